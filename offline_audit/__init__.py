@@ -1,0 +1,1 @@
+"""The exact offline optimum, and comparisons of policies and ledgers with it."""

@@ -1,0 +1,37 @@
+"""The desired copies of one version, as a policy sees and changes them."""
+
+from math import inf
+
+from msgspec import Struct
+
+
+class PolicyError(Exception):
+    """A policy asked for something that the model forbids."""
+
+
+class Copies(Struct, array_like=True):
+    """Stored: add fields at the end, with defaults.
+
+    `until` maps each site with a copy to its expiry; change it only through `keep` and `drop`.
+    `memo` is the policy's own, and is stored with the object.
+    """
+
+    size: int
+    until: dict[str, float]
+    memo: dict[str, float] = {}
+    due: float = inf  # no copy expires before this
+    moves: list[tuple[str, str, list[str] | None]] = []  # site, reason and, for a new copy, who could send it
+
+    def keep(self, site: str, until: float, reason: str = "miss") -> None:
+        """Hold a copy at `site` until then. If it has none, one is transferred there for `reason`."""
+        if site not in self.until:
+            self.moves.append((site, reason, list(self.until)))
+        self.until[site] = until
+        if until < self.due:
+            self.due = until
+
+    def drop(self, site: str, reason: str) -> None:
+        if len(self.until) == 1:
+            raise PolicyError(f"a policy tried to drop the only copy (at {site}, for {reason!r})")
+        del self.until[site]
+        self.moves.append((site, reason, None))

@@ -1,0 +1,53 @@
+"""What an event means for an object, whatever the policy. The ledger and the optimum both follow this."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from policies.events import Event
+
+Verdict = Literal["read", "first_read", "write", "delete", "read_after_delete", "repeated", "superseded"]
+
+MAX_TIED_CHANGES = 8
+
+
+class Life(Struct, array_like=True):
+    """An object's current version, or its tombstone. Stored: add fields at the end, with defaults."""
+
+    size: int
+    changed_at: float  # by the event's own time, which orders writes and deletes
+    changes: list[str]  # the writes and deletes at that instant; none for an object first seen in a read
+    forget_at: float | None = None  # set on a tombstone
+
+    @property
+    def deleted(self) -> bool:
+        return self.forget_at is not None
+
+
+def judge(life: Life | None, event: Event, now: float, tombstone_seconds: float) -> tuple[Verdict, Life]:
+    """Return what `event`, applied at the clock `now`, does, and the object's life after it."""
+    if life is not None and life.forget_at is not None and life.forget_at < now:
+        life = None
+    if event.op == "read":
+        if life is None:
+            return "first_read", Life(event.size, event.time, [])
+        return ("read" if life.forget_at is None else "read_after_delete"), life
+    if event.op == "import":  # reports bytes that were there already, so it never replaces a version
+        return ("write", Life(event.size, event.time, [])) if life is None else ("repeated", life)
+
+    change = f"{event.op} {event.site} {event.size} {event.version or ''}"
+    tied: list[str] = []
+    if life is not None:
+        # With no version, an identical change can be told from a second one only by arriving late.
+        if change in life.changes and event.time == life.changed_at and (event.version or event.time < now):
+            return "repeated", life
+        if event.version and life.changes[-1:] == [change]:
+            return "repeated", life
+        # A first read only assumed where the object is, so any write knows better.
+        if event.time < life.changed_at and (life.changes or event.op == "delete"):
+            return "superseded", life
+        if event.time == life.changed_at:
+            tied = life.changes[1 - MAX_TIED_CHANGES :]
+    if event.op == "write":
+        return "write", Life(event.size, event.time, [*tied, change])
+    return "delete", Life(0, event.time, [*tied, change], now + tombstone_seconds)

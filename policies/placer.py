@@ -1,0 +1,124 @@
+"""Runs a policy on one object at a time and books what it decides. Replay and live runs share this."""
+
+from collections.abc import Callable
+from math import inf
+
+from policies.copies import Copies, PolicyError
+from policies.events import Action, Decision, Event
+from policies.ledger import Ledger
+from policies.lifecycle import Verdict
+from policies.registry import make_policy
+from policies.terms import Terms
+
+MAX_EXPIRIES_AT_ONE_INSTANT = 10_000
+
+
+class Placer:
+    """Holds no object: the caller keeps each one's `Copies` and passes its events in order of time."""
+
+    def __init__(
+        self, terms: Terms, ledger: Ledger, on_decision: Callable[[Decision], None] | None = None
+    ) -> None:
+        self.terms = terms
+        self.prices = terms.prices
+        self.policy = make_policy(terms)
+        self.ledger = ledger
+        self._on_decision = on_decision
+
+    def apply(self, copies: Copies | None, verdict: Verdict, event: Event, now: float) -> Copies | None:
+        """Apply a judged event at the clock `now`. Returns the object's copies, or None once deleted."""
+        name = event.object
+        if copies is not None and copies.due < now:
+            self.expire(name, copies, now)
+        if verdict != "read":
+            if verdict == "first_read":
+                copies = self._birth(name, self.terms.origin, event.size, now, "first_seen")
+            elif verdict == "write":
+                self._end(name, copies, now, "overwritten")
+                return self._birth(name, event.site, event.size, now, "written")
+            elif verdict == "delete":
+                self._end(name, copies, now, "deleted")
+                return None
+            else:
+                return copies
+        if copies is not None:
+            self._read(name, copies, event.site, now)
+        return copies
+
+    def expire(self, name: str, copies: Copies, before: float) -> None:
+        """Fire the expiries earlier than `before`, in order."""
+        until = copies.until
+        previous, repeats = -inf, 0
+        while (due := min(until.values())) < before:
+            repeats = repeats + 1 if due <= previous else 0
+            if repeats > MAX_EXPIRIES_AT_ONE_INSTANT:
+                raise PolicyError(f"policy {self.terms.policy} keeps renewing {name!r} into the past")
+            previous = due
+            tied = [site for site, expiry in until.items() if expiry == due]
+            site = tied[0] if len(tied) == 1 else min(tied, key=self.prices.expiry_rank.__getitem__)
+            self.policy.on_expiry(copies, site, due)
+            self._book(name, copies, due)
+        copies.due = due
+
+    def inherit(self, name: str, copies: Copies, now: float) -> None:
+        """Hand the policy copies that were placed under other terms."""
+        copies.memo.clear()
+        self.policy.on_inherit(copies, now)
+        self._book(name, copies, now)
+
+    def _birth(self, name: str, site: str, size_bytes: int, now: float, reason: str) -> Copies:
+        copies = Copies(size_bytes, {site: inf})
+        self.ledger.add_copy(site, size_bytes, now)
+        self._decide(now, "create", name, site, None, reason, size_bytes)
+        self.policy.on_birth(copies, site, now)
+        self._book(name, copies, now)
+        return copies
+
+    def _end(self, name: str, copies: Copies | None, now: float, reason: str) -> None:
+        if copies is not None:
+            for site in copies.until:
+                self.ledger.remove_copy(site, copies.size, now)
+                self._decide(now, "drop", name, site, None, reason, copies.size)
+
+    def _read(self, name: str, copies: Copies, site: str, now: float) -> None:
+        hit = site in copies.until
+        self.policy.on_read(copies, site, now)
+        if hit:
+            self.ledger.accounts[site].hits += 1
+            if copies.moves:
+                self._book(name, copies, now)
+            return
+        self.ledger.account(site).misses += 1
+        served = site in copies.until or any(move[0] == site for move in copies.moves)
+        self._book(name, copies, now)
+        if not served:
+            self._transfer(name, list(copies.until), site, copies.size, now, "remote_read")
+
+    def _book(self, name: str, copies: Copies, now: float) -> None:
+        for site, reason, holders in copies.moves:
+            if holders is None:
+                self.ledger.remove_copy(site, copies.size, now)
+                self._decide(now, "drop", name, site, None, reason, copies.size)
+            else:
+                self._transfer(name, holders, site, copies.size, now, reason)
+                self.ledger.add_copy(site, copies.size, now)
+                self._decide(now, "create", name, site, None, reason, copies.size)
+        copies.moves.clear()
+
+    def _transfer(self, name: str, holders: list[str], site: str, size: int, now: float, reason: str) -> None:
+        source = holders[0] if len(holders) == 1 else self.prices.sources(holders, site)[0]
+        self.ledger.account(site).transfer += self.prices.transfer_cost(source, site, size)
+        self._decide(now, "transfer", name, site, source, reason, size)
+
+    def _decide(
+        self, now: float, action: Action, name: str, site: str, source: str | None, reason: str, size: int
+    ) -> None:
+        key = f"{action} {reason}"
+        counts = self.ledger.decisions
+        counts[key] = counts.get(key, 0) + 1
+        if self._on_decision is not None:
+            self._on_decision(
+                Decision(
+                    time=now, command=action, object=name, site=site, source=source, reason=reason, size=size
+                )
+            )

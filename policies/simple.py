@@ -1,0 +1,33 @@
+"""The benchmark of the paper's section 6."""
+
+from math import inf
+
+from policies.base import Policy
+from policies.copies import Copies
+
+
+class Simple(Policy):
+    """A permanent copy at the cheapest site; any other lives one break-even time after a read."""
+
+    def bound(self) -> float | None:
+        return 3.0
+
+    def allowance(self, site: str, size_bytes: int) -> float:
+        # The paper starts at the cheapest site. Elsewhere, add the move and the first copy's last period.
+        home = self.prices.cheapest
+        return 0.0 if site == home else 2 * self.prices.transfer_cost(site, home, size_bytes)
+
+    def on_birth(self, copies: Copies, site: str, now: float) -> None:
+        super().on_birth(copies, site, now)
+        copies.keep(self.prices.cheapest, inf, "home")
+
+    def on_read(self, copies: Copies, site: str, now: float) -> None:
+        if site != self.prices.cheapest:
+            super().on_read(copies, site, now)
+
+    def on_expiry(self, copies: Copies, site: str, now: float) -> None:
+        copies.drop(site, "expired")
+
+    def on_inherit(self, copies: Copies, now: float) -> None:
+        super().on_inherit(copies, now)
+        copies.keep(self.prices.cheapest, inf, "home")
