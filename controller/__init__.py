@@ -1,0 +1,1 @@
+"""The daemon, the site agent and the command line."""

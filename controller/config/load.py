@@ -1,0 +1,57 @@
+"""Reads the config file and lays the environment over it."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from controller.config.model import Config
+from controller.errors import UsageError
+
+PREFIX = "DYNREP_"
+
+
+def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Config:
+    """Raises `UsageError`, naming the key, for anything wrong."""
+    try:
+        values = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+    except OSError as error:
+        raise UsageError(f"cannot read the config {path}: {error.strerror}") from None
+    except (UnicodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UsageError(f"{path} is not valid TOML: {error}") from None
+    overridden = _override(values, environment)
+    try:
+        return Config.model_validate(values, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        # Values stay out of the message: one may be a secret.
+        problems = []
+        for problem in error.errors():
+            key = ".".join(map(str, problem["loc"]))
+            cause = "unknown key" if problem["type"] == "extra_forbidden" else problem["msg"]
+            place = overridden.get(key, str(path))
+            problems.append(": ".join(filter(None, [place, key, cause.removeprefix("Value error, ")])))
+        raise UsageError("\n".join(problems)) from None
+
+
+def _override(values: dict[str, Any], environment: Mapping[str, str]) -> dict[str, str]:
+    """Apply `DYNREP_SECTION__KEY` variables. Returns the variable that set each key."""
+    overridden = {}
+    for variable, text in sorted(environment.items()):
+        parts = variable.removeprefix(PREFIX).lower().split("__")
+        # Kubernetes sets DYNREP_PORT and the like for a service named dynrep.
+        if not variable.startswith(PREFIX) or (len(parts) == 1 and parts[0] not in Config.model_fields):
+            continue
+        table, keys = values, []
+        for part in parts:
+            if not isinstance(table, dict):
+                raise UsageError(f"{variable}: {'.'.join(keys)} is not a section")
+            # A variable cannot spell a site's capitals, '-' or '.'.
+            key = next((k for k in table if k.lower().replace("-", "_").replace(".", "_") == part), part)
+            keys.append(key)
+            parent, table = table, table.setdefault(key, {})
+        parent[key] = text
+        overridden[".".join(keys)] = variable
+    return overridden

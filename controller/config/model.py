@@ -1,0 +1,136 @@
+"""The whole config. Attribute docstrings are the reference in `docs/configuration.md`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, SecretStr, model_validator
+
+from controller.config.pricing import Pricing, SitePrices
+from controller.config.section import ClientSection, ConfigPath, Count, NotNegative, Port, Positive, Section
+from controller.config.site import AgentSection, SiteSection
+from controller.config.source import SourceSection
+from policies.terms import Terms
+
+KafkaName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,200}$")]
+# A missing section is validated as an empty one, so that its default paths start at the config too.
+_EMPTY: Any = {}
+
+
+class KafkaSection(ClientSection):
+    bootstrap_servers: Annotated[str, Field(min_length=1)] = "127.0.0.1:9092"
+    """Brokers as `host:port`, separated by commas."""
+    topic: KafkaName = "dynrep-events"
+    """The topic of access events."""
+    group: KafkaName = "dynrep"
+    """The consumer group. A dry run adds `-dry-run`, so it never takes partitions from a live one."""
+    dead_letter_topic: KafkaName | None = None
+    """Where rejected events go. The default is `topic` with `-dead` added."""
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    """How to log in with `username` and `password`."""
+    session_seconds: Positive = 8.0
+    """How long a silent controller keeps its partitions."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.sasl_mechanism is None) != (self.username is None):
+            raise ValueError("set sasl_mechanism and username together")
+        if self.dead_letter_topic == self.topic:
+            raise ValueError("dead_letter_topic must differ from topic")
+        return self
+
+    @property
+    def dead_letters(self) -> str:
+        return self.dead_letter_topic or f"{self.topic}-dead"
+
+
+class MqttSection(ClientSection):
+    host: Annotated[str, Field(min_length=1)] = "127.0.0.1"
+    """The broker."""
+    port: Port = 1883
+    """Its port."""
+    prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$")] = "dynrep"
+    """The start of every topic."""
+
+
+class CatalogSection(Section):
+    path: ConfigPath = Path("dynrep.db")
+    """The SQLite file, unless `url` is set."""
+    url: SecretStr | None = None
+    """A `postgresql://` URL. Set it in the environment, or use `url_file`."""
+    url_file: ConfigPath | None = None
+    """A file that holds the URL."""
+    cache_objects: Count = 200_000
+    """How many objects a controller or the audit keeps in memory."""
+    journal_days: Positive = 35.0
+    """How long the record for the audit and `replay --as-run` is kept."""
+
+
+class RunSection(Section):
+    lateness_seconds: NotNegative = 5.0
+    """How long an event may take to reach Kafka. The idle clock trails by this, and drops wait for it."""
+    max_future_seconds: Positive = 300.0
+    """An event further ahead of the wall clock is rejected."""
+    max_lag_seconds: Positive = 5.0
+    """A partition that was last caught up longer ago is behind, and sends no command."""
+    max_rejected: Count = 10_000
+    """Stop when a stretch of a partition has this many more rejected events than accepted ones."""
+    resend_seconds: Positive = 5.0
+    """How long to wait for an acknowledgement, and the first pause after a failed command."""
+    max_site_commands: Count = 500
+    """Unacknowledged commands per site and controller."""
+    max_site_bytes: Count = 4 * 2**30
+    """Bytes of unacknowledged transfers per site and controller. One larger object may travel alone."""
+
+
+class AuditSection(Section):
+    enabled: bool = True
+    """Whether `run` starts the audit."""
+    window_seconds: Annotated[Positive, Field(ge=0.1)] = 3600.0
+    """The length of a window, in event time."""
+    interval_seconds: Positive = 10.0
+    """How often the audit looks for closed windows."""
+    path: ConfigPath | None = None
+    """The audit's SQLite file; by default beside the catalog's. With PostgreSQL it uses that database."""
+    history_days: Annotated[Positive, Field(ge=8)] = 400.0
+    """How long windows are kept."""
+    metrics_port: Port = 9465
+    """Where `dynrep audit` serves its metrics when it runs alone."""
+
+
+class MetricsSection(Section):
+    host: str = "127.0.0.1"
+    """The address of `/metrics`, `/healthz` and `/readyz`."""
+    port: Port = 9464
+    """Their port."""
+
+
+class LogSection(Section):
+    format: Literal["text", "json"] = "text"
+    """`json` writes one object per line."""
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least severe records to write. `debug` shows every command."""
+
+
+class Config(Pricing):
+    sites: Annotated[dict[str, SiteSection], Field(min_length=1)]
+    kafka: KafkaSection = _EMPTY
+    mqtt: MqttSection = _EMPTY
+    catalog: CatalogSection = _EMPTY
+    run: RunSection = _EMPTY
+    audit: AuditSection = _EMPTY
+    metrics: MetricsSection = _EMPTY
+    agent: AgentSection = _EMPTY
+    source: SourceSection = _EMPTY
+    log: LogSection = _EMPTY
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        self.source.check_sites(list(self.sites))
+        return self
+
+    def terms(self) -> Terms:
+        return replace(super().terms(), served_remotely=self.source.format != "dynrep")
+
+    def site_prices(self) -> dict[str, SitePrices]:
+        return dict(self.sites)

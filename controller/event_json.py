@@ -1,0 +1,108 @@
+"""Turns one JSON message into an event, or says why it is none."""
+
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Annotated, NotRequired
+
+from pydantic import Field, StrictInt, StrictStr, TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from policies.events import Event, Op
+
+MAX_EVENT_BYTES = 65_536
+MAX_NAME_BYTES = 1024
+MAX_VERSION_CHARS = 256
+MAX_SIZE_BYTES = 2**50
+MAX_SECONDS = 1e11  # the year 5138; Unix milliseconds lie above it
+
+_Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+
+
+class EventJson(TypedDict):
+    """An access event. Other keys are ignored."""
+
+    time: _Number | StrictStr
+    object: StrictStr
+    site: StrictStr
+    size: NotRequired[StrictInt | _Number | None]
+    op: NotRequired[Op | None]
+    version: NotRequired[Annotated[StrictStr, Field(max_length=MAX_VERSION_CHARS)] | StrictInt | None]
+
+
+_validate = TypeAdapter(EventJson).validator.validate_json
+
+
+class RejectedError(Exception):
+    """`reason` is one of a few fixed words, fit for a metric label; the message has the detail."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+class EventParser:
+    """With `sites` of None, any site is accepted as written."""
+
+    def __init__(self, sites: Iterable[str] | None) -> None:
+        self._sites = None if sites is None else {key: s for s in sites for key in (s, s.lower())}
+
+    def parse(self, message: bytes | None) -> Event:
+        if not message:
+            raise RejectedError("malformed", "the message is empty")
+        if len(message) > MAX_EVENT_BYTES:
+            raise RejectedError("too_large", f"the message has {len(message)} bytes; the limit is 65536")
+        try:
+            fields = _validate(message)
+        except ValidationError as error:
+            problem = error.errors(include_url=False)[0]
+            reason = "bad_number" if problem["type"] == "finite_number" else "malformed"
+            raise RejectedError(reason, ": ".join([*map(str, problem["loc"][:1]), problem["msg"]])) from None
+        time, version = fields["time"], fields.get("version")
+        return self.check(
+            parse_iso_time(time) if isinstance(time, str) else time,
+            fields["object"],
+            fields["site"],
+            fields.get("size"),
+            fields.get("op") or "read",
+            None if version is None else str(version),
+        )
+
+    def check(
+        self,
+        time: float,
+        name: str,
+        site: str,
+        size: float | None,
+        op: Op = "read",
+        version: str | None = None,
+    ) -> Event:
+        """The rules for an event's values, whatever format they came in."""
+        if not 0 <= time < MAX_SECONDS:
+            raise RejectedError("bad_number", f"time: {time!r} is not in Unix seconds")
+        if size is None:
+            if op != "delete":
+                raise RejectedError("malformed", "size: Field required")
+            size = 0
+        if not 0 <= size <= MAX_SIZE_BYTES or size % 1:
+            raise RejectedError("bad_number", f"size: {str(size)[:40]} is not a number of bytes up to 2^50")
+        if not name or "\0" in name:
+            raise RejectedError("bad_name", "object: the name is empty or holds a NUL")
+        if len(name) > MAX_NAME_BYTES // 4 and len(name.encode()) > MAX_NAME_BYTES:
+            raise RejectedError("bad_name", f"object: the name is longer than {MAX_NAME_BYTES} bytes")
+        if self._sites is not None:
+            known = self._sites.get(site) or self._sites.get(site.strip().lower())
+            if known is None:
+                raise RejectedError("unknown_site", f"site: {site[:80]!r} is not in the config")
+            site = known
+        return Event(time, name, site, int(size), op, version or None)
+
+
+def parse_iso_time(text: str) -> float:
+    """A time with no offset is UTC."""
+    try:
+        if text.strip().isdigit():  # would pass as a compact date
+            raise ValueError
+        moment = datetime.fromisoformat(text.strip())
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    except (ValueError, OverflowError):
+        raise RejectedError("malformed", f"time: {text[:80]!r} is neither a number nor ISO 8601") from None

@@ -1,0 +1,64 @@
+"""How a long-running command waits, retries and ends."""
+
+import asyncio
+import contextlib
+import logging
+import random
+import signal
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+from controller.errors import DynrepError
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+
+class Backoff:
+    """Pauses between attempts to reach `service`: doubling to a cap, with jitter."""
+
+    def __init__(self, service: str, first_seconds: float = 0.1, max_seconds: float = 3.0) -> None:
+        self._service, self._first_seconds, self._max_seconds = service, first_seconds, max_seconds
+        self._failures = 0
+
+    async def failed(self, error: BaseException) -> None:
+        if self._failures % 20 == 0:
+            cause = f"{type(error).__name__}: {error}".rstrip(": ")
+            log.warning("cannot reach a service; retrying", extra={"service": self._service, "cause": cause})
+        pause = min(self._first_seconds * 2 ** min(self._failures, 16), self._max_seconds)
+        self._failures += 1
+        await asyncio.sleep(pause * random.uniform(0.5, 1))
+
+    def succeeded(self) -> None:
+        if self._failures:
+            log.info("reached the service again", extra={"service": self._service})
+        self._failures = 0
+
+
+def run_until_signal(main: Coroutine[Any, Any, T]) -> T | None:
+    """Run `main`. SIGTERM or SIGINT cancels it, and the result is then None."""
+
+    async def supervised() -> T | None:
+        task, stopping = asyncio.create_task(main), asyncio.Event()
+
+        def stop() -> None:
+            stopping.set()
+            task.cancel()
+
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop)
+        with contextlib.suppress(asyncio.CancelledError):
+            return await task
+        if not stopping.is_set():
+            raise DynrepError("a task was cancelled without a signal")
+        return None
+
+    try:
+        return asyncio.run(supervised())
+    except ExceptionGroup as group:
+        first: BaseException = group
+        while isinstance(first, ExceptionGroup):
+            first = first.exceptions[0]
+        if isinstance(first, DynrepError):
+            raise first from None
+        raise
