@@ -1,4 +1,47 @@
+import pytest
 from hypothesis import settings
+
+from tests.servers.dynrep import Dynrep
+from tests.servers.kafka import Kafka
+from tests.servers.mosquitto import Mosquitto
+from tests.servers.postgres import Postgres
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
 settings.load_profile("seeded")
+
+
+def _shared(server):
+    with server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def kafka():
+    yield from _shared(Kafka())
+
+
+@pytest.fixture(scope="session")
+def mosquitto():
+    yield from _shared(Mosquitto())
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    yield from _shared(Postgres())
+
+
+@pytest.fixture
+def dynrep():
+    with Dynrep() as command:
+        yield command
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Shows what the dynrep processes of a failed test wrote."""
+    report = yield
+    if report.failed and call.when != "teardown":
+        for value in getattr(item, "funcargs", {}).values():
+            if isinstance(value, Dynrep):
+                report.sections.extend(value.outputs())
+    return report

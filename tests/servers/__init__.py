@@ -1,0 +1,1 @@
+"""Real servers on loopback. Each class is a context manager, and works without pytest."""
