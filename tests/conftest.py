@@ -5,6 +5,7 @@ from tests.servers.dynrep import Dynrep
 from tests.servers.kafka import Kafka
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.postgres import Postgres
+from tests.servers.s3 import S3
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
 settings.load_profile("seeded")
@@ -28,6 +29,11 @@ def mosquitto():
 @pytest.fixture(scope="session")
 def postgres():
     yield from _shared(Postgres())
+
+
+@pytest.fixture(scope="session")
+def s3():
+    yield from _shared(S3())
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import fcntl
 import functools
+import http.client
 import os
 import random
 import shutil
@@ -67,6 +68,17 @@ def is_listening(port):
     with socket.socket() as probe:
         probe.settimeout(2)
         return probe.connect_ex((HOST, port)) == 0
+
+
+def http_request(port, path, method="GET"):
+    """The body of a loopback server's answer. Raises `OSError`, with the body, for an error status."""
+    with contextlib.closing(http.client.HTTPConnection(HOST, port, timeout=30)) as connection:
+        connection.request(method, path)
+        response = connection.getresponse()
+        body = response.read().decode()
+    if response.status >= 400:
+        raise OSError(f"{method} {path}: {response.status} {body}")
+    return body
 
 
 def wait_until(condition, what, seconds=60):
