@@ -1,21 +1,33 @@
 """The interface of a policy."""
 
+from math import inf
+
 from policies.copies import Copies
-from policies.prices import Prices
+from policies.terms import Terms
 
 
 class Policy:
     """Decides where copies live and for how long.
 
     A policy must be deterministic. Expiries of different objects fire in no fixed order, so `on_expiry`
-    may use only its arguments and the prices. The defaults keep a copy for one break-even time after a read.
+    may use only its arguments and the terms. The defaults keep a copy for one break-even time after a read,
+    and the last copy for ever.
     """
 
-    def __init__(self, prices: Prices) -> None:
-        self.prices = prices
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self.prices = prices = terms.prices
+        self._periods = prices.break_even_seconds if prices.uniform and not prices.has_fees else None
+
+    def break_even(self, copies: Copies, site: str) -> float:
+        """For how many seconds the copy at `site` can be kept for the price of fetching it again."""
+        if self._periods:
+            return self._periods[site]
+        rate = self.prices.rate[site] * copies.size
+        return self.prices.refetch_cost(copies.until, site, copies.size) / rate if rate else inf
 
     def bound(self) -> float | None:
-        """The proven worst ratio of cost to optimum, if there is one."""
+        """The proven worst ratio of cost to optimum under these terms, if there is one."""
         return None
 
     def allowance(self, site: str, size_bytes: int) -> float:
@@ -24,24 +36,30 @@ class Policy:
 
     def on_birth(self, copies: Copies, site: str, now: float) -> None:
         """A version appeared, with its only copy at `site`."""
-        copies.keep(site, now + self.prices.break_even_seconds[site])
+        copies.keep(site, now + self.break_even(copies, site))
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         """`site` read the object. A miss costs one transfer, whether or not a copy is kept."""
-        copies.keep(site, now + self.prices.break_even_seconds[site])
+        copies.keep(site, now + self.break_even(copies, site))
 
     def on_expiry(self, copies: Copies, site: str, now: float) -> None:
         """The copy at `site` reached its expiry: drop it, or keep it until later."""
-        raise NotImplementedError
+        if len(copies.until) > 1:
+            copies.drop(site, "expired")
+        else:
+            copies.keep(site, inf)
 
     def on_inherit(self, copies: Copies, now: float) -> None:
-        """Take over copies that were placed under other prices or another policy. `memo` is empty."""
+        """Take over copies that were placed under other terms. `memo` is empty, and each expires `now`.
+
+        A policy with a bound must act as if one copy had just been born and the others just read.
+        """
         for site in list(copies.until):
-            copies.keep(site, now + self.prices.break_even_seconds[site])
+            copies.keep(site, now + self.break_even(copies, site))
 
     def save(self) -> bytes:
         """What the policy has learnt across objects, to be stored with each batch."""
         return b""
 
     def restore(self, saved: bytes) -> None:
-        """Take back what `save` returned under the same prices."""
+        """Take back what `save` returned under the same terms."""

@@ -21,16 +21,26 @@ class Copies(Struct, array_like=True):
     memo: dict[str, float] = {}
     due: float = inf  # no copy expires before this
     moves: list[tuple[str, str, list[str] | None]] = []  # site, reason and, for a new copy, who could send it
+    first: str = ""  # where the version was born
+    pinned: bool = False  # by `keep_origin`: the copy at `first` never expires, and `drop` leaves it
 
     def keep(self, site: str, until: float, reason: str = "miss") -> None:
         """Hold a copy at `site` until then. If it has none, one is transferred there for `reason`."""
         if site not in self.until:
             self.moves.append((site, reason, list(self.until)))
+        elif self.pinned and site == self.first:
+            return
         self.until[site] = until
         if until < self.due:
             self.due = until
 
     def drop(self, site: str, reason: str) -> None:
+        if self.pinned and site == self.first:
+            return
+        if site not in self.until:
+            raise PolicyError(
+                f"a policy tried to drop a copy that does not exist (at {site}, for {reason!r})"
+            )
         if len(self.until) == 1:
             raise PolicyError(f"a policy tried to drop the only copy (at {site}, for {reason!r})")
         del self.until[site]

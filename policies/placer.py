@@ -1,6 +1,6 @@
 """Runs a policy on one object at a time and books what it decides. Replay and live runs share this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from math import inf
 
 from policies.copies import Copies, PolicyError
@@ -52,7 +52,7 @@ class Placer:
         while (due := min(until.values())) < before:
             repeats = repeats + 1 if due <= previous else 0
             if repeats > MAX_EXPIRIES_AT_ONE_INSTANT:
-                raise PolicyError(f"policy {self.terms.policy} keeps renewing {name!r} into the past")
+                raise PolicyError(f"policy {self.terms.policy} neither drops nor renews a copy of {name!r}")
             previous = due
             tied = [site for site, expiry in until.items() if expiry == due]
             site = tied[0] if len(tied) == 1 else min(tied, key=self.prices.expiry_rank.__getitem__)
@@ -61,13 +61,42 @@ class Placer:
         copies.due = due
 
     def inherit(self, name: str, copies: Copies, now: float) -> None:
-        """Hand the policy copies that were placed under other terms."""
+        """Hand the policy copies that were placed, and expired up to `now`, under other terms."""
         copies.memo.clear()
+        copies.pinned = False
+        if copies.first not in self.prices.storage:
+            copies.first = max(copies.until, key=self.prices.expiry_rank.__getitem__)
+        for site in copies.until:
+            copies.until[site] = now  # whatever the policy does not renew is its to drop
+        copies.due = now
+        if self.terms.pins(name):
+            copies.keep(copies.first, inf, "origin")
+            copies.pinned = True
         self.policy.on_inherit(copies, now)
+        self._book(name, copies, now)
+        copies.due = min(copies.until.values())
+
+    def evacuate(self, name: str, copies: Copies, now: float, removed_sites: Collection[str]) -> None:
+        """Under the old terms, take the copies off sites that are leaving. `inherit` must follow.
+
+        If the first site leaves, the cheapest that still has a copy takes its place for `keep_origin`.
+        """
+        remaining = [site for site in self.prices.sites if site not in removed_sites]
+        if not remaining:
+            raise PolicyError("every site was removed, so the copies have nowhere to go; keep one for now")
+        self.expire(name, copies, now)
+        cheapness = self.prices.expiry_rank.__getitem__
+        leaving = [site for site in copies.until if site in removed_sites]
+        if len(leaving) == len(copies.until):
+            copies.keep(max(remaining, key=cheapness), inf, "evacuated")
+        if copies.first in removed_sites:
+            copies.first = max((site for site in copies.until if site not in leaving), key=cheapness)
+        for site in leaving:
+            copies.drop(site, "evacuated")
         self._book(name, copies, now)
 
     def _birth(self, name: str, site: str, size_bytes: int, now: float, reason: str) -> Copies:
-        copies = Copies(size_bytes, {site: inf})
+        copies = Copies(size_bytes, {site: inf}, first=site, pinned=self.terms.pins(name))
         self.ledger.add_copy(site, size_bytes, now)
         self._decide(now, "create", name, site, None, reason, size_bytes)
         self.policy.on_birth(copies, site, now)
@@ -85,20 +114,28 @@ class Placer:
         self.policy.on_read(copies, site, now)
         if hit:
             self.ledger.accounts[site].hits += 1
-            if copies.moves:
+            if copies.moves or copies.due < now:
                 self._book(name, copies, now)
             return
-        self.ledger.account(site).misses += 1
+        account = self.ledger.account(site)
+        account.misses += 1
         served = site in copies.until or any(move[0] == site for move in copies.moves)
+        paid = account.transfer
         self._book(name, copies, now)
         if not served:
             self._transfer(name, list(copies.until), site, copies.size, now, "remote_read")
+        elif self.terms.served_remotely:
+            account.second_transfer += account.transfer - paid
 
     def _book(self, name: str, copies: Copies, now: float) -> None:
+        if copies.due < now and min(copies.until.values()) < now:
+            raise PolicyError(f"policy {self.terms.policy} set an expiry of {name!r} in the past")
         for site, reason, holders in copies.moves:
             if holders is None:
                 self.ledger.remove_copy(site, copies.size, now)
                 self._decide(now, "drop", name, site, None, reason, copies.size)
+            elif site not in self.prices.storage:
+                raise PolicyError(f"policy {self.terms.policy} put {name!r} at {site!r}, which is not a site")
             else:
                 self._transfer(name, holders, site, copies.size, now, reason)
                 self.ledger.add_copy(site, copies.size, now)
@@ -106,7 +143,7 @@ class Placer:
         copies.moves.clear()
 
     def _transfer(self, name: str, holders: list[str], site: str, size: int, now: float, reason: str) -> None:
-        source = holders[0] if len(holders) == 1 else self.prices.sources(holders, site)[0]
+        source = holders[0] if len(holders) == 1 else self.prices.sources(holders, site, size)[0]
         self.ledger.account(site).transfer += self.prices.transfer_cost(source, site, size)
         self._decide(now, "transfer", name, site, source, reason, size)
 

@@ -1,20 +1,27 @@
 """What storage and transfers cost."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
+from math import inf
 
 
 @dataclass(frozen=True)
 class Prices:
-    """A price list, in the units that the user wrote it in.
+    """A price list, in the units that the user wrote it in. Stored: a new field needs a default.
 
-    `storage` is per `unit_bytes` and `unit_seconds`, in the config's order; `transfer` is per `unit_bytes`.
+    `storage` is per `unit_bytes` and `unit_seconds`, in the config's order. `transfer` is per `unit_bytes`,
+    and holds wherever `routes[source][site]` does not say otherwise. A transfer also pays one request at
+    each end: `get_fees[source]` and `put_fees[site]`.
     """
 
     storage: dict[str, float]
     transfer: float
     unit_bytes: float = 1.0
     unit_seconds: float = 1.0
+    routes: dict[str, dict[str, float]] = field(default_factory=dict)
+    get_fees: dict[str, float] = field(default_factory=dict)
+    put_fees: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def sites(self) -> tuple[str, ...]:
@@ -31,9 +38,36 @@ class Prices:
         return {site: price / self.unit_bytes / self.unit_seconds for site, price in self.storage.items()}
 
     @cached_property
+    def tariffs(self) -> dict[str, dict[str, tuple[float, float]]]:
+        """The price per `unit_bytes` and the fee of a transfer, by receiving site and then by source."""
+        return {
+            site: {
+                source: (
+                    self.routes.get(source, {}).get(site, self.transfer),
+                    self.get_fees.get(source, 0.0) + self.put_fees.get(site, 0.0),
+                )
+                for source in self.sites
+                if source != site or len(self.sites) == 1
+            }
+            for site in self.sites
+        }
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether moving an object costs the same between any two sites, as every proven bound needs."""
+        return len({tariff for inbound in self.tariffs.values() for tariff in inbound.values()}) == 1
+
+    @cached_property
+    def has_fees(self) -> bool:
+        return any(self.get_fees.values()) or any(self.put_fees.values())
+
+    @cached_property
     def break_even_seconds(self) -> dict[str, float]:
-        """How long a copy can be kept for the price of one transfer."""
-        return {site: self.transfer * self.unit_seconds / price for site, price in self.storage.items()}
+        """How long a copy can be kept for the cheapest transfer to its site, fees aside. Infinite if free."""
+        return {
+            site: min(self.tariffs[site].values())[0] * self.unit_seconds / price if price else inf
+            for site, price in self.storage.items()
+        }
 
     @cached_property
     def expiry_rank(self) -> dict[str, int]:
@@ -42,8 +76,25 @@ class Prices:
         return {site: rank for rank, site in enumerate(reversed(order))}
 
     def transfer_cost(self, source: str, site: str, size_bytes: int) -> float:
-        return self.transfer * size_bytes / self.unit_bytes
+        price, fee = self.tariffs[site].get(source) or (self.transfer, 0.0)
+        return price * size_bytes / self.unit_bytes + fee
 
-    def sources(self, holders: list[str], site: str) -> list[str]:
-        """`holders`, best source for `site` first."""
-        return sorted(holders, key=self.expiry_rank.__getitem__, reverse=True)
+    def dearest_transfer(self, size_bytes: int) -> float:
+        """The most that one transfer can cost; with uniform prices, what each costs."""
+        sites = self.sites[:1] if self.uniform else self.sites
+        return max(self.transfer_cost(a, b, size_bytes) for b in sites for a in self.tariffs[b])
+
+    def refetch_cost(self, holders: Iterable[str], site: str, size_bytes: int) -> float:
+        """The cheapest transfer to `site` from another holder or, with none, the dearest from any site."""
+        costs = [self.transfer_cost(source, site, size_bytes) for source in holders if source != site]
+        if costs:
+            return min(costs)
+        return max(self.transfer_cost(source, site, size_bytes) for source in self.tariffs[site])
+
+    def sources(self, holders: list[str], site: str, size_bytes: int | None = None) -> list[str]:
+        """`holders`, best source for `site` first. The size weighs fees; the default is `unit_bytes`."""
+        ranked = sorted(holders, key=self.expiry_rank.__getitem__, reverse=True)
+        if not self.uniform:
+            size = int(self.unit_bytes) if size_bytes is None else size_bytes
+            ranked.sort(key=lambda source: self.transfer_cost(source, site, size))
+        return ranked

@@ -10,12 +10,13 @@ class Simple(Policy):
     """A permanent copy at the cheapest site; any other lives one break-even time after a read."""
 
     def bound(self) -> float | None:
-        return 3.0
+        if not self.prices.uniform:
+            return None
+        return 2.0 if self.terms.pins_all else 3.0
 
     def allowance(self, site: str, size_bytes: int) -> float:
         # The paper starts at the cheapest site. Elsewhere, add the move and the first copy's last period.
-        home = self.prices.cheapest
-        return 0.0 if site == home else 2 * self.prices.transfer_cost(site, home, size_bytes)
+        return 0.0 if site == self.prices.cheapest else 2 * self.prices.dearest_transfer(size_bytes)
 
     def on_birth(self, copies: Copies, site: str, now: float) -> None:
         super().on_birth(copies, site, now)
@@ -24,9 +25,6 @@ class Simple(Policy):
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         if site != self.prices.cheapest:
             super().on_read(copies, site, now)
-
-    def on_expiry(self, copies: Copies, site: str, now: float) -> None:
-        copies.drop(site, "expired")
 
     def on_inherit(self, copies: Copies, now: float) -> None:
         super().on_inherit(copies, now)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from policies.prices import Prices
 
-WEEK_SECONDS = 7 * 86400.0
+DAY_SECONDS = 86400.0
+WEEK_SECONDS = 7 * DAY_SECONDS
 
 
 @dataclass(frozen=True)
@@ -16,3 +17,13 @@ class Terms:
     policy: str = "zuo"
     tombstone_seconds: float = WEEK_SECONDS
     served_remotely: bool = False  # events come from logs, so a miss was served before its copy is made
+    keep_origin: tuple[str, ...] = ()  # key prefixes; the empty one matches every object
+    fixed_lifetime_seconds: float = DAY_SECONDS
+
+    def pins(self, name: str) -> bool:
+        """Whether this object's first copy must never be dropped."""
+        return name.startswith(self.keep_origin)
+
+    @property
+    def pins_all(self) -> bool:
+        return "" in self.keep_origin

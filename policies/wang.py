@@ -1,4 +1,4 @@
-"""The policy of Wang et al., as section 3 of the paper gives it. It has no proven bound."""
+"""The policy of Wang et al., as section 3 of the paper gives it. It has no proven bound in general."""
 
 from math import ceil, inf
 
@@ -12,23 +12,28 @@ class Wang(Policy):
     `memo[site]` is when the copy there was first renewed.
     """
 
+    def bound(self) -> float | None:
+        # Beside a pinned copy it never holds the only one, and so decides as `zuo` does.
+        return 2.0 if self.terms.pins_all and self.prices.uniform else None
+
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         home = self.prices.cheapest
         if home in copies.memo:
             # The idle copy had no timer; work out which of its periods is running.
-            since, period = copies.memo.pop(home), self.prices.break_even_seconds[home]
-            copies.keep(home, max(now, since + ceil((now - since) / period) * period))
+            since, period = copies.memo.pop(home), self.break_even(copies, home)
+            ends = since + ceil((now - since) / period) * period if 0 < period < inf else now
+            copies.keep(home, max(now, ends))
         copies.memo.pop(site, None)
         super().on_read(copies, site, now)
 
     def on_expiry(self, copies: Copies, site: str, now: float) -> None:
-        home, periods = self.prices.cheapest, self.prices.break_even_seconds
+        home = self.prices.cheapest
         renewed = copies.memo.pop(site, None) is not None
         if len(copies.until) > 1:
             copies.drop(site, "expired")
         elif renewed:
-            copies.keep(home, now + periods[home], "relocated")
+            copies.keep(home, now + self.break_even(copies, home), "relocated")
             copies.drop(site, "relocated")
         else:
             copies.memo[site] = now
-            copies.keep(site, inf if site == home else now + periods[site])
+            copies.keep(site, inf if site == home else now + self.break_even(copies, site))

@@ -15,8 +15,12 @@ class Zuo(Policy):
     """A copy lives one break-even time after a read. The last one stays, as the paper's special copy."""
 
     def bound(self) -> float | None:
-        rates = self.prices.storage.values()
-        return max(2.0, min(max(rates) / min(rates), 3.0))
+        if not self.prices.uniform:
+            return None
+        least, most = min(self.prices.storage.values()), max(self.prices.storage.values())
+        if self.terms.pins_all or most <= 2 * least:
+            return 2.0
+        return 3.0 if most >= 3 * least else most / least
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         until = copies.until
@@ -25,8 +29,18 @@ class Zuo(Policy):
             ((holder, expiry),) = until.items()
             if expiry == inf:
                 special = holder
-        copies.keep(site, now + self.prices.break_even_seconds[site])
+        periods = self._periods
+        copies.keep(site, now + (periods[site] if periods else self.break_even(copies, site)))
         if special is not None:
+            self._hand_over(copies, special, site, now)
+
+    def _hand_over(self, copies: Copies, special: str, site: str, now: float) -> None:
+        # The paper has neither case in which the special copy stays: it is free, or dear to bring back.
+        cost, size = self.prices.transfer_cost, copies.size
+        period = self.break_even(copies, special)
+        if period == inf or cost(site, special, size) > cost(special, site, size):
+            copies.keep(special, now + period)
+        else:
             copies.drop(special, "handed_over")
 
     def on_expiry(self, copies: Copies, site: str, now: float) -> None:

@@ -1,0 +1,57 @@
+"""What people do without dynrep. None has a bound; they are there to measure the saving against."""
+
+from math import inf
+
+from policies.base import Policy
+from policies.copies import Copies
+
+
+class Forever(Policy):
+    """Every copy that a read makes is kept for ever."""
+
+    def on_birth(self, copies: Copies, site: str, now: float) -> None:
+        copies.keep(site, inf)
+
+    def on_read(self, copies: Copies, site: str, now: float) -> None:
+        copies.keep(site, inf)
+
+    def on_inherit(self, copies: Copies, now: float) -> None:
+        for site in copies.until:
+            copies.keep(site, inf)
+
+
+class Everywhere(Forever):
+    """A copy at every site, from birth."""
+
+    def on_birth(self, copies: Copies, site: str, now: float) -> None:
+        self.on_inherit(copies, now)
+
+    def on_inherit(self, copies: Copies, now: float) -> None:
+        for site in self.prices.sites:
+            copies.keep(site, inf, "replicated")
+
+
+class Home(Policy):
+    """One copy, where the version was born. Every other site reads it remotely."""
+
+    def on_birth(self, copies: Copies, site: str, now: float) -> None:
+        copies.keep(site, inf)
+
+    def on_read(self, copies: Copies, site: str, now: float) -> None:
+        pass
+
+    def on_inherit(self, copies: Copies, now: float) -> None:
+        copies.keep(copies.first, inf, "home")
+
+
+class Fixed(Home):
+    """The first copy stays; any other lives a fixed time after a read, as in a cache."""
+
+    def on_read(self, copies: Copies, site: str, now: float) -> None:
+        if site != copies.first:
+            copies.keep(site, now + self.terms.fixed_lifetime_seconds)
+
+    def on_inherit(self, copies: Copies, now: float) -> None:
+        for site in copies.until:
+            self.on_read(copies, site, now)
+        super().on_inherit(copies, now)
