@@ -1,0 +1,48 @@
+VENV := .venv
+DEMO_VENV := .venv-demo
+BIN := $(VENV)/bin
+PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
+
+.DEFAULT_GOAL := help
+.NOTPARALLEL:
+.PHONY: help demo test lint setup servers clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
+
+demo: $(DEMO_VENV)/.installed ## Watch dynrep work on embedded brokers (ARGS=--help)
+	@$(DEMO_VENV)/bin/dynrep demo $(ARGS)
+
+test: setup lint ## Set up, lint and run the tests (ARGS goes to pytest)
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/.installed ## Check style, types and layers
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+setup: $(VENV)/.installed ## Install the venv and the servers that the tests start
+	@sh tests/servers/install.sh kafka mosquitto postgres prometheus
+	@$(BIN)/python -m tests.servers.kafka_jars
+
+servers: $(VENV)/.installed ## Run Kafka and Mosquitto until Ctrl-C (ARGS=--help)
+	@$(BIN)/python -m tests.servers $(ARGS)
+
+clean: ## Remove the venvs, the Kafka jars and the tools' caches
+	rm -rf $(VENV) $(DEMO_VENV) .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+	find . -name __pycache__ -type d -prune -exec rm -rf {} +
+
+$(VENV)/.installed: EXTRA := dev
+$(DEMO_VENV)/.installed: EXTRA := demo
+$(VENV)/.installed $(DEMO_VENV)/.installed: pyproject.toml
+	@echo "Installing .[$(EXTRA)] into $(@D)" >&2
+	@$(@D)/bin/python -m pip --version >/dev/null 2>&1 || { \
+		for python in $(PYTHON) ""; do \
+			"$$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && break; \
+		done; \
+		[ -n "$$python" ] || { echo "dynrep needs Python 3.11 or later. Install it, or set PYTHON=PATH." >&2; exit 1; }; \
+		"$$python" -m venv $(@D); \
+	}
+	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[$(EXTRA)]' >&2
+	@touch $@
