@@ -1,0 +1,46 @@
+"""What an agent counts. No label carries an object's name."""
+
+from collections.abc import Iterable
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+
+from controller.wire import Outcome
+from policies.events import Action
+
+
+class Metrics:
+    def __init__(self, peers: Iterable[str]) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.commands = self._counter(
+            "commands", "Acknowledgements, repeated ones included.", "command", "outcome"
+        )
+        self.skipped = self._counter("skipped", "Messages and commands that were not taken up.", "reason")
+        self.received_bytes = self._counter(
+            "received_bytes", "Bytes of objects fetched from other agents.", "source", "purpose"
+        )
+        self.sent_bytes = self._counter("sent_bytes", "Bytes of objects sent to other agents.")
+        self.reads = self._counter(
+            "reads", "GET requests at the endpoint, by how they were served.", "result"
+        )
+        self.dropped_events = self._counter("dropped_events", "Read events that never reached Kafka.")
+        self.pending = self._gauge("pending_commands", "Commands that wait or run.")
+        self.outbox = self._gauge("outbox_events", "Write and delete events that wait for Kafka.")
+        self.connected = self._gauge("mqtt_connected", "1 while the agent is subscribed to its commands.")
+        for action in get_args(Action):
+            for outcome in get_args(Outcome):
+                self.commands.labels(action, outcome)
+        for reason in ("malformed", "newer_format", "queue_full"):
+            self.skipped.labels(reason)
+        for result in ("hit", "transfer", "peer", "not_found", "unavailable"):
+            self.reads.labels(result)
+        for peer in peers:
+            for purpose in ("copy", "read"):
+                self.received_bytes.labels(peer, purpose)
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"dynrep_agent_{name}", meaning, labels, registry=self.registry)
+
+    def _gauge(self, name: str, meaning: str) -> Gauge:
+        return Gauge(f"dynrep_agent_{name}", meaning, registry=self.registry)

@@ -1,0 +1,61 @@
+"""What an agent remembers about an object. Stored as JSON: add fields with defaults."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from controller.stores.base import Entry
+from controller.wire import Ack
+from policies.events import Action
+
+
+class Copy(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """Bytes that the agent has hashed."""
+
+    version: str | None  # None: the endpoint wrote them, and their create has not come yet
+    checksum: str
+    size: int
+    written_at: float
+    came_by: Literal["transfer", "write", "adoption"]
+    stamp: str
+    fingerprint: str = ""
+    tag: str | None = None  # the `version` of the endpoint's write event
+    content_type: str | None = None
+
+
+class Suspect(Struct, frozen=True):
+    """What was found in place of the copy, and when."""
+
+    fingerprint: str
+    since: float
+
+
+class Aside(Struct, frozen=True):
+    """Bytes that a repair displaced. They may yet turn out to be a write."""
+
+    key: str
+    size: int
+
+
+class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    seq: int = -1  # of the latest command
+    action: Action | None = None
+    version: str | None = None
+    ack: Ack | None = None  # None until that command is done
+
+    copy: Copy | None = None
+    incoming: Copy | None = None  # saved before an install, so that a crash cannot leave strange bytes
+    leaving: bool = False  # a removal began, and may still take effect
+    suspect: Suspect | None = None
+    aside: Aside | None = None
+
+    latest_at: float = 0.0  # the latest write or delete that this site has heard of
+    deleted_at: float = 0.0  # the endpoint hides what was written before this
+
+    def copy_of(self, entry: Entry) -> Copy | None:
+        """What is known of the write that made `entry`."""
+        return next((c for c in (self.copy, self.incoming) if c and c.stamp == entry.stamp), None)
+
+    def written_at(self, entry: Entry) -> float:
+        copy = self.copy_of(entry)
+        return copy.written_at if copy else entry.modified_at

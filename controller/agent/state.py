@@ -1,0 +1,65 @@
+"""Takes sole charge of a site's store and of the state that goes with it."""
+
+import contextlib
+import fcntl
+from collections.abc import AsyncIterator, Iterator
+from pathlib import Path
+
+from controller.agent.database import Database
+from controller.config.site import SiteSection
+from controller.errors import DynrepError, UsageError
+from controller.stores.base import StoreError
+from controller.stores.folder import FolderStore
+from controller.stores.location import open_store
+from controller.stores.marker import MarkedStore, claim, own_id
+
+
+@contextlib.asynccontextmanager
+async def take_charge(name: str, site: SiteSection) -> AsyncIterator[tuple[MarkedStore, Database]]:
+    store = open_store(name, site)
+    with contextlib.ExitStack() as stack:
+        try:
+            found = await own_id(store, name)
+            folders = _state_folders(name, site, store)
+            for folder in folders:
+                stack.enter_context(_locked(folder))
+            database = stack.enter_context(contextlib.closing(Database(folders[-1] / "agent.db")))
+            known = await database.store_id()
+            if known is not None and known != found:
+                raise UsageError(
+                    f"{store.location} is not the store that {folders[-1]} describes: it was swapped, emptied"
+                    " or is not mounted. If the new store is meant, remove agent.db from that folder"
+                )
+            store.id = found or await claim(store, name)
+            if known is None:
+                await database.bind(store.id)
+            await store.recover()
+        except (StoreError, OSError) as error:
+            raise DynrepError(f"cannot open the store {store.location}: {error}") from None
+        yield store, database
+
+
+def _state_folders(name: str, site: SiteSection, store: MarkedStore) -> list[Path]:
+    """The folders to lock. The last holds the database."""
+    state = site.state and site.state.resolve()
+    if not isinstance(store, FolderStore):
+        if state is None:
+            raise UsageError(f"sites.{name}.state: a site with a bucket needs a folder for its agent's state")
+        return [state]
+    own = store.own.resolve()
+    if state is None or state == own:
+        return [own]
+    if state.is_relative_to(own.parent):
+        raise UsageError(f"sites.{name}.state: {state} lies inside the store")
+    return [own, state]
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UsageError(f"another agent is using {folder}") from None
+        yield

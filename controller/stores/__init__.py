@@ -1,0 +1,1 @@
+"""Where a site keeps its objects: a folder or a bucket."""

@@ -1,0 +1,236 @@
+"""The real agent logic over memory, for unit tests and the simulator.
+
+Every fake awaits `network.pause(step)` before it acts, and again after it has changed something. Replace
+that to delay, to fail (raise `StoreError`, or `PeerError` for a "peer" step), or to crash: cancel the site's
+tasks, then `await site.restart()`.
+"""
+
+import asyncio
+import contextlib
+import hashlib
+import itertools
+
+from msgspec.structs import replace
+
+from controller.agent.commands import Executor
+from controller.agent.holdings import Holdings
+from controller.agent.ports import Download, PeerError
+from controller.agent.records import Record
+from controller.agent.writes import Writes
+from controller.stores import names
+from controller.stores.base import ChangedError, Entry, Staged, StoreError
+
+
+def sha(content):
+    return hashlib.sha256(content).hexdigest()
+
+
+async def stream(*chunks):
+    for chunk in chunks:
+        yield chunk
+
+
+class MemoryStore:
+    def __init__(self, site, network):
+        self.id = f"store-{site}"
+        self.objects = {}  # name -> (bytes, Entry)
+        self.aside = {}  # key -> (name, bytes, Entry)
+        self.staged = {}
+        self.full = self.swapped = False
+        self._site, self._network = site, network
+
+    def write(self, name, content, stamp=None, content_type=None):
+        """What someone other than the agent does."""
+        stamp = stamp or self._network.unique()
+        entry = Entry(len(content), stamp, self._network.unique(), self._network.clock(), content_type)
+        self.objects[name] = (content, entry)
+
+    def rot(self, name, content):
+        """Other bytes of the same size, with no trace in the fingerprint."""
+        self.objects[name] = (content, self.objects[name][1])
+
+    def content(self, name):
+        return self.objects.get(name, (None, None))[0]
+
+    def _entry(self, name):
+        return self.objects.get(name, (None, None))[1]
+
+    async def _pause(self, step):
+        await self._network.pause(f"{self._site} store {step}")
+
+    def check_name(self, name):
+        names.check_name(name)
+
+    async def check_identity(self):
+        await self._pause("identity")
+        if self.swapped:
+            raise StoreError("the store was swapped")
+
+    async def stat(self, name):
+        self.check_name(name)
+        await self._pause("stat")
+        return self._entry(name)
+
+    async def read(self, name, entry, start, stop):
+        middle = (start + stop) // 2
+        for first, last in [(start, middle), (middle, stop)]:
+            await self._pause("read")
+            if name not in self.objects or self._entry(name).stamp != entry.stamp:
+                raise ChangedError("the bytes changed while they were read")
+            yield self.content(name)[first:last]
+
+    async def sync(self, name):
+        await self._pause("sync")
+
+    async def stage(self, chunks, content_type):
+        content = b"".join([chunk async for chunk in chunks])
+        await self._pause("stage")
+        if self.full:
+            raise StoreError("No space left on device")
+        key = self._network.unique()
+        self.staged[key] = content
+        return Staged(key, key, content_type)
+
+    async def install(self, name, staged, *, replace):
+        await self._pause("install")
+        if name in self.objects and not replace:
+            raise ChangedError("other bytes took the name")
+        self.write(name, self.staged[staged.key], staged.stamp, staged.content_type)
+        await self._pause("installed")
+
+    async def discard(self, staged):
+        self.staged.pop(staged.key, None)
+
+    async def remove(self, name, entry):
+        await self._pause("remove")
+        self._take(name, entry)
+        await self._pause("removed")
+
+    async def set_aside(self, name, entry, key):
+        await self._pause("set_aside")
+        self.aside[key] = (name, *self._take(name, entry))
+        await self._pause("was_set_aside")
+
+    async def restore(self, name, key):
+        await self._pause("restore")
+        if name in self.objects or key not in self.aside:
+            raise ChangedError("cannot restore")
+        _, content, entry = self.aside.pop(key)
+        self.objects[name] = (content, replace(entry, fingerprint=self._network.unique()))
+        await self._pause("restored")
+
+    async def list(self, prefix=""):
+        for name, (_, entry) in list(self.objects.items()):
+            if name.startswith(prefix):
+                yield name, entry
+
+    def _take(self, name, entry):
+        if self._entry(name) != entry:
+            raise ChangedError("the bytes changed just before they were to go")
+        return self.objects.pop(name)
+
+
+class MemoryRecords:
+    def __init__(self, site, network):
+        self.records, self.events = {}, []
+        self._site, self._network = site, network
+
+    async def _pause(self, step):
+        await self._network.pause(f"{self._site} records {step}")
+
+    async def get(self, name):
+        await self._pause("get")
+        return self.records.get(name, Record())
+
+    async def put(self, name, record, events=()):
+        await self._pause("put")
+        self.records[name] = record
+        self.events.extend(events)
+        await self._pause("saved")
+
+    async def unsettled(self):
+        return [name for name, record in self.records.items() if record.incoming]
+
+    async def outbox(self, limit):
+        await self._pause("outbox")
+        return self.events[:limit]
+
+    async def outbox_size(self):
+        return len(self.events)
+
+    async def published(self, count):
+        await self._pause("published")
+        del self.events[:count]
+
+
+class MemoryTopic:
+    def __init__(self):
+        self.events = []
+
+    async def publish(self, events):
+        self.events.extend(events)
+
+
+class Site:
+    """`store` and `records` outlive a crash; `holdings`, `executor` and `writes` do not."""
+
+    def __init__(self, name, network):
+        self.name, self._network = name, network
+        self.store, self.records = MemoryStore(name, network), MemoryRecords(name, network)
+        self._boot()
+
+    def _boot(self):
+        network = self._network
+        self.up = True
+        self.holdings = Holdings(self.name, self.store, self.records, network.clock, network.unique)
+        self.executor = Executor(self.holdings, network, network.repair_after_seconds)
+        self.writes = Writes(self.holdings)
+
+    async def restart(self):
+        self.store.staged.clear()
+        self._boot()
+        await self.holdings.recover()
+
+
+class Network:
+    """The sites, their clock, and the `Peers` that joins them."""
+
+    def __init__(self, sites, clock=None, repair_after_seconds=30.0):
+        self.now, self.repair_after_seconds = 1000.0, repair_after_seconds
+        self.clock = clock or (lambda: self.now)
+        self.moved_bytes = 0
+        self._numbers = itertools.count(1)
+        self.sites = {name: Site(name, self) for name in sites}
+
+    def unique(self):
+        return f"u{next(self._numbers)}"
+
+    async def pause(self, step):
+        await asyncio.sleep(0)
+
+    @contextlib.asynccontextmanager
+    async def _call(self, site, step):
+        """A call fails if the peer crashed at any time during it."""
+        await self.pause(f"{site} peer {step}")
+        if site not in self.sites or not self.sites[site].up:
+            raise PeerError("it is away")
+        holdings = self.sites[site].holdings
+        try:
+            yield holdings
+        except (StoreError, ChangedError) as error:
+            raise PeerError(str(error)) from None
+        if not self.sites[site].up or self.sites[site].holdings is not holdings:
+            raise PeerError("it went away")
+        await self.pause(f"{site} peer answered")
+
+    @contextlib.asynccontextmanager
+    async def fetch(self, site, name, version, checksum):
+        async with self._call(site, "fetch") as holdings:
+            entry = await holdings.offer(name, version, checksum)
+            chunks = [chunk async for chunk in holdings.store.read(name, entry, 0, entry.size)]
+        self.moved_bytes += entry.size
+        yield Download(stream(*chunks), entry.content_type)
+
+    async def vouch(self, name, witness):
+        async with self._call(witness.site, "vouch") as holdings:
+            return await holdings.vouch(name, witness.version, witness.checksum)
