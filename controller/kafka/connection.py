@@ -2,11 +2,15 @@
 
 import asyncio
 import contextlib
+import re
+import ssl
 from collections.abc import AsyncIterator
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
-from aiokafka.errors import KafkaError
+from aiokafka.conn import create_conn, get_ip_port_afi
+from aiokafka.errors import KafkaConnectionError, KafkaError
+from aiokafka.protocol.metadata import MetadataRequest
 
 from controller.config.model import KafkaSection
 from controller.config.section import read_secret
@@ -16,12 +20,23 @@ DEADLINE_SECONDS = 15.0
 CLOSE_SECONDS = 3.0
 # What a broker that is away, or not ready yet, looks like.
 KAFKA_ERRORS = (KafkaError, TimeoutError, ConnectionError)
+_SERVER = re.compile(r"(\[[\w:.%]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?)(:(?P<port>[0-9]{1,5}))?")
+
+
+def _servers(kafka: KafkaSection) -> list[str]:
+    servers = [server.strip() for server in kafka.bootstrap_servers.split(",")]
+    for number, server in enumerate(servers, 1):
+        match = _SERVER.fullmatch(server)
+        if match is None or (match["port"] and not 0 < int(match["port"]) < 2**16):
+            # Not quoted: a pasted URL may hold a password.
+            raise UsageError(f"kafka.bootstrap_servers: entry {number} is not host:port")
+    return servers
 
 
 def client_options(kafka: KafkaSection) -> dict[str, Any]:
     context = kafka.tls_context("kafka")
     options: dict[str, Any] = {
-        "bootstrap_servers": [server.strip() for server in kafka.bootstrap_servers.split(",")],
+        "bootstrap_servers": _servers(kafka),
         "client_id": "dynrep",
         "ssl_context": context,
         "security_protocol": "SSL" if context else "PLAINTEXT",
@@ -42,18 +57,18 @@ def client_options(kafka: KafkaSection) -> dict[str, Any]:
 def open_consumer(kafka: KafkaSection, **options: Any) -> contextlib.AbstractAsyncContextManager[Any]:
     """A consumer that commits nothing by itself, and fails on a lost offset instead of skipping."""
     fixed = {"enable_auto_commit": False, "auto_offset_reset": "none", "isolation_level": "read_committed"}
-    return _running(AIOKafkaConsumer(**client_options(kafka), **fixed, **options))
+    return _running(AIOKafkaConsumer(**client_options(kafka), **fixed, **options), kafka)
 
 
 def open_producer(kafka: KafkaSection, **options: Any) -> contextlib.AbstractAsyncContextManager[Any]:
-    return _running(AIOKafkaProducer(**client_options(kafka), **{"enable_idempotence": True} | options))
+    options = {"enable_idempotence": True} | options
+    return _running(AIOKafkaProducer(**client_options(kafka), **options), kafka)
 
 
 @contextlib.asynccontextmanager
-async def _running(client: Any) -> AsyncIterator[Any]:
+async def _running(client: Any, kafka: KafkaSection) -> AsyncIterator[Any]:
     try:
-        async with asyncio.timeout(DEADLINE_SECONDS):
-            await client.start()
+        await _start(client, kafka)
         yield client
     finally:
         # In a task of its own, because `stop` can hang or raise CancelledError.
@@ -62,3 +77,38 @@ async def _running(client: Any) -> AsyncIterator[Any]:
         stopping.cancel()
         await asyncio.gather(stopping, return_exceptions=True)
         await (getattr(client, "client", None) or client._client).close()
+
+
+async def _start(client: Any, kafka: KafkaSection) -> None:
+    try:
+        async with asyncio.timeout(DEADLINE_SECONDS):
+            try:
+                await client.start()
+            except KafkaConnectionError:
+                # aiokafka's error is the same for a wrong password and a broker that is away, so ask again.
+                causes = [await _refusal(server, kafka) for server in _servers(kafka)]
+                if not all(causes):
+                    raise
+                raise KafkaConnectionError("; ".join(causes)) from None
+    except TimeoutError:
+        raise TimeoutError(f"{kafka.bootstrap_servers}: no answer in {DEADLINE_SECONDS:g} s") from None
+
+
+async def _refusal(server: str, kafka: KafkaSection) -> str:
+    """Why this broker does not serve us, or "" if it does."""
+    options = client_options(kafka)
+    del options["bootstrap_servers"]
+    host, port, _ = get_ip_port_afi(server)
+    try:
+        with contextlib.closing(await create_conn(host, port, **options)) as connection:
+            await connection.send(MetadataRequest([]))
+    except ssl.SSLCertVerificationError as error:
+        return f"{server}: certificate verify failed: {error.verify_message} (see kafka.ca_file)"
+    except (KafkaConnectionError, ssl.SSLError, ConnectionResetError, ConnectionAbortedError):
+        keys = "kafka.tls, kafka.cert_file and kafka.sasl_mechanism"
+        return f"{server} closed the connection; if it is up, check {keys}"
+    except KafkaError as error:
+        return f"{server}: {error}"
+    except OSError as error:
+        return f"{server}: {type(error).__name__}: {error}"
+    return ""
