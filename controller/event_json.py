@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from typing import Annotated, NotRequired
+from typing import Annotated, Any, NotRequired
 
 from pydantic import Field, StrictInt, StrictStr, TypeAdapter, ValidationError
+from pydantic_core import from_json
 from typing_extensions import TypedDict
 
 from policies.events import Event, Op
@@ -47,10 +48,8 @@ class EventParser:
         self._sites = None if sites is None else {key: s for s in sites for key in (s, s.lower())}
 
     def parse(self, message: bytes | None) -> Event:
-        if not message:
-            raise RejectedError("malformed", "the message is empty")
-        if len(message) > MAX_EVENT_BYTES:
-            raise RejectedError("too_large", f"the message has {len(message)} bytes; the limit is 65536")
+        if not message or len(message) > MAX_EVENT_BYTES:
+            message = check_length(message)
         try:
             fields = _validate(message)
         except ValidationError as error:
@@ -87,8 +86,12 @@ class EventParser:
             raise RejectedError("bad_number", f"size: {str(size)[:40]} is not a number of bytes up to 2^50")
         if not name or "\0" in name:
             raise RejectedError("bad_name", "object: the name is empty or holds a NUL")
-        if len(name) > MAX_NAME_BYTES // 4 and len(name.encode()) > MAX_NAME_BYTES:
+        if (len(name) if name.isascii() else _utf8_bytes("object", name)) > MAX_NAME_BYTES:
             raise RejectedError("bad_name", f"object: the name is longer than {MAX_NAME_BYTES} bytes")
+        if version and (
+            len(version) > MAX_VERSION_CHARS or "\0" in version or not _utf8_bytes("version", version)
+        ):
+            raise RejectedError("malformed", f"version: holds a NUL or over {MAX_VERSION_CHARS} characters")
         if self._sites is not None:
             known = self._sites.get(site) or self._sites.get(site.strip().lower())
             if known is None:
@@ -97,10 +100,35 @@ class EventParser:
         return Event(time, name, site, int(size), op, version or None)
 
 
+def _utf8_bytes(key: str, text: str) -> int:
+    try:
+        return len(text.encode())
+    except UnicodeError:
+        raise RejectedError("bad_name", f"{key}: {text[:80]!r} holds bytes that are not text") from None
+
+
+def check_length(message: bytes | None) -> bytes:
+    if not message:
+        raise RejectedError("malformed", "the message is empty")
+    if len(message) > MAX_EVENT_BYTES:
+        raise RejectedError(
+            "too_large", f"the message has {len(message)} bytes; the limit is {MAX_EVENT_BYTES}"
+        )
+    return message
+
+
+def parse_json(text: str) -> Any:
+    """Any JSON value, within the limits on an event's size and nesting."""
+    try:
+        return from_json(check_length(text.encode(errors="surrogatepass")))
+    except ValueError as error:
+        raise RejectedError("malformed", f"not JSON: {error}") from None
+
+
 def parse_iso_time(text: str) -> float:
     """A time with no offset is UTC."""
     try:
-        if text.strip().isdigit():  # would pass as a compact date
+        if text.strip().replace(".", "").replace(",", "").isdigit():  # could pass as a compact date
             raise ValueError
         moment = datetime.fromisoformat(text.strip())
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from controller.config.model import Config
 from controller.errors import UsageError
+from controller.traces.encoding import decode_document
 
 PREFIX = "DYNREP_"
 
@@ -17,10 +18,10 @@ PREFIX = "DYNREP_"
 def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Config:
     """Raises `UsageError`, naming the key, for anything wrong."""
     try:
-        values = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+        values = tomllib.loads(decode_document(path.read_bytes()))
     except OSError as error:
         raise UsageError(f"cannot read the config {path}: {error.strerror}") from None
-    except (UnicodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise UsageError(f"{path} is not valid TOML: {error}") from None
     overridden = _override(values, environment)
     try:

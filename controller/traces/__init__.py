@@ -1,0 +1,1 @@
+"""Traces: reading them from files and topics, sorting them, and writing what a replay finds."""

@@ -1,0 +1,49 @@
+"""Plays a sorted trace into a topic."""
+
+import asyncio
+import time
+
+import msgspec
+
+from controller.config.model import KafkaSection
+from controller.kafka.connection import open_producer
+from controller.kafka.publishing import Publisher, ensure_topic
+from controller.kafka.reading import reaching
+from controller.traces.progress import Progress
+from controller.traces.recording import event_fields
+from controller.traces.sorting import Sorter
+from policies.events import Event
+
+BATCH_BYTES = 1 << 18
+
+
+async def send_trace(
+    kafka: KafkaSection,
+    events: Sorter[Event],
+    partitions: int,
+    speed: float | None,
+    shift: bool,
+    progress: Progress,
+) -> int:
+    """Returns how many partitions the topic has.
+
+    With `shift`, each event bears the time at which it is due; with no `speed`, the last one is due now.
+    """
+    with reaching(kafka):
+        async with open_producer(kafka, max_batch_size=BATCH_BYTES) as producer:
+            found = await ensure_topic(kafka, producer, partitions)
+            publisher = Publisher(producer, kafka.topic, found)
+            first, last = events.span()
+            started_at, started = time.time(), time.monotonic()
+            for event in events:
+                due_seconds = (event.time - first) / speed if speed else event.time - last
+                if speed and due_seconds > time.monotonic() - started:
+                    await publisher.flush()
+                    await asyncio.sleep(due_seconds - (time.monotonic() - started))
+                fields = event_fields(event)
+                if shift:
+                    fields["time"] = started_at + due_seconds
+                await publisher.add(event.object.encode(), msgspec.json.encode(fields))
+                progress.advance(1)
+            await publisher.flush()
+    return len(found)

@@ -1,0 +1,97 @@
+"""Puts events or decisions in order of time, on disk if they do not fit in memory."""
+
+import heapq
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+from typing import IO, Generic, Self, TypeVar
+
+import msgspec
+
+from controller.errors import DynrepError
+from policies.events import Decision, Event
+
+T = TypeVar("T", Event, Decision)
+
+ITEM_BYTES = 220  # in memory, apart from the letters of its object's name
+CHUNK_ITEMS = 256  # of each run, held while merging
+_time = attrgetter("time")
+
+
+class Sorter(Generic[T]):
+    """Equal times keep their order. Once filled it can be iterated any number of times."""
+
+    def __init__(self, kind: type[T], memory_bytes: int) -> None:
+        self.count = 0
+        self._decode = msgspec.msgpack.Decoder(list[kind]).decode  # type: ignore[valid-type]
+        self._memory_bytes = memory_bytes
+        self._held: list[T] = []
+        self._held_bytes = 0
+        self._file: IO[bytes] | None = None
+        self._runs: list[range] = []  # where each sorted run lies in the file
+        self._span = (float("inf"), float("-inf"))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def add(self, item: T) -> None:
+        self.count += 1
+        self._held.append(item)
+        self._held_bytes += ITEM_BYTES + len(item.object)
+        if self._held_bytes > self._memory_bytes:
+            self._spill()
+
+    def extend(self, items: Sequence[T]) -> None:
+        self.count += len(items)
+        self._held += items
+        self._held_bytes += ITEM_BYTES * len(items) + sum([len(item.object) for item in items])
+        if self._held_bytes > self._memory_bytes:
+            self._spill()
+
+    def span(self) -> tuple[float, float]:
+        """The first and the last time. Only for a sorter that is not empty."""
+        self._sort()
+        return self._span
+
+    def __iter__(self) -> Iterator[T]:
+        self._sort()
+        if self._file is None:
+            return iter(self._held)
+        self._spill()
+        return heapq.merge(*(self._read(self._file.fileno(), run) for run in self._runs), key=_time)
+
+    def _sort(self) -> None:
+        if held := self._held:
+            held.sort(key=_time)
+            self._span = min(self._span[0], held[0].time), max(self._span[1], held[-1].time)
+
+    def _spill(self) -> None:
+        self._sort()
+        try:
+            # Unbuffered, so that a full disk shows here and not on closing.
+            self._file = file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            start = file.tell()
+            for at in range(0, len(self._held), CHUNK_ITEMS):
+                chunk = msgspec.msgpack.encode(self._held[at : at + CHUNK_ITEMS])
+                unwritten = len(chunk).to_bytes(4) + chunk
+                while unwritten:
+                    unwritten = unwritten[file.write(unwritten) :]
+        except OSError as error:
+            where = tempfile.gettempdir()
+            raise DynrepError(
+                f"cannot sort in {where}: {error.strerror}; point TMPDIR at more space"
+            ) from None
+        self._runs.append(range(start, file.tell()))
+        self._held, self._held_bytes = [], 0
+
+    def _read(self, descriptor: int, run: range) -> Iterator[T]:
+        position = run.start
+        while position < run.stop:
+            length = int.from_bytes(os.pread(descriptor, 4, position))
+            yield from self._decode(os.pread(descriptor, length, position + 4))
+            position += 4 + length

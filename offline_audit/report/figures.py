@@ -1,0 +1,53 @@
+"""Costs, sizes and times in words, for the terminal and the page alike."""
+
+from datetime import UTC, datetime
+from math import floor, inf, log10
+
+BASELINE_NAMES = {
+    "everywhere": "a copy at every site",
+    "home": "one home, remote reads",
+    "forever": "keep every copy for ever",
+    "fixed": "a fixed lifetime",
+}
+_SPANS = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
+
+
+def money(cost: float, beside: float | None = None) -> str:
+    """With as many decimals as suit `beside`, so that a column lines up."""
+    scale = abs(cost if beside is None else beside)
+    if scale == 0:
+        return "0.00"
+    if not 1e-7 <= scale < 1e15:
+        return f"{cost:.3e}"
+    return f"{cost:,.{0 if scale >= 1e5 else max(2, 3 - floor(log10(scale)))}f}"
+
+
+def ratio_text(ratio: float | None) -> str:
+    return "-" if ratio is None else f"{ratio:,.3f}"
+
+
+def saving_text(saving: float | None) -> str:
+    if saving is None:
+        return "-"
+    return f"{abs(saving):,.1%} {'more' if saving < 0 else 'less'}" if abs(saving) >= 0.0005 else "the same"
+
+
+def count_text(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def size_text(size_bytes: int) -> str:
+    power = min(max(size_bytes.bit_length() - 1, 0) // 10, 5)
+    return f"{size_bytes / 1024**power:.1f} {' KMGTP'[power]}iB" if power else f"{size_bytes} B"
+
+
+def span_text(seconds: float) -> str:
+    if seconds == inf:
+        return "for ever"
+    unit, length = next(((unit, length) for unit, length in _SPANS if seconds >= 2 * length), _SPANS[-1])
+    number = f"{seconds / length:,.1f}".removesuffix(".0")
+    return f"{number} {unit}{'' if number == '1' else 's'}"
+
+
+def time_text(seconds: float, pattern: str = "%Y-%m-%d %H:%M:%S") -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime(pattern)
