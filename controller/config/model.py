@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SecretStr, model_validator
 
+from controller.config.audit import AuditSection
 from controller.config.pricing import Pricing, SitePrices
 from controller.config.section import ClientSection, ConfigPath, Count, NotNegative, Port, Positive, Section
 from controller.config.site import AgentSection, SiteSection
@@ -60,10 +61,14 @@ class CatalogSection(Section):
     """A `postgresql://` URL. Set it in the environment, or use `url_file`."""
     url_file: ConfigPath | None = None
     """A file that holds the URL."""
-    cache_objects: Count = 200_000
+    cache_objects: Count = 100_000
     """How many objects a controller or the audit keeps in memory."""
     journal_days: Positive = 35.0
     """How long the record for the audit and `replay --as-run` is kept."""
+
+    @property
+    def shared(self) -> bool:
+        return self.url is not None or self.url_file is not None
 
 
 class RunSection(Section):
@@ -81,21 +86,10 @@ class RunSection(Section):
     """Unacknowledged commands per site and controller."""
     max_site_bytes: Count = 4 * 2**30
     """Bytes of unacknowledged transfers per site and controller. One larger object may travel alone."""
-
-
-class AuditSection(Section):
-    enabled: bool = True
-    """Whether `run` starts the audit."""
-    window_seconds: Annotated[Positive, Field(ge=0.1)] = 3600.0
-    """The length of a window, in event time."""
-    interval_seconds: Positive = 10.0
-    """How often the audit looks for closed windows."""
-    path: ConfigPath | None = None
-    """The audit's SQLite file; by default beside the catalog's. With PostgreSQL it uses that database."""
-    history_days: Annotated[Positive, Field(ge=8)] = 400.0
-    """How long windows are kept."""
-    metrics_port: Port = 9465
-    """Where `dynrep audit` serves its metrics when it runs alone."""
+    max_drops_per_minute: Count | None = None
+    """The most drops in any minute, shared among the controllers. Others wait their turn."""
+    stall_seconds: Positive = 60.0
+    """`/healthz` fails once the control loop has made no progress for this long."""
 
 
 class MetricsSection(Section):

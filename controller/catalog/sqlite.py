@@ -1,0 +1,120 @@
+"""A database in one file."""
+
+import contextlib
+import fcntl
+import sqlite3
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from controller.catalog.database import Database, Row, Table, UnavailableError
+from controller.errors import DynrepError, UsageError
+
+_TYPES = {"text": "TEXT", "integer": "INTEGER", "real": "REAL", "blob": "BLOB", "serial": "INTEGER"}
+_KEYS_PER_QUERY = 512
+_PASSING = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL")
+
+
+class Sqlite(Database):
+    for_update = ""
+
+    def __init__(self, path: Path | None) -> None:
+        """With no `path` the database is in memory."""
+        self.place = str(path or ":memory:")
+        with self._errors():
+            self._connection = sqlite3.connect(
+                self.place, timeout=10, isolation_level=None, check_same_thread=False
+            )
+            try:
+                # FULL, because a command must never outlive the commit that justified it.
+                for pragma in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -65536"):
+                    self._connection.execute(f"PRAGMA {pragma}")
+                self._connection.execute("PRAGMA wal_autocheckpoint = 8000")
+            except sqlite3.Error:
+                self._connection.close()
+                raise
+
+    @contextlib.contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            name = getattr(error, "sqlite_errorname", "")
+            if name.startswith(_PASSING):
+                raise UnavailableError(f"{self.place}: {error}") from None
+            if name.startswith(("SQLITE_CANTOPEN", "SQLITE_NOTADB", "SQLITE_READONLY")):
+                raise UsageError(f"cannot use the database {self.place}: {error}") from None
+            if name.startswith("SQLITE_CORRUPT"):
+                raise DynrepError(f"{self.place} is damaged ({error}); restore it from a backup") from None
+            raise
+
+    def query(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]:
+        with self._errors():
+            return self._connection.execute(sql, parameters).fetchall()
+
+    @contextlib.contextmanager
+    def transaction(self, write: bool = True) -> Iterator[None]:
+        self.query("BEGIN IMMEDIATE" if write else "BEGIN")
+        try:
+            yield
+            self.query("COMMIT")
+        finally:
+            if self._connection.in_transaction:
+                self.query("ROLLBACK")
+
+    def has(self, table: Table) -> bool:
+        return bool(self.query("SELECT 1 FROM sqlite_master WHERE name = ?", [table.name]))
+
+    def create(self, tables: Sequence[Table]) -> None:
+        for table in tables:
+            columns = ", ".join(f"{column} {_TYPES[kind]}" for column, kind in table.columns.items())
+            layout = "" if "serial" in table.columns.values() else "WITHOUT ROWID"
+            key = ", ".join(table.key)
+            self.query(f"CREATE TABLE IF NOT EXISTS {table.name} ({columns}, PRIMARY KEY ({key})) {layout}")
+            if table.index:
+                on = f"{table.name} ({', '.join(table.index)})"
+                self.query(f"CREATE INDEX IF NOT EXISTS {table.name}_index ON {on}")
+
+    def put(self, table: Table, rows: Sequence[Row], replace: bool = True) -> None:
+        if rows:
+            columns, marks = ", ".join(table.given), ", ".join("?" * len(table.given))
+            sql = f"INSERT INTO {table.name} ({columns}) VALUES ({marks}) {table.on_conflict(replace)}"
+            with self._errors():
+                self._connection.executemany(sql, rows)
+
+    def get(self, table: Table, keys: Collection[Any]) -> list[Row]:
+        wanted, rows = list(keys), []
+        for start in range(0, len(wanted), _KEYS_PER_QUERY):
+            some = wanted[start : start + _KEYS_PER_QUERY]
+            # Padded to a power of two, so that a few prepared statements serve every call.
+            some += [None] * (2 ** (len(some) - 1).bit_length() - len(some))
+            marks = ",".join("?" * len(some))
+            rows += self.query(f"SELECT * FROM {table.name} WHERE {table.key[0]} IN ({marks})", some)
+        return rows
+
+    def delete(self, table: Table, keys: Sequence[Row]) -> None:
+        if keys:
+            match = " AND ".join(f"{column} = ?" for column in table.key)
+            with self._errors():
+                self._connection.executemany(f"DELETE FROM {table.name} WHERE {match}", keys)
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+def lock_for_controller(path: Path) -> IO[bytes]:
+    """Keeps other controllers off the file until the result is closed or the process ends."""
+    real = path.resolve()
+    try:
+        lock = real.with_name(f"{real.name}.lock").open("ab")
+    except OSError as error:
+        raise UsageError(f"catalog.path: cannot use {path}: {error.strerror}") from None
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        lock.close()
+        raise UsageError(
+            f"another controller is using the SQLite catalog {path}. Stop it first, or set catalog.url: "
+            "only PostgreSQL can be shared"
+        ) from None
+    return lock

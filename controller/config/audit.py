@@ -1,0 +1,22 @@
+"""The keys of the audit."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from controller.config.section import ConfigPath, Port, Positive, Section
+
+
+class AuditSection(Section):
+    enabled: bool = True
+    """Whether `run` starts the audit."""
+    window_seconds: Annotated[Positive, Field(ge=0.1)] = 3600.0
+    """The length of a window, in event time."""
+    interval_seconds: Positive = 10.0
+    """How often the audit looks for closed windows."""
+    path: ConfigPath | None = None
+    """The audit's SQLite file; by default beside the catalog's. With PostgreSQL it uses that database."""
+    history_days: Annotated[Positive, Field(ge=8)] = 400.0
+    """How long windows are kept."""
+    metrics_port: Port = 9465
+    """Where `dynrep audit` serves its metrics when it runs alone."""

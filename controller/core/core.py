@@ -1,0 +1,148 @@
+"""One controller's step, over the partitions that it owns."""
+
+from collections.abc import Iterable, Sequence
+from math import inf
+
+from controller.core.changeover import change_over, needs_changeover, refuse_removed_sites
+from controller.core.dispatcher import Dispatcher
+from controller.core.intake import Feed, Item
+from controller.core.partition import Partition
+from controller.core.ports import Changes, PartitionRow, Reader, Settings
+from controller.core.router import MAIL, Router
+from controller.core.state import Doubt, Forward, decode_mail
+from controller.core.working_set import WorkingSet
+from controller.errors import DynrepError
+from controller.sources import make_parser
+from controller.wire import Ack, Status
+from offline_audit.journal import Gap
+
+VIEW_SECONDS = 0.2
+MAX_MAIL = 200_000  # beyond this, every controller works off its mail before it takes more from Kafka
+
+
+class Core:
+    """Once a step or its commit has failed, memory is ahead of the catalog: build a new core."""
+
+    def __init__(self, settings: Settings, reader: Reader, rows: Sequence[PartitionRow], wall: float) -> None:
+        self._settings, self._reader, self._started_at = settings, reader, wall
+        self._parse = make_parser(settings.source, settings.terms.prices.sites)
+        self._objects = WorkingSet(reader, {row.partition for row in rows}, settings.cache_objects)
+        self.partitions = {row.partition: Partition(row, settings, self._objects) for row in rows}
+        for partition in self.partitions.values():
+            refuse_removed_sites(partition, settings.terms, settings.dry_run)
+            partition.use_source(settings.source.model_dump_json())
+        self.feeds = {number: Feed(number, p.offset, wall) for number, p in self.partitions.items()}
+        self._changing = [p for p in self.partitions.values() if needs_changeover(p, settings.terms)]
+        self._router = Router(settings, reader, self._objects, self.partitions)
+        self.dispatcher = Dispatcher(settings, reader, self._objects, self.partitions)
+        self._view, self._viewed_at = reader.view(), -inf
+
+    def start_at(self, number: int, offset: int) -> None:
+        """Say where reading begins: for a new partition, or after records were lost."""
+        partition = self.partitions[number]
+        partition.journal.append(Gap(partition.offset, offset))
+        partition.progress.offset = self.feeds[number].position = offset
+
+    def feed(
+        self, number: int, records: Iterable[tuple[int, bytes | None]], position: int, wall: float
+    ) -> None:
+        """Take offsets and messages. `position` is the next offset that Kafka will deliver."""
+        self.feeds[number].add(
+            records, position, self._parse, wall, wall + self._settings.run.max_future_seconds
+        )
+
+    def probe(self, number: int, end: int, asked_at: float) -> None:
+        self.feeds[number].probe(end, asked_at)
+
+    def hear(self, site: str, status: Status) -> None:
+        if (known := self.dispatcher.reconciler.sites.get(site)) is not None:
+            known.hear(status)
+
+    def step(self, wall: float, acks: Sequence[tuple[str, Ack]] = ()) -> Changes:
+        changes, limit = Changes(), self._settings.step_size
+        self._objects.trim()
+        for partition in self.partitions.values():
+            partition.wall = wall
+        viewed = self._look_around(wall)
+        self.dispatcher.acknowledge(acks)
+        sending: dict[int, Partition] = {}
+        if self._changing:
+            change_over(self._changing[0], self._settings.terms, self._reader, self._objects, limit)
+            self._changing = [p for p in self._changing if needs_changeover(p, self._settings.terms)]
+            changes.busy = True
+        else:
+            mail_done = self._apply_events(wall, changes)
+            if viewed and mail_done:
+                # The view came first, so all mail from before its time has now been applied.
+                self.dispatcher.reconciler.settled_at = self._view.caught_up_at
+            self._keep_time(changes, viewed and mail_done)
+            max_lag = self._settings.run.max_lag_seconds
+            sending = {n: p for n, p in self.partitions.items() if not self.feeds[n].is_behind(wall, max_lag)}
+        self.dispatcher.dispatch(sending, self._view, wall, changes)
+        changes.finished = changes.finished and not changes.busy and self.dispatcher.is_quiet(changes)
+        return changes
+
+    def _look_around(self, wall: float) -> bool:
+        if abs(wall - self._viewed_at) < VIEW_SECONDS and not self._view.mail:
+            return False
+        self._view, self._viewed_at = self._reader.view(), wall
+        if self._view.dry_run != self._settings.dry_run:
+            raise DynrepError("the catalog was promoted to live, so this dry run stops")
+        return True
+
+    def _apply_events(self, wall: float, changes: Changes) -> bool:
+        """Returns whether no mail is left for our partitions."""
+        feeds, limit = self.feeds.values(), self._settings.step_size
+        share = max(1, limit // max(1, len(feeds)))
+        items: list[Item] = []
+        horizon = inf
+        if self._view.mail <= MAX_MAIL:
+            horizon = min((feed.horizon(wall, share) for feed in feeds), default=inf)
+            for feed in feeds:
+                items += feed.head(horizon, share)
+
+        letters = self._reader.mail(self.partitions, limit) if self._view.mail else ()
+        mail: dict[int, tuple[int, Forward]] = {}
+        order = -inf
+        for number, owner, body in letters:
+            message = decode_mail(body)
+            if isinstance(message, Doubt):
+                self.dispatcher.doubt(message.object, message.site)
+                changes.read_mail.append((number,))
+            elif (order := max(order, message.event.time)) <= horizon:
+                mail[number] = (owner, message)
+                items.append((order, MAIL, number, message.event))
+
+        items.sort()
+        self._router.apply(items, mail, changes)
+        for feed in feeds:
+            partition = self.partitions[feed.number]
+            feed.remove_before(partition.offset)
+            feed.catch_up()
+            if partition.progress.offset is not None:
+                partition.progress.offset = feed.offset  # passes transaction markers and compacted records
+            partition.caught_up_at = max(partition.caught_up_at, feed.caught_up_at)
+        changes.busy = len(letters) == limit or (bool(items) and any(feed.items for feed in feeds))
+        return len(changes.read_mail) == len(letters) < limit
+
+    def _keep_time(self, changes: Changes, up_to_date: bool) -> None:
+        settings, view, limit = self._settings, self._view, self._settings.step_size
+        ending = (
+            settings.stop_at_end
+            and up_to_date
+            and not view.mail
+            and not changes.mail
+            and view.caught_up_at >= self._started_at
+            and all(feed.end is not None and not feed.lag for feed in self.feeds.values())
+        )
+        clocks = [partition.progress.clock for partition in self.partitions.values()]
+        horizon = max([*clocks, -inf if view.clock is None else view.clock]) if ending else -inf
+        for number, partition in self.partitions.items():
+            time = horizon
+            if settings.follow_wall_clock:
+                time = max(time, self.feeds[number].caught_up_at - settings.run.lateness_seconds)
+            if not (partition.idle_until(time, limit) and partition.sweep(partition.progress.clock, limit)):
+                changes.busy = True
+            elif ending:
+                partition.checkpoint()
+        changes.finished = ending

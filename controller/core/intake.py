@@ -1,0 +1,98 @@
+"""Buffers each partition's records, and merges them in order of time.
+
+Merging keeps the bill right for an object whose events are spread over several partitions.
+"""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterable
+from math import inf
+from operator import itemgetter
+
+from controller.core.ports import DeadLetter
+from controller.event_json import RejectedError
+from controller.sources import Parse
+from policies.events import Event
+
+PATIENCE_SECONDS = 3.0  # how long the others wait for a partition whose records do not come
+BEHIND_EVENTS = 10_000
+MAX_PROBES = 64
+
+# The time that orders it, its partition and offset, and what it was: None is a message that is no demand.
+Item = tuple[float, int, int, Event | DeadLetter | None]
+_time = itemgetter(0)
+
+
+class Feed:
+    """One partition's records between Kafka and the ledger."""
+
+    def __init__(self, number: int, position: int, wall: float) -> None:
+        self.number = number
+        self.items: list[Item] = []
+        self.position = position  # the next offset to be fed
+        self.end: int | None = None
+        self.caught_up_at = -inf
+        self._latest = -inf
+        self._fed_at = wall
+        self._probes: deque[tuple[int, float]] = deque(maxlen=MAX_PROBES)
+
+    @property
+    def offset(self) -> int:
+        """The next to be applied."""
+        return self.items[0][2] if self.items else self.position
+
+    @property
+    def lag(self) -> int:
+        return max(0, max(self.end or 0, self.position) - self.offset)
+
+    def add(
+        self,
+        records: Iterable[tuple[int, bytes | None]],
+        position: int,
+        parse: Parse,
+        wall: float,
+        latest: float,
+    ) -> None:
+        """An event after `latest` is rejected."""
+        order, number, append = self._latest, self.number, self.items.append
+        for offset, message in records:
+            try:
+                event = parse(message)
+                if event is not None and event.time > order:
+                    if event.time > latest:
+                        raise RejectedError("future", f"time: {event.time - wall:.0f} s ahead of the clock")
+                    order = event.time
+                append((order, number, offset, event))
+            except RejectedError as error:
+                append((order, number, offset, DeadLetter(number, offset, message, error.reason, str(error))))
+        self._latest, self.position, self._fed_at = order, position, wall
+
+    def probe(self, end: int, asked_at: float) -> None:
+        """Kafka, asked at that wall time, said that the partition ends before offset `end`."""
+        if self.end is None or self.position >= self.end:
+            self._fed_at = max(self._fed_at, asked_at)
+        self.end = end
+        self._probes.append((end, asked_at))
+
+    def catch_up(self) -> None:
+        while self._probes and self._probes[0][0] <= self.offset:
+            self.caught_up_at = max(self.caught_up_at, self._probes.popleft()[1])
+
+    def is_behind(self, wall: float, max_lag_seconds: float) -> bool:
+        """Silence from Kafka also counts: only an answer shows that nothing is waiting."""
+        return wall - self.caught_up_at > max_lag_seconds or self.lag > BEHIND_EVENTS
+
+    def horizon(self, wall: float, limit: int) -> float:
+        """Up to which time the records of all partitions may be applied, as far as this one goes."""
+        if self.items:
+            self._fed_at = wall
+        if len(self.items) > limit:
+            return self.items[limit - 1][0]
+        coming = self.end is None or self.position < self.end
+        return self._latest if coming and wall - self._fed_at < PATIENCE_SECONDS else inf
+
+    def head(self, horizon: float, limit: int) -> list[Item]:
+        return self.items[: min(limit, bisect_right(self.items, horizon, key=_time))]
+
+    def remove_before(self, offset: int) -> None:
+        del self.items[: bisect_right(self.items, offset - 1, key=itemgetter(2))]

@@ -1,0 +1,128 @@
+"""What the catalog stores. Add fields at the end, with defaults; anything else needs a new catalog format."""
+
+from math import inf
+from typing import Literal
+
+from msgspec import Struct, field, json, msgpack
+
+from controller.wire import Command
+from policies.copies import Copies
+from policies.events import Event
+from policies.ledger import Ledger
+from policies.lifecycle import Life
+from policies.terms import Terms
+
+State = Literal["claimed", "held", "doubted", "leaving", "missing", "absent"]
+
+
+class Version(Struct, array_like=True, gc=False):
+    id: str
+    site: str  # where its bytes first were
+    size: int
+    written_at: float
+    written: bool  # by an event that we saw, as opposed to assumed or imported
+    tag: str | None = None
+    checksum: str | None = None  # known once a site has confirmed it
+    lost: bool = False  # to a later write or delete, before it was ever current
+
+
+class Holding(Struct, array_like=True, gc=False):
+    """What is known of one site's bytes for one object. `holdings.py` describes the states."""
+
+    state: State
+    reason: str
+    old: Version | None = None  # unless the bytes are the current version's
+    confirmed_at: float | None = None
+    failures: int = 0
+    retry_at: float = 0.0
+    command: Command | None = None  # sent and not yet acknowledged
+    problem: str | None = None  # the latest failure
+
+
+class Record(Struct, array_like=True, gc=False):
+    """One object. `copies` is what the policy desires and `holdings` what the sites have."""
+
+    life: Life | None = None
+    copies: Copies | None = None
+    version: Version | None = None
+    holdings: dict[str, Holding] = {}
+    placed: dict[str, tuple[float, str]] = {}  # since when each desired copy is unpaid, and why it is there
+    spent: float = 0.0
+    seq: int = 0
+    timers: dict[str, float] = {}  # mirrors this object's rows in the timers table
+    stranded: bool = False  # no confirmed copy, and a site has failed to give one
+
+
+class Change(Struct):
+    """A change of terms that has reached the objects up to `after`."""
+
+    terms: str
+    after: str = ""
+
+
+class Progress(Struct):
+    """One partition, apart from its objects."""
+
+    terms: str  # as JSON
+    source: str = ""  # the `[source]` section, as JSON
+    offset: int | None = None  # the next to apply
+    clock: float = -inf
+    idled: bool = False  # the clock has moved without an event, and the journal does not show it yet
+    window_end: float | None = None
+    closed: bool = True  # nothing has happened since the latest checkpoint
+    journal_seq: int = 0
+    ledger: Ledger = field(default_factory=Ledger)
+    confirmed: Ledger = field(default_factory=Ledger)  # what sites really held and moved, in wall time
+    events: int = 0
+    objects: int = 0
+    stranded: int = 0
+    counts: dict[str, int] = {}  # by a kind and its labels, separated by spaces
+    holdings: dict[str, int] = {}  # by site
+    unacknowledged: dict[str, int] = {}  # by site
+    flood: int = 0
+    recent_drops: dict[int, int] = {}  # by wall second
+    change: Change | None = None
+    revision: int = 0  # of the controls that every object has seen, or is seeing
+    rescan_after: str | None = None
+
+
+class Controls(Struct):
+    """What operators have ordered."""
+
+    paused: Literal["drops", "all"] | None = None
+    reason: str = ""
+    paused_at: float | None = None
+    drained: list[str] = []
+    lost: list[str] = []  # drained sites whose copies are written off
+    revision: int = 0  # rises when every object must be reconciled again
+
+
+class Forward(Struct, array_like=True, tag=1):
+    """An event for the partition that owns its object."""
+
+    event: Event
+    partition: int
+    offset: int
+
+
+class Doubt(Struct, array_like=True, tag=2):
+    """A request to check a copy."""
+
+    object: str
+    site: str
+
+
+Mail = Forward | Doubt
+
+encode = msgpack.Encoder().encode
+decode_record = msgpack.Decoder(Record).decode
+decode_progress = msgpack.Decoder(Progress).decode
+decode_mail = msgpack.Decoder(Mail).decode
+
+
+def terms_to_json(terms: Terms) -> str:
+    return json.encode(terms).decode()
+
+
+def terms_from_json(text: str) -> Terms:
+    return json.decode(text, type=Terms)
