@@ -1,0 +1,45 @@
+"""Builds HTML and SVG in which anything that is not `Markup` is escaped."""
+
+from collections.abc import Iterable
+from html import escape
+
+
+class Markup(str):
+    """Text that is already safe to put in a page."""
+
+
+def tag(name: str, /, *children: str | Iterable[str], **attributes: str | float) -> Markup:
+    """An attribute's underscores become hyphens, and a trailing one is dropped, as in `class_`."""
+    values = {key: escape(v) if isinstance(v, str) else round(v, 2) for key, v in attributes.items()}
+    pairs = "".join(f' {key.rstrip("_").replace("_", "-")}="{value}"' for key, value in values.items())
+    parts = (part for child in children for part in ([child] if isinstance(child, str) else child))
+    inner = "".join(part if isinstance(part, Markup) else escape(part) for part in parts)
+    return Markup(f"<{name}{pairs}>{inner}</{name}>")
+
+
+def svg(width: float, height: float, label: str, *children: str | Iterable[str]) -> Markup:
+    return tag("svg", *children, viewBox=f"0 0 {width} {height}", role="img", aria_label=label)
+
+
+def legend(entries: Iterable[tuple[str, str]]) -> Markup:
+    """From each entry's style and words."""
+    return tag("p", (tag("span", tag("i", class_=style), words) for style, words in entries), class_="legend")
+
+
+def table(headings: Iterable[str], rows: Iterable[Markup]) -> Markup:
+    head = tag("thead", tag("tr", (tag("th", heading, scope="col") for heading in headings)))
+    return tag("div", tag("table", head, tag("tbody", rows)), class_="scroll")
+
+
+def row(name: str, *cells: str, style: str = "") -> Markup:
+    return tag("tr", tag("th", name, scope="row"), (tag("td", cell) for cell in cells), class_=style)
+
+
+def bar(parts: Iterable[tuple[str, float]], longest: float) -> Markup:
+    """A stacked bar, from each part's style and amount."""
+    pieces = (
+        tag("i", class_=style, style=f"width:{100 * amount / longest:.2f}%")
+        for style, amount in parts
+        if amount > 0
+    )
+    return tag("div", pieces, class_="bar")
