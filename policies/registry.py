@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from policies.adaptive import Adaptive
 from policies.base import Policy
 from policies.baselines import Everywhere, Fixed, Forever, Home
 from policies.simple import Simple
@@ -17,6 +18,7 @@ BASELINES = ("everywhere", "home", "forever", "fixed")
 
 _BUILT_IN: dict[str, type[Policy]] = {
     "zuo": Zuo,
+    "adaptive": Adaptive,
     "wang": Wang,
     "simple": Simple,
     "everywhere": Everywhere,

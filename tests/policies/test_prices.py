@@ -15,6 +15,7 @@ from policies.terms import Terms
 from tests.policies.worlds import SIZES, Run, draw_reads, price_lists, searched_cost
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "prices"
+NAMES = policy_names()
 PINS = st.sampled_from([(), ("",)])
 RELAY = Prices({"a": 1, "b": 1, "hub": 50}, 100, routes={"a": {"hub": 1}, "hub": {"b": 2}})
 
@@ -68,7 +69,7 @@ def test_the_optimum_relays_through_a_third_site():
 def test_every_policy_pays_the_cheapest_source_and_no_less_than_the_optimum(data, size, pins, uniform):
     prices = data.draw(price_lists(uniform))
     reads, horizon = draw_reads(data, prices.sites, most=20)
-    for name in ["zuo", "wang", "simple", "everywhere", "home", "forever", "fixed"]:
+    for name in NAMES:
         run = Run(Terms(prices, "s0", name, keep_origin=pins, fixed_lifetime_seconds=5), size)
         cost, optimum = run.play(reads, horizon)
         assert cost >= optimum - 1e-6
@@ -86,7 +87,7 @@ def test_every_policy_pays_the_cheapest_source_and_no_less_than_the_optimum(data
         assert paid == pytest.approx(run.ledger.transfer)
 
 
-@pytest.mark.parametrize("name", policy_names())
+@pytest.mark.parametrize("name", NAMES)
 def test_no_bound_without_one_transfer_price(name):
     assert make_policy(Terms(RELAY, "a", name)).bound() is None
     assert make_policy(Terms(RELAY, "a", name, keep_origin=("",))).bound() is None

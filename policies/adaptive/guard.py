@@ -1,0 +1,59 @@
+"""Keeps one version's cost beside a lower bound on its optimum, in constant time per read.
+
+Any schedule pays, for each read, a transfer or the storage since that site's previous read, whichever is
+less. That pays for no storage later than one break-even time after a read. So whenever every site is past
+that time, the copy that must exist costs at least the cheapest rate on top.
+"""
+
+from policies.copies import Copies
+from policies.prices import Prices
+
+# In transfers per site. The allowance adds 4 for lifetimes already granted and 3 for handing over to `zuo`.
+CREDIT = 3
+ALLOWANCE = 10
+
+
+class Guard:
+    """For uniform prices. Its keys in the memo are `spent`, `least`, `counted` and `covered`."""
+
+    def __init__(self, prices: Prices, bound: float) -> None:
+        self._prices = prices
+        self._rate = prices.rate
+        self._bound = bound
+        self._credit = CREDIT * len(prices.sites)
+
+    def start(self, copies: Copies, now: float, longest_period: float) -> None:
+        copies.memo.update(spent=0.0, least=0.0, counted=now, covered=now + longest_period)
+
+    def accrue(self, copies: Copies, now: float) -> None:
+        """Count storage up to `now`. Call it before the copies change."""
+        memo, rate = copies.memo, self._rate
+        since, memo["counted"] = memo["counted"], now
+        memo["spent"] += sum(map(rate.__getitem__, copies.until)) * copies.size * (now - since)
+        if copies.pinned:
+            memo["least"] += rate[copies.first] * copies.size * (now - since)
+        elif now > memo["covered"]:
+            memo["least"] += rate[self._prices.cheapest] * copies.size * (now - max(since, memo["covered"]))
+
+    def admit(self, copies: Copies, site: str, now: float, gap_seconds: float, period: float) -> bool:
+        """Count a read. Returns whether the version had credit left just before it."""
+        self.accrue(copies, now)
+        memo, transfer = copies.memo, self._transfer(copies)
+        solvent = memo["spent"] <= self._bound * memo["least"] + self._credit * transfer
+        if site not in copies.until:
+            memo["spent"] += transfer
+        if not (copies.pinned and site == copies.first):
+            memo["least"] += (
+                self._rate[site] * copies.size * gap_seconds if gap_seconds < period else transfer
+            )
+        if now + period > memo["covered"]:
+            memo["covered"] = now + period
+        return solvent
+
+    def count_move(self, copies: Copies) -> None:
+        """Count a transfer that no read asked for."""
+        copies.memo["spent"] += self._transfer(copies)
+
+    def _transfer(self, copies: Copies) -> float:
+        sites = self._prices.sites
+        return self._prices.transfer_cost(sites[0], sites[-1], copies.size)

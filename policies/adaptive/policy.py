@@ -1,0 +1,158 @@
+"""One copy is the anchor, which keeps the object alive. The others live as long as has paid off before."""
+
+from math import inf
+from statistics import median
+
+import msgspec
+
+from policies.adaptive.demand import Demand
+from policies.adaptive.gaps import Context, Gaps
+from policies.adaptive.guard import ALLOWANCE, Guard
+from policies.copies import Copies, PolicyError
+from policies.terms import DAY_SECONDS, Terms
+from policies.zuo import Zuo
+
+FORMAT = 1
+MOVE_TRANSFERS = 2  # what a site no cheaper than the anchor's must have been worth before the anchor moves
+GUARDED = -1.0  # in place of the anchor while `zuo` decides
+
+
+class Learnt(msgspec.Struct):
+    """Stored with each batch."""
+
+    format: int
+    ends: list[float] = []
+    contexts: dict[int, Context] = {}
+    site_reads: dict[str, float] = {}
+    total: float = 0.0
+    decayed_at: float = 0.0
+
+
+class Adaptive(Zuo):
+    """Learns only in `on_read`, so the order of expiries across objects cannot matter.
+
+    In the memo, `anchor` is that site's index, `lease` is when its copy would expire were it not the
+    anchor, and `cI` is the context of site I's latest read.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        super().__init__(terms)
+        prices = self.prices
+        self._index = {site: float(index) for index, site in enumerate(prices.sites)}
+        self._context_keys = {site: f"c{index}" for index, site in enumerate(prices.sites)}
+        periods = [
+            price * prices.unit_seconds / prices.storage[site]
+            for site, inbound in prices.tariffs.items()
+            for price, _ in inbound.values()
+            if price and prices.storage[site]
+        ] or [DAY_SECONDS]
+        self._gaps = Gaps(min(periods), max(periods))
+        self._demand = Demand(prices.sites, median(periods))
+        bound = self.bound()
+        self._guard = None if bound is None else Guard(prices, bound)
+
+    def allowance(self, site: str, size_bytes: int) -> float:
+        return ALLOWANCE * len(self.prices.sites) * self.prices.dearest_transfer(size_bytes)
+
+    def on_birth(self, copies: Copies, site: str, now: float) -> None:
+        self.on_inherit(copies, now)
+
+    def on_inherit(self, copies: Copies, now: float) -> None:
+        super().on_inherit(copies, now)
+        self._demand.start(copies.memo, list(copies.until), now)
+        if self._guard is not None:
+            self._guard.start(copies, now, max(self.break_even(copies, site) for site in copies.until))
+        self._choose_anchor(copies, now)
+
+    def on_read(self, copies: Copies, site: str, now: float) -> None:
+        memo, context_key, period = copies.memo, self._context_keys[site], self.break_even(copies, site)
+        gap, context, rate, span = self._demand.count(memo, site, now)
+        if context_key in memo:
+            self._gaps.finish(int(memo[context_key]), gap)
+        memo[context_key] = float(context)
+        seen = self._gaps.start(context, now)
+
+        if self._guard is not None and not self._guard.admit(copies, site, now, gap, period):
+            if memo["anchor"] != GUARDED:
+                memo["anchor"] = GUARDED
+                super().on_inherit(copies, now)
+            super().on_read(copies, site, now)
+            return
+        if memo["anchor"] == GUARDED:
+            self._choose_anchor(copies, now)
+
+        lease = now + self._gaps.lifetime(seen, period, rate)
+        anchor = self.prices.sites[int(memo["anchor"])]
+        if site == anchor:
+            self._anchor(copies, site, lease, now)
+        elif not copies.pinned and self._is_better_anchor(copies, site, anchor, now, rate, span):
+            copies.keep(anchor, max(now, memo["lease"]))
+            self._anchor(copies, site, lease, now)
+        elif lease > now or site in copies.until:
+            copies.keep(site, lease)
+
+    def on_expiry(self, copies: Copies, site: str, now: float) -> None:
+        home, anchor = self.prices.cheapest, copies.memo["anchor"]
+        had_home = home in copies.until
+        if self._guard is not None:
+            self._guard.accrue(copies, now)
+        if anchor == self._index[site]:
+            self._anchor(copies, home, copies.until.get(home, now), now, "relocated")
+            copies.drop(site, "relocated")
+        else:  # beside an anchor, this drops the copy
+            super().on_expiry(copies, site, now)
+        if self._guard is not None and not had_home and home in copies.until:
+            self._guard.count_move(copies)
+
+    def save(self) -> bytes:
+        gaps, demand = self._gaps, self._demand
+        learnt = Learnt(FORMAT, gaps.ends, gaps.contexts, demand.site_reads, demand.total, demand.decayed_at)
+        return msgspec.msgpack.encode(learnt)
+
+    def restore(self, saved: bytes) -> None:
+        if not saved:
+            return
+        try:
+            if msgspec.msgpack.decode(saved, type=dict)["format"] > FORMAT:
+                raise PolicyError("what `adaptive` has learnt was stored by a newer dynrep; upgrade this one")
+            learnt = msgspec.msgpack.decode(saved, type=Learnt)
+        except (msgspec.DecodeError, KeyError, TypeError) as error:
+            raise PolicyError(f"what `adaptive` has learnt cannot be read: {error}") from None
+        # Under other prices the bins mean other ages, so learning starts again.
+        if learnt.ends == self._gaps.ends and learnt.site_reads.keys() == self._index.keys():
+            self._gaps.contexts, demand = learnt.contexts, self._demand
+            demand.site_reads, demand.total = learnt.site_reads, learnt.total
+            demand.decayed_at = learnt.decayed_at
+
+    def _choose_anchor(self, copies: Copies, now: float) -> None:
+        site = copies.first if copies.pinned else max(copies.until, key=self.prices.expiry_rank.__getitem__)
+        self._anchor(copies, site, min(copies.until[site], now + self.break_even(copies, site)), now)
+
+    def _anchor(self, copies: Copies, site: str, lease: float, now: float, reason: str = "miss") -> None:
+        """An idle anchor leaves for the cheapest site once staying has cost as much extra as the move."""
+        prices, home, size = self.prices, self.prices.cheapest, copies.size
+        copies.memo["anchor"], copies.memo["lease"] = self._index[site], lease
+        until = inf
+        if extra_rate := (prices.rate[site] - prices.rate[home]) * size:
+            move = max(prices.transfer_cost(site, home, size), prices.transfer_cost(home, site, size))
+            until = max(lease, now + move / extra_rate)
+        copies.keep(site, until, reason)
+
+    def _is_better_anchor(
+        self, copies: Copies, site: str, anchor: str, now: float, rate: float, span: float
+    ) -> bool:
+        """Compares the cost per second if each other site keeps a copy or reads remotely, as is cheaper."""
+        prices, size = self.prices, copies.size
+        stored, cost = prices.rate, prices.transfer_cost
+        gain = (stored[anchor] - stored[site]) * size
+        fetch = cost(anchor, site, size)
+        gain += min(stored[site] * size, rate * fetch)
+        if stored[site] >= stored[anchor]:
+            gain -= MOVE_TRANSFERS * fetch / span
+        for other in [anchor] if prices.uniform else prices.sites:
+            if other != site:
+                reads, kept = self._demand.rate(copies.memo, other, now, span), stored[other] * size
+                gain -= min(kept, reads * cost(site, other, size))
+                if other != anchor:
+                    gain += min(kept, reads * cost(anchor, other, size))
+        return gain > 0
