@@ -15,7 +15,9 @@ from policies.lifecycle import Life, Verdict, judge
 from policies.placer import Placer
 from policies.terms import Terms
 
-BATCH_EVENTS = 65_536
+BATCH_EVENTS = 16_384
+MAX_WAITING_READS = 250_000
+MAX_WAITING_ENDS = 10_000
 
 _Judged = list[tuple[int, Verdict, Event, float]]  # the object's number first, the effective time last
 
@@ -63,6 +65,9 @@ class Comparison:
         self._lives: list[Life | None] = []
         self._frontiers: list[Frontier | None] = []
         self._copies: list[list[Copies | None]] = [[] for _ in policies]
+        # The optimum takes reads in bulk, and prices a version that ended once its reads are in.
+        self._waiting_reads: tuple[list[Frontier], list[str], list[float]] = ([], [], [])
+        self._waiting_ends: list[tuple[Frontier, float]] = []
         self._ended = 0.0  # the optimum of the versions that are gone
         self._events = self._other_sizes = 0
         self._unused: dict[Verdict, int] = {}
@@ -72,17 +77,16 @@ class Comparison:
         remaining = iter(timed_events)
         while judged := self._judge(islice(remaining, BATCH_EVENTS)):
             self._events += len(judged)
-            unborn = [None] * (len(self._lives) - len(self._frontiers))
-            self._frontiers += unborn
-            self._optimize(judged)
+            if len(self._waiting_reads[0]) > MAX_WAITING_READS or len(self._waiting_ends) > MAX_WAITING_ENDS:
+                self._catch_up_optimum()
             for placer, copies in zip(self._placers, self._copies, strict=True):
-                copies += unborn
                 apply = placer.apply
                 for number, verdict, event, now in judged:
                     copies[number] = apply(copies[number], verdict, event, now)
 
     def result(self, horizon: float) -> Result:
         """No event fed so far may be later than `horizon`, and none fed afterwards earlier."""
+        self._catch_up_optimum()
         for placer, all_copies in zip(self._placers, self._copies, strict=True):
             for name, copies in zip(self._numbers, all_copies, strict=True):
                 if copies is not None and copies.due < horizon:
@@ -103,34 +107,40 @@ class Comparison:
         )
 
     def _judge(self, timed_events: Iterable[tuple[Event, float]]) -> _Judged:
-        numbers, lives, tombstone_seconds = self._numbers, self._lives, self._terms.tombstone_seconds
+        numbers, frontiers = self._numbers, self._frontiers
+        read, sites, times = self._waiting_reads
         judged: _Judged = []
         for event, now in timed_events:
             number = numbers.get(event.object)
             if number is None:
-                number = numbers[event.object] = len(lives)
-                lives.append(None)
-            verdict, life = judge(lives[number], event, now, tombstone_seconds)
-            lives[number] = life
-            if life.size != event.size and verdict == "read":
-                self._other_sizes += 1
-            judged.append((number, verdict, event, now))
-        return judged
-
-    def _optimize(self, judged: _Judged) -> None:
-        optimum, frontiers = self._optimum, self._frontiers
-        read, sites, times, ended = [], [], [], []
-        for number, verdict, event, now in judged:
+                number = numbers[event.object] = len(numbers)
+                for column in (self._lives, frontiers, *self._copies):
+                    column.append(None)
             frontier = frontiers[number]
-            if verdict == "read" and frontier is not None:
+            if (
+                frontier is not None and event.op == "read"
+            ):  # of a live version, which leaves nothing to judge
+                judged.append((number, "read", event, now))
                 read.append(frontier)
                 sites.append(event.site)
                 times.append(now)
-            elif verdict in ("first_read", "write", "delete"):
-                if frontier is not None:
-                    ended.append((frontier, now))  # priced once its waiting reads are in
-                frontiers[number], _ = optimum.apply(None, verdict, event, now)
+                if frontier.size != event.size:
+                    self._other_sizes += 1
             else:
-                self._unused[verdict] = self._unused.get(verdict, 0) + 1
-        read_in_bulk(optimum, self._terms.prices, read, sites, times)
-        self._ended += fsum(optimum.cost(frontier, now) for frontier, now in ended)
+                judged.append((number, self._change(number, event, now), event, now))
+        return judged
+
+    def _change(self, number: int, event: Event, now: float) -> Verdict:
+        verdict, self._lives[number] = judge(self._lives[number], event, now, self._terms.tombstone_seconds)
+        if verdict in ("first_read", "write", "delete"):
+            if (frontier := self._frontiers[number]) is not None:
+                self._waiting_ends.append((frontier, now))
+            self._frontiers[number], _ = self._optimum.apply(None, verdict, event, now)
+        else:
+            self._unused[verdict] = self._unused.get(verdict, 0) + 1
+        return verdict
+
+    def _catch_up_optimum(self) -> None:
+        read_in_bulk(self._optimum, self._terms.prices, *self._waiting_reads)
+        self._ended += fsum(self._optimum.cost(frontier, now) for frontier, now in self._waiting_ends)
+        self._waiting_reads, self._waiting_ends = ([], [], []), []

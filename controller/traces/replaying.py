@@ -1,6 +1,5 @@
 """Takes sorted events through a comparison, and keeps the first policy's decisions if they are wanted."""
 
-import gc
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from itertools import islice
@@ -28,7 +27,6 @@ def replay(
     decisions: Sorter[Decision] | None = None,
 ) -> list[Result]:
     """The result at each of `horizons`, which rise and end at or after the last event."""
-    gc.freeze()  # or each collection would walk all the events again
     comparison = Comparison(terms, policies, None if decisions is None else decisions.add)
     results, remaining = [], iter(events)
     batch: list[Event] = []

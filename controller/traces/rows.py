@@ -1,5 +1,6 @@
 """Turns the rows of a table, of any file type, into events."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
@@ -85,12 +86,13 @@ class Rows:
         known = {site: self._sites.get(site.strip().lower(), "") for site in set(sites)}
         if not all(known.values()) or min(sizes) < 0 or max(sizes) > MAX_SIZE_BYTES:
             return None
+        objects = map(sys.intern, names)  # one string for each object, not for each event
         if ops is None:
-            return list(map(Event, times, names, map(known.__getitem__, sites), sizes))
+            return list(map(Event, times, objects, map(known.__getitem__, sites), sizes))
         if not _OPS.keys() >= set(ops):
             return None
         return list(
-            map(Event, times, names, map(known.__getitem__, sites), sizes, map(_OPS.__getitem__, ops))
+            map(Event, times, objects, map(known.__getitem__, sites), sizes, map(_OPS.__getitem__, ops))
         )
 
 

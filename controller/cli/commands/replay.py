@@ -1,5 +1,8 @@
 """`dynrep replay`"""
 
+import gc
+import os
+import signal
 from contextlib import ExitStack
 from dataclasses import replace
 from math import inf
@@ -64,6 +67,7 @@ def command(
     to_offset: options.ToOffsetOption = None,
 ) -> None:
     """Price a trace under each policy, beside the optimum. Touches no site, catalog or consumer group."""
+    _tune_process()
     from controller.traces.replaying import replay, write_decisions
     from controller.traces.summary import as_json, as_text
 
@@ -117,6 +121,12 @@ def command(
     print(
         as_json(results[-1], terms, tally) if json_output else as_text(results[-1], terms, start, policies[0])
     )
+
+
+def _tune_process() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread per core, for nothing
+    gc.set_threshold(100_000)  # a replay makes millions of objects and no cycles
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that half-written outputs are removed
 
 
 def _choose_policies(named: list[str], configured: str, only_one: bool, baselines: bool) -> list[str]:
