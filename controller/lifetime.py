@@ -13,6 +13,8 @@ from controller.errors import DynrepError
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
+CANCEL_SECONDS = 5.0
+
 
 class Backoff:
     """Pauses between attempts to reach `service`: doubling to a cap, with jitter."""
@@ -33,6 +35,30 @@ class Backoff:
         if self._failures:
             log.info("reached the service again", extra={"service": self._service})
         self._failures = 0
+
+
+async def first_done(*work: Coroutine[Any, Any, Any]) -> int:
+    """Run all until one ends, and cancel the rest. Returns its index, or raises its error."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in work]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        # Again and again, because aiokafka swallows a cancellation here and there.
+        while pending := [task for task in tasks if not task.done()]:
+            for task in pending:
+                task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.wait(pending, timeout=CANCEL_SECONDS)
+        for task in tasks:
+            if not task.cancelled():
+                task.exception()  # only the first one's is of interest
+    if (current := asyncio.current_task()) is not None and current.cancelling():
+        raise asyncio.CancelledError
+    first = next(task for task in tasks if task in done)
+    if first.cancelled():
+        raise ConnectionError("a client cancelled its own request")
+    first.result()
+    return tasks.index(first)
 
 
 def run_until_signal(main: Coroutine[Any, Any, T]) -> T | None:

@@ -29,7 +29,7 @@ TIMERS = Table(
 )
 JOURNAL = Table("dynrep_journal", {"part": "integer", "seq": "integer", "at": "real", "entries": "blob"}, 2)
 INBOX = Table("dynrep_inbox", {"id": "serial", "part": "integer", "body": "blob"})
-REPORTS = Table("dynrep_reports", {"name": "text", "at": "real", "value": "real"})
+REPORTS = Table("dynrep_reports", {"name": "text", "value": "real"})
 TABLES = [META, OWNERS, PARTITIONS, OBJECTS, TIMERS, JOURNAL, INBOX, REPORTS]
 
 
@@ -141,9 +141,11 @@ class Catalog:
             kept = next((seq for seq, at in rows if at >= before), rows[-1][0])
             self.database.query(f"DELETE FROM {JOURNAL.name} WHERE part = ? AND seq < ?", [partition, kept])
 
-    def report(self, at: float, values: Mapping[str, float]) -> None:
+    def report(self, values: Mapping[str, float]) -> None:
         """Publish what only a running controller knows, such as `lag 3` or `online us`."""
-        self.database.put(REPORTS, [(name, at, value) for name, value in sorted(values.items())])
+        if values:
+            with self.database.transaction():
+                self.database.put(REPORTS, sorted(values.items()))
 
     # The core's `Reader`
 
@@ -200,9 +202,8 @@ class Catalog:
             yield from ((name, part, decode_record(stored)) for name, part, stored in rows if stored)
             after = rows[-1][0]
 
-    def reports(self) -> dict[str, tuple[float, float]]:
-        """The time and value of each."""
-        return {name: (at, value) for name, at, value in self.database.query(f"SELECT * FROM {REPORTS.name}")}
+    def reports(self) -> dict[str, float]:
+        return dict(self.database.query(f"SELECT name, value FROM {REPORTS.name}"))
 
     def post(self, letters: Sequence[tuple[int, Mail]]) -> None:
         self.database.put(INBOX, [(part, encode(message)) for part, message in letters], replace=False)

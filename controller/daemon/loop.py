@@ -1,0 +1,151 @@
+"""The control loop. After any passing failure it drops what is in memory and goes on from the catalog."""
+
+import asyncio
+import contextlib
+import logging
+from functools import partial
+
+from controller.catalog.catalog import FencedError, Stamp
+from controller.catalog.database import UnavailableError
+from controller.config import Config
+from controller.core.ports import Settings
+from controller.daemon.fetcher import Fetcher, OffsetsMovedError
+from controller.daemon.health import Health
+from controller.daemon.tenure import Tenure
+from controller.daemon.worker import Worker
+from controller.errors import UsageError
+from controller.kafka.connection import KAFKA_ERRORS
+from controller.kafka.dead_letters import DeadLetters
+from controller.kafka.membership import Membership, join_group
+from controller.kafka.reading import list_partitions
+from controller.lifetime import Backoff, first_done
+from controller.mqtt.site_link import SiteLink
+
+log = logging.getLogger(__name__)
+
+TICK_SECONDS = 0.25
+JOIN_SECONDS = 45.0
+GROWTH_SECONDS = 5.0
+
+
+class ControlLoop:
+    def __init__(
+        self,
+        config: Config,
+        settings: Settings,
+        worker: Worker,
+        link: SiteLink,
+        health: Health,
+        skip_lost: bool,
+    ) -> None:
+        self._config, self._settings, self._worker = config, settings, worker
+        self._link, self._health, self._skip_lost = link, health, skip_lost
+        self._kafka_backoff, self._catalog_backoff = Backoff("kafka"), Backoff("catalog")
+        self._has_served = False
+
+    async def run(self, promote: bool) -> None:
+        """Returns only when `stop_at_end` is satisfied."""
+        stamp, kafka = await self._prepare(promote), self._config.kafka
+        group = kafka.group + ("-dry-run" if self._settings.dry_run else "")
+        while True:
+            self._health.beat()
+            try:
+                async with join_group(
+                    kafka, group, None if self._settings.shared else stamp.id
+                ) as membership:
+                    return await self._follow(membership)
+            except KAFKA_ERRORS as error:
+                self._health.has["kafka"] = False
+                await self._kafka_backoff.failed(error)
+
+    async def _prepare(self, promote: bool) -> Stamp:
+        topic, dry_run = self._config.kafka.topic, self._settings.dry_run
+        while True:
+            self._health.beat()
+            try:
+                return await self._worker.call(lambda catalog: catalog.prepare(topic, dry_run, promote))
+            except UnavailableError as error:
+                await self._catalog_backoff.failed(error)
+
+    async def _follow(self, membership: Membership) -> None:
+        """Serve each assignment in turn."""
+        while True:
+            self._health.beat()
+            self._health.has["catalog"] = False
+            membership.changed.clear()
+            partitions = membership.partitions
+            try:
+                if partitions is None:
+                    await first_done(membership.changed.wait(), self._await_assignment(membership))
+                elif await first_done(membership.changed.wait(), self._serve(membership, partitions)) == 1:
+                    return
+            except (UnavailableError, FencedError) as error:
+                self._health.has["catalog"] = False
+                await self._catalog_backoff.failed(error)
+            except OffsetsMovedError as error:
+                await self._kafka_backoff.failed(error)
+
+    async def _await_assignment(self, membership: Membership) -> None:
+        async with asyncio.timeout(max(JOIN_SECONDS, 3 * self._config.kafka.session_seconds)):
+            while True:
+                self._health.beat()
+                # Raises what keeps us out of the group, and lets a member that had left come back.
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(1):
+                        await membership.consumer.getmany(timeout_ms=500)
+
+    async def _serve(self, membership: Membership, partitions: list[int]) -> None:
+        kafka, consumer = self._config.kafka, membership.consumer
+        everything = await list_partitions(consumer, kafka.topic)
+        if not everything:
+            log.warning("waiting for the topic to be made", extra={"topic": kafka.topic})
+            while True:  # its arrival starts a rebalance
+                self._health.beat()
+                await consumer.getmany(timeout_ms=500)
+        if not self._settings.shared and not self._has_served and len(partitions) < len(everything):
+            await asyncio.sleep(GROWTH_SECONDS)  # if the topic has just grown, a rebalance ends this
+            raise UsageError(
+                f"kafka.group: another consumer is in the group {kafka.group}, but this catalog is a "
+                "SQLite file. Stop it, or give both one PostgreSQL catalog"
+            )
+        fetcher = Fetcher(consumer, kafka.topic, partitions, self._link.news, self._health)
+        tenure = await self._worker.call(
+            lambda catalog: Tenure(catalog, self._settings, partitions, everything)
+        )
+        tenure.check_offsets(await fetcher.stored_offsets(), self._skip_lost)
+        fetcher.start(tenure.offsets)
+        self._link.partitions = {str(number) for number in partitions}
+        self._has_served = True
+        log.info("serving partitions", extra={"offsets": tenure.offsets})
+        async with DeadLetters(kafka) as dead_letters:
+            steps = self._step(tenure, fetcher, dead_letters)
+            await first_done(steps, fetcher.fetch(), fetcher.probe(), fetcher.show_offsets())
+
+    async def _step(self, tenure: Tenure, fetcher: Fetcher, dead_letters: DeadLetters) -> None:
+        link, call = self._link, self._worker.within
+        while True:
+            link.news.clear()
+            statuses = {} if self._settings.dry_run else link.statuses()
+            changes = await call(partial(tenure.step, *fetcher.take(), statuses, link.take_acks()))
+            if changes.dead_letters:
+                await dead_letters.send(changes.dead_letters)
+                await call(partial(tenure.commit, changes))
+                latest = changes.dead_letters[-1]
+                log.warning(
+                    "rejected events", extra={"count": len(changes.dead_letters), "latest": latest.detail}
+                )
+            link.send(changes.commands)
+            fetcher.applied(tenure.offsets)
+
+            self._health.beat()
+            self._health.has["catalog"] = True
+            self._kafka_backoff.succeeded()
+            self._catalog_backoff.succeeded()
+            if changes.finished or tenure.is_time_to_report():
+                await call(partial(tenure.report, dict(link.heard_at), self._config.catalog.journal_days))
+            if changes.finished:
+                return
+            if not changes.busy:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(TICK_SECONDS):
+                        await link.news.wait()

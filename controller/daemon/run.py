@@ -1,0 +1,65 @@
+"""Starts a controller's tasks. When one of them ends, they all do."""
+
+import contextlib
+import gc
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+
+from controller.catalog.sqlite import lock_for_controller
+from controller.config import Config
+from controller.core.ports import Settings
+from controller.daemon.health import Health
+from controller.daemon.loop import ControlLoop
+from controller.daemon.worker import Worker
+from controller.errors import DynrepError
+from controller.lifetime import first_done
+from controller.metrics.collector import CatalogCollector
+from controller.metrics.server import serve_metrics
+from controller.mqtt.site_link import SiteLink
+from policies.copies import PolicyError
+
+
+def settings_of(config: Config, **flags: Any) -> Settings:
+    return Settings(
+        terms=config.terms(),
+        run=config.run,
+        source=config.source,
+        window_seconds=config.audit.window_seconds,
+        cache_objects=config.catalog.cache_objects,
+        shared=config.catalog.shared,
+        **flags,
+    )
+
+
+async def run_controller(
+    config: Config, path: Path, settings: Settings, promote: bool, skip_lost: bool
+) -> bool:
+    """Returns only with `stop_at_end`. `path` is the config's, for the audit's process."""
+    # The working set is large and has no cycles, so frequent collections would be wasted.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 100)
+    health = Health(config.run.stall_seconds, ["catalog", "kafka", *([] if settings.dry_run else ["mqtt"])])
+    link = SiteLink(config.mqtt, settings.terms.prices.sites, lambda up: health.has.update(mqtt=up))
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    with contextlib.ExitStack() as stack:
+        if not settings.shared:
+            stack.enter_context(lock_for_controller(config.catalog.path))
+        worker = stack.enter_context(contextlib.closing(Worker(config.catalog)))
+        registry.register(stack.enter_context(contextlib.closing(CatalogCollector(config))))
+        checks = {"/healthz": health.liveness, "/readyz": health.readiness}
+        stack.enter_context(serve_metrics(config.metrics.host, config.metrics.port, registry, checks))
+
+        loop = ControlLoop(config, settings, worker, link, health, skip_lost)
+        tasks: list[Coroutine[Any, Any, None]] = [loop.run(promote)]
+        if not settings.dry_run:
+            tasks.append(link.run())
+        try:
+            if await first_done(*tasks) != 0:
+                raise DynrepError("a task that should run for ever has ended")
+        except PolicyError as error:
+            raise DynrepError(str(error)) from None
+    return True

@@ -1,0 +1,47 @@
+"""The one thread that runs the core and the catalog, so that neither delays Kafka's heartbeats."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from controller.catalog.catalog import Catalog
+from controller.catalog.connect import connect
+from controller.catalog.database import UnavailableError
+from controller.config.model import CatalogSection
+
+T = TypeVar("T")
+
+
+class Worker:
+    """Calls run in order, and one that has begun finishes even if its caller is cancelled."""
+
+    def __init__(self, section: CatalogSection) -> None:
+        self._section = section
+        self._thread = ThreadPoolExecutor(1, "core")
+        self._catalog: Catalog | None = None
+
+    async def call(self, work: Callable[[Catalog], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, self._run, work)
+
+    async def within(self, work: Callable[[], T]) -> T:
+        """For work that holds on to the catalog of an earlier `call`."""
+        return await self.call(lambda _: work())
+
+    def _run(self, work: Callable[[Catalog], T]) -> T:
+        if self._catalog is None:
+            self._catalog = Catalog(connect(self._section))
+        try:
+            return work(self._catalog)
+        except UnavailableError:
+            self._disconnect()
+            raise
+
+    def _disconnect(self) -> None:
+        if self._catalog is not None:
+            self._catalog.close()
+            self._catalog = None
+
+    def close(self) -> None:
+        self._thread.submit(self._disconnect)
+        self._thread.shutdown()
