@@ -121,7 +121,8 @@ decode_mail = msgpack.Decoder(Mail).decode
 
 
 def terms_to_json(terms: Terms) -> str:
-    return json.encode(terms).decode()
+    """Equal terms give equal text: the round trip turns a price of 3 into 3.0."""
+    return json.encode(json.decode(json.encode(terms), type=Terms)).decode()
 
 
 def terms_from_json(text: str) -> Terms:
