@@ -9,6 +9,7 @@ from policies.events import Action
 FORMAT = 1
 MAX_BATCH = 200  # commands or acks in one message
 STATUS_SECONDS = 5.0
+SILENCE_SECONDS = 4 * STATUS_SECONDS  # after which a site counts as offline
 
 Outcome = Literal[
     "held", "dropped", "missing", "changed", "rewritten", "source_failed", "no_witness", "failed", "stale"

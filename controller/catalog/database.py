@@ -6,11 +6,13 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from controller.errors import DynrepError
+
 Row = tuple[Any, ...]
 Kind = Literal["text", "integer", "real", "blob", "serial"]
 
 
-class UnavailableError(Exception):
+class UnavailableError(DynrepError):
     """The database is away, busy or full. Trying again may work, on a new connection."""
 
 

@@ -1,5 +1,6 @@
 """The catalog's totals over all partitions, for the metrics and `dynrep status`."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable
 from math import inf
@@ -8,6 +9,7 @@ from msgspec import Struct, field
 
 from controller.catalog.catalog import Catalog
 from controller.core.state import Controls, Progress, terms_from_json
+from controller.wire import SILENCE_SECONDS
 from policies.ledger import Ledger
 
 
@@ -83,7 +85,9 @@ def summarise(catalog: Catalog, sites: Iterable[str]) -> Summary:
         summary.site(name).acks[outcome] = count
     for name, site in summary.sites.items():
         site.heard_at = reports.get(f"heard {name}")
-        site.online = site.heard_at is not None and bool(reports.get(f"online {name}"))
+        # With no controller running, the latest report grows old.
+        fresh = site.heard_at is not None and time.time() - site.heard_at < SILENCE_SECONDS
+        site.online = fresh and bool(reports.get(f"online {name}"))
         oldest = min(
             (reports.get(f"oldest {p.partition} {name}", inf) for p in summary.partitions), default=inf
         )

@@ -5,12 +5,12 @@ import time
 from typing import Any
 
 import msgspec
-from rich.console import Console
-from rich.table import Table
 
 from controller.catalog.connect import open_existing
 from controller.catalog.summary import Bill, summarise
 from controller.config import Config
+from controller.tables import printable, table_text
+from offline_audit.report.figures import count_text, money, size_text, span_text, time_text
 
 
 def read_status(config: Config) -> dict[str, Any]:
@@ -47,5 +47,52 @@ def _cost(bills: list[Bill]) -> dict[str, float]:
     return cost | {"total": cost["storage"] + cost["transfer"]}
 
 
-def print_status(status: dict[str, Any], console: Console) -> None:
-    console.print(status["cost"], Table(), time.time())
+def status_text(status: dict[str, Any]) -> str:
+    now, cost, confirmed = time.time(), status["cost"], status["confirmed_cost"]
+    lines = [
+        f"{'Dry run' if status['dry_run'] else 'Live'}, policy {status['policy'] or 'not started'}: "
+        f"{count_text(status['events'], 'event')} ({status['late']:,} late, {status['rejected']:,} rejected), "
+        f"{count_text(status['objects'], 'object')}, {count_text(status['pending_commands'], 'pending command')}.",
+        f"Spent {money(cost['total'])}: storage {money(cost['storage'], cost['total'])}, "
+        f"transfer {money(cost['transfer'], cost['total'])}.",
+    ]
+    if cost["second_transfer"]:
+        lines.append(f"Second transfers, outside that and the ratio: {money(cost['second_transfer'])}.")
+    if not status["dry_run"]:
+        lines.append(f"What the sites confirmed cost {money(confirmed['total'], cost['total'])}.")
+    if status["paused"]:
+        lines.append(f"PAUSED, {pause_text(status['paused'])}: {printable(status['pause_reason'] or '')}")
+    if count := status["unconfirmed_objects"]:
+        lines.append(f"No confirmed copy of {count_text(count, 'object')}; `dynrep verify` names them.")
+
+    partitions = [["partition", "owner", "offset", "lag", "clock (UTC)", "caught up"]]
+    for row in status["partitions"]:
+        offset = "-" if row["offset"] is None else f"{row['offset']:,}"
+        clock = "-" if row["clock"] is None else time_text(row["clock"])
+        caught_up = f"{span_text(max(0, now - row['caught_up_at']))} ago" if row["caught_up_at"] else "never"
+        partitions.append([str(row["partition"]), row["owner"], offset, f"{row['lag']:,}", clock, caught_up])
+    sites = [["site", "agent", "desired", "confirmed", "stored", "pending", "cost", "confirmed cost"]]
+    for name, site in status["sites"].items():
+        bills = site["desired"], site["confirmed"]
+        sites.append(
+            [
+                name,
+                _site_state(site),
+                *(f"{bill['copies']:,}" for bill in bills),
+                size_text(site["confirmed"]["size_bytes"]),
+                f"{site['unacknowledged']:,}",
+                *(money(bill["storage"] + bill["transfer"], cost["total"]) for bill in bills),
+            ]
+        )
+    return "\n\n".join(["\n".join(lines), table_text(partitions, (0, 1)), table_text(sites, (0, 1))])
+
+
+def pause_text(paused: str) -> str:
+    return "no drop is sent" if paused == "drops" else "no command is sent"
+
+
+def _site_state(site: dict[str, Any]) -> str:
+    state = "never heard" if site["heard_at"] is None else "online" if site["online"] else "offline"
+    if not site["drained"]:
+        return state
+    return f"{state}, draining {site['holdings']:,}" if site["holdings"] else f"{state}, drained and empty"

@@ -13,14 +13,13 @@ from controller import wire
 from controller.config.model import MqttSection
 from controller.lifetime import Backoff
 from controller.mqtt.connection import new_client
-from controller.wire import Ack, Acks, Command, Commands, Status
+from controller.wire import SILENCE_SECONDS, Ack, Acks, Command, Commands, Status
 
 log = logging.getLogger(__name__)
 
 # Past these the oldest are lost, which only delays them: a command is sent until it is acknowledged.
 MAX_ACKS = 100_000
 MAX_OUTGOING = 10_000
-SILENCE_SECONDS = 4 * wire.STATUS_SECONDS
 
 _encode = msgspec.json.Encoder().encode
 _decode_acks = msgspec.json.Decoder(Acks).decode

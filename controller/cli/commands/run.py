@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.options import ConfigOption, JsonOption
+from controller.cli.options import ConfigOption, JsonOption, show
 from controller.errors import UsageError
 
 
@@ -39,6 +39,7 @@ def command(
 ) -> None:
     """Run the controller: read events, decide, and command the sites."""
     from controller.config import load_config
+    from controller.control.status import read_status, status_text
     from controller.daemon.run import run_controller, settings_of
     from controller.lifetime import run_until_signal
     from controller.logs import start_logging
@@ -53,8 +54,4 @@ def command(
         loaded, dry_run=dry_run, follow_wall_clock=clock is Clock.wall, stop_at_end=stop_at_end
     )
     if run_until_signal(run_controller(loaded, config, settings, promote, skip_lost_events)):
-        import json
-
-        from controller.control.status import read_status
-
-        print(json.dumps(read_status(loaded)))
+        show(read_status(loaded), as_json, status_text)

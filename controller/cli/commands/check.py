@@ -1,0 +1,24 @@
+"""`dynrep check`."""
+
+import asyncio
+import logging
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import ConfigOption, JsonOption, show
+
+
+def command(
+    config: ConfigOption,
+    offline: Annotated[bool, typer.Option("--offline", help="Try no connection.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Validate a config, show break-even times and the bound, and try every connection."""
+    from controller.config import load_config
+    from controller.control.check import check, check_text
+
+    logging.disable()  # the table gives each cause once
+    report = asyncio.run(check(load_config(config), offline))
+    show(report, as_json, check_text)
+    raise typer.Exit(0 if report["ok"] else 1)
