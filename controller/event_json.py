@@ -53,7 +53,8 @@ class EventParser:
         try:
             fields = _validate(message)
         except ValidationError as error:
-            problem = error.errors(include_url=False)[0]
+            problems = error.errors(include_url=False)
+            problem = next((found for found in problems if found["type"] == "finite_number"), problems[0])
             reason = "bad_number" if problem["type"] == "finite_number" else "malformed"
             raise RejectedError(reason, ": ".join([*map(str, problem["loc"][:1]), problem["msg"]])) from None
         time, version = fields["time"], fields.get("version")

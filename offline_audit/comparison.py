@@ -73,7 +73,10 @@ class Comparison:
         self._unused: dict[Verdict, int] = {}
 
     def feed(self, timed_events: Iterable[tuple[Event, float]]) -> None:
-        """Apply events, each at its effective time. Those of one object must come in order of that time."""
+        """Apply events, each at its effective time. Those of one object must come in order of that time.
+
+        A policy that learns across objects learns in the order in which they are fed.
+        """
         remaining = iter(timed_events)
         while judged := self._judge(islice(remaining, BATCH_EVENTS)):
             self._events += len(judged)

@@ -1,5 +1,6 @@
 """Reads the config file and lays the environment over it."""
 
+import contextlib
 import os
 import tomllib
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from controller.errors import UsageError
 from controller.traces.encoding import decode_document
 
 PREFIX = "DYNREP_"
+_SECRETS = ("password", "token", "key")  # may look like anything
 
 
 def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Config:
@@ -32,7 +34,7 @@ def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Conf
         for problem in error.errors():
             key = ".".join(map(str, problem["loc"]))
             cause = "unknown key" if problem["type"] == "extra_forbidden" else problem["msg"]
-            place = overridden.get(key, str(path))
+            place = next((overridden[k] for k in overridden if f"{key}.".startswith(f"{k}.")), str(path))
             problems.append(": ".join(filter(None, [place, key, cause.removeprefix("Value error, ")])))
         raise UsageError("\n".join(problems)) from None
 
@@ -40,6 +42,7 @@ def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Conf
 def _override(values: dict[str, Any], environment: Mapping[str, str]) -> dict[str, str]:
     """Apply `DYNREP_SECTION__KEY` variables. Returns the variable that set each key."""
     overridden = {}
+    sites = values["sites"] if isinstance(values.get("sites"), dict) else {}
     for variable, text in sorted(environment.items()):
         parts = variable.removeprefix(PREFIX).lower().split("__")
         # Kubernetes sets DYNREP_PORT and the like for a service named dynrep.
@@ -50,9 +53,18 @@ def _override(values: dict[str, Any], environment: Mapping[str, str]) -> dict[st
             if not isinstance(table, dict):
                 raise UsageError(f"{variable}: {'.'.join(keys)} is not a section")
             # A variable cannot spell a site's capitals, '-' or '.'.
-            key = next((k for k in table if k.lower().replace("-", "_").replace(".", "_") == part), part)
+            known = [*table, *(sites if len(keys) > 1 else ())]  # tables by site lie at least this deep
+            key = next((k for k in known if k.lower().replace("-", "_").replace(".", "_") == part), part)
             keys.append(key)
             parent, table = table, table.setdefault(key, {})
-        parent[key] = text
+        parent[key] = _list_or_text(key, text)
         overridden[".".join(keys)] = variable
     return overridden
+
+
+def _list_or_text(key: str, text: str) -> Any:
+    """A list is written as in the file. Any other value is left for its key to interpret."""
+    if text.startswith("[") and not key.endswith(_SECRETS):
+        with contextlib.suppress(ValueError, RecursionError):
+            return tomllib.loads(f"list = {text}")["list"]
+    return text

@@ -78,7 +78,7 @@ def _request(record: _Record) -> Request | None:
     # Removing one version, which may be an old one, does not delete the object.
     if name not in _OPS or (name == "ObjectRemoved:Delete" and version):
         return None
-    if client is not None and client.user_agent.startswith("Internal:"):
+    if client is not None and "Internal:" in (client.user_agent[:9], client.host[:9]):
         return None  # replication and lifecycle rules act on one site's copy
     return Request(
         time=parse_iso_time(record.event_time),

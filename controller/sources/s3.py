@@ -51,7 +51,7 @@ def parse_s3(line: str) -> Request | None:
     return Request(
         time=_parse_time(found["time"]),
         op=op,
-        key=decode_key(found["key"]),
+        key=_key(found["key"], found["uri"] or ""),
         size=None if found["size"] == "-" else int(found["size"]),
         version=version if op == "write" else None,
         bucket=found["bucket"],
@@ -60,6 +60,19 @@ def parse_s3(line: str) -> Request | None:
         user=found["user"],
         user_agent=None if user_agent == "-" and found["operation"].startswith("BATCH") else user_agent,
     )
+
+
+def _key(logged: str, request: str) -> str:
+    """The key as the client sent it, decoded once.
+
+    Amazon encodes the key field a second time for most operations. The request line shows where it did.
+    """
+    key = decode_key(logged)
+    if "%" in key:
+        path = request.partition(" ")[2].partition(" ")[0].partition("?")[0]
+        if path.endswith(f"/{key}") and not path.endswith(f"/{logged}"):
+            return decode_key(key)
+    return key
 
 
 @lru_cache(maxsize=4096)

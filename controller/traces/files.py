@@ -77,7 +77,8 @@ class FileReader:
 def _detect(lines: Lines) -> str:
     head = [text for line in lines.peek(MAX_TITLE_LINES) if (text := line.strip())]
     if not head and len(lines.peek(MAX_TITLE_LINES)) < MAX_TITLE_LINES:
-        return "jsonl"  # empty, which needs no header
+        warn(f"{lines.label} is empty")
+        return "jsonl"  # which needs no header
     if head and (head[0] == "[" or head[0].startswith(("[{", "[ {"))):
         raise UsageError(
             f"{lines.label}, line 1: a JSON array; write one object a line, as `jq -c '.[]'` does"

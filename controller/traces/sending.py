@@ -15,6 +15,7 @@ from controller.traces.sorting import Sorter
 from policies.events import Event
 
 BATCH_BYTES = 1 << 18
+MAX_LINGER_SECONDS = 0.05
 
 
 async def send_trace(
@@ -34,12 +35,14 @@ async def send_trace(
             found = await ensure_topic(kafka, producer, partitions)
             publisher = Publisher(producer, kafka.topic, found)
             first, last = events.span()
-            started_at, started = time.time(), time.monotonic()
+            started_at, started, flushed = time.time(), time.monotonic(), 0.0
             for event in events:
                 due_seconds = (event.time - first) / speed if speed else event.time - last
-                if speed and due_seconds > time.monotonic() - started:
+                # Also when behind, or a quiet partition's batch would wait until it is full.
+                if speed and not due_seconds <= time.monotonic() - started < flushed + MAX_LINGER_SECONDS:
                     await publisher.flush()
                     await asyncio.sleep(due_seconds - (time.monotonic() - started))
+                    flushed = time.monotonic() - started
                 fields = event_fields(event)
                 if shift:
                     fields["time"] = started_at + due_seconds

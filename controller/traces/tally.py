@@ -22,7 +22,7 @@ class Tally:
 
     def bad_row(self, place: str, error: RejectedError) -> None:
         if not self.skip_bad_rows:
-            raise UsageError(f"{place}: {error}\n(--skip-bad-rows leaves such rows out)")
+            raise UsageError(f"{place}: {error} (--skip-bad-rows leaves such rows out)")
         self.reject(place, error)
 
     def reject(self, place: str, error: RejectedError) -> None:

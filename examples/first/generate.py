@@ -10,11 +10,11 @@ SITES = {"us": 5, "eu": 3, "latam": 2}  # and their share of the reads
 
 def main() -> None:
     draw, rows = random.Random(1), []
-    for number in range(60):
+    for number in range(25):
         name, size_bytes = f"datasets/{number:02}.tar", int(draw.lognormvariate(26, 0.7))
         written = draw.uniform(0, DAYS - 60)
         rows.append((written, name, "us", size_bytes, "write"))
-        for _ in range(int(draw.lognormvariate(2.3, 0.9))):
+        for _ in range(int(draw.lognormvariate(3.5, 0.9))):
             (site,) = draw.choices(list(SITES), list(SITES.values()))
             rows.append((written + draw.expovariate(1 / 25), name, site, size_bytes, "read"))
     print("time,object,site,size,op")

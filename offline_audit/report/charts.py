@@ -2,13 +2,31 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from math import ceil, floor, log10
 
 from offline_audit.report.figures import time_text
 from offline_audit.report.markup import Markup, legend, svg, tag
 from offline_audit.report.objects import History
 
-_TIME_STEPS = (1, 5, 15, 30, 60, 300, 900, 1800, 3600, 10_800, 21_600, 43_200, 86_400, 172_800, 604_800)
+_TIME_STEPS = (
+    1,
+    5,
+    15,
+    30,
+    60,
+    300,
+    900,
+    1800,
+    3600,
+    10_800,
+    21_600,
+    43_200,
+    86_400,
+    172_800,
+    604_800,
+    1_209_600,
+)
 LANE = 26
 
 
@@ -90,16 +108,21 @@ def timeline(history: History, sites: Sequence[str]) -> Markup:
 
 
 def _time_ticks(x: _Axis, top: float, bottom: float, most: int) -> Iterator[Markup]:
-    least = (x.high - x.low) / most
-    step = next((step for step in _TIME_STEPS if step >= least), ceil(least / 604_800) * 604_800)
-    for number in range(ceil(x.low / step), floor(x.high / step) + 1):
-        time = number * step
-        if step > 31 * 86_400:
-            pattern = "%b %Y"
-        else:
-            pattern = "%H:%M:%S" if step < 60 else "%H:%M" if time % 86_400 else "%d %b"
+    for time, pattern in _round_times(x.low, x.high, (x.high - x.low) / most):
         yield tag("line", x1=x(time), x2=x(time), y1=top, y2=bottom + 4, class_="grid")
         yield tag("text", time_text(time, pattern), x=x(time), y=bottom + 19, text_anchor="middle")
+
+
+def _round_times(start: float, end: float, least_seconds: float) -> Iterator[tuple[float, str]]:
+    """Each with the pattern of its label."""
+    if step := next((step for step in _TIME_STEPS if step >= least_seconds), None):
+        for time in range(ceil(start / step) * step, floor(end) + 1, step):
+            yield time, "%H:%M:%S" if step < 60 else "%H:%M" if time % 86_400 else "%d %b"
+        return
+    first, last = (datetime.fromtimestamp(time, UTC).year for time in (start, end))
+    for month in range(12 * first, 12 * last + 12, ceil(least_seconds / (31 * 86_400))):
+        if start <= (moment := datetime(month // 12, month % 12 + 1, 1, tzinfo=UTC).timestamp()) <= end:
+            yield moment, "%b %Y"
 
 
 def _round_step(least: float) -> float:
