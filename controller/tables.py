@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 
 def table_text(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
-    """Plain text, so that nothing is cut to fit a pipe, or taken for markup. `left` columns are not figures."""
+    """Plain text, so that nothing is cut to fit a pipe or taken for markup. Figures go to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "   ".join(

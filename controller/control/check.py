@@ -104,7 +104,8 @@ def check_text(report: dict[str, Any]) -> str:
     )
     sites = [[site, span_text(inf if s is None else s)] for site, s in report["break_even_seconds"].items()]
     parts = [
-        f"The config is valid. Policy {report['policy']} {promise}.\nAn object's original copy {origin} (keep_origin).",
+        f"The config is valid. Policy {report['policy']} {promise}.\n"
+        f"An object's original copy {origin} (keep_origin).",
         table_text([["site", "breaks even after"], *sites]),
     ]
     if report["connections"]:

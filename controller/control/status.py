@@ -51,8 +51,10 @@ def status_text(status: dict[str, Any]) -> str:
     now, cost, confirmed = time.time(), status["cost"], status["confirmed_cost"]
     lines = [
         f"{'Dry run' if status['dry_run'] else 'Live'}, policy {status['policy'] or 'not started'}: "
-        f"{count_text(status['events'], 'event')} ({status['late']:,} late, {status['rejected']:,} rejected), "
-        f"{count_text(status['objects'], 'object')}, {count_text(status['pending_commands'], 'pending command')}.",
+        f"{count_text(status['events'], 'event')} "
+        f"({status['late']:,} late, {status['rejected']:,} rejected), "
+        f"{count_text(status['objects'], 'object')}, "
+        f"{count_text(status['pending_commands'], 'pending command')}.",
         f"Spent {money(cost['total'])}: storage {money(cost['storage'], cost['total'])}, "
         f"transfer {money(cost['transfer'], cost['total'])}.",
     ]

@@ -61,9 +61,7 @@ async def verify(
     ):
         if catalog.view().dry_run:
             raise UsageError("this is a dry run's catalog, which has placed no copy to verify")
-        seen.execute(
-            "CREATE TABLE listed (name, site, size, checksum, PRIMARY KEY (name, site)) WITHOUT ROWID"
-        )
+        seen.execute("CREATE TABLE listed (name, site, checksum, PRIMARY KEY (name, site)) WITHOUT ROWID")
         seen.execute("CREATE TABLE doubts (part, name, site)")
         async with open_peers(config) as peers:
             await asyncio.gather(*(_list(peers, site, rehash, seen, reports[site]) for site in sites))
@@ -100,9 +98,8 @@ async def _list(
 ) -> None:
     try:
         async for listed in peers.listing(site, rehash=rehash):
-            row = printable(listed.name) if listed.size is None else listed.name, site, listed.size
             checksum = listed.rehashed if rehash else listed.checksum
-            seen.execute("INSERT OR REPLACE INTO listed VALUES (?, ?, ?, ?)", [*row, checksum])
+            seen.execute("INSERT OR REPLACE INTO listed VALUES (?, ?, ?)", [listed.name, site, checksum])
     except PeerError as error:
         report.unreachable = str(error)
 
@@ -149,8 +146,8 @@ def verify_text(report: dict[str, Any]) -> str:
         lines.append("Untracked objects are never touched. `dynrep import` adopts them.")
     if report["suspicious"]:
         lines.append(
-            f"So much differs at {', '.join(report['suspicious'])} that nothing will be repaired. Check that the "
-            "store is mounted and is the right one; if it is, raise --max-percent."
+            f"So much differs at {', '.join(report['suspicious'])} that nothing will be repaired. "
+            "Check that the store is mounted and is the right one; if it is, raise --max-percent."
         )
     elif report["repairs"]:
         lines.append(f"The controller will check {report['repairs']:,} again, and copy those that are bad.")

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import secrets
+import time
 import urllib.error
 import urllib.request
 from contextlib import closing
@@ -42,6 +43,10 @@ def scrape(port):
         for family in text_string_to_metric_families(text)
         for sample in family.samples
     }
+
+
+def event(name, site, size, op="read", at=None):
+    return {"time": time.time() if at is None else at, "object": name, "site": site, "size": size, "op": op}
 
 
 def content(name, size):
@@ -155,7 +160,10 @@ class Deployment:
         try:
             return read_status(self.config())
         except NoCatalogError:
-            return {"events": 0, "rejected": 0, "partitions": []}
+            return {"events": 0, "rejected": 0, "partitions": [], "commands": {}}
+
+    def replayed_total(self):
+        return self.json("replay", "--topic", self.topic, "--policy", "zuo")["policies"]["zuo"]["total"]
 
     def wait_for_events(self, count):
         wait_until(lambda: self.status()["events"] >= count, f"{count} events to be applied")
@@ -185,6 +193,19 @@ class Deployment:
                     except FileNotFoundError:
                         continue
         return found
+
+    def seed(self, site, count, size=10):
+        """Write objects at a site and announce them."""
+        names = [f"o{index}" for index in range(count)]
+        for name in names:
+            self.put(site, name, content(name, size))
+        self.send(*(event(name, site, size, "write") for name in names))
+        wait_until(lambda: self.confirmed(site) >= count, "the objects to be confirmed")
+        return {name: content(name, size) for name in names}
+
+    def confirmed(self, site):
+        status = self.status()
+        return status["sites"][site]["confirmed"]["copies"] if status["events"] else 0
 
     def wait_for_files(self, expected):
         wait_until(lambda: self.files() == expected, f"the stores to hold just {sorted(expected)}")
