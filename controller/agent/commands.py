@@ -9,8 +9,10 @@ from controller.agent.ports import PeerError, Peers
 from controller.agent.records import Aside, Copy, Suspect
 from controller.stores.base import ChangedError, Entry, StoreError
 from controller.wire import Ack, Command, Outcome
+from policies.events import Event
 
 MAX_DETAIL_CHARS = 500
+REMIND_SECONDS = 60.0
 
 
 def is_notice(command: Command) -> bool:
@@ -34,7 +36,7 @@ class Executor:
                 slot.note(seq=command.seq, action=command.command, version=command.version, ack=None)
                 slot.note(latest_at=max(slot.record.latest_at, command.written_at))
                 ack = await self._run(slot, command)
-                await slot.save(ack=ack)
+                await slot.save(self._reminder(slot, command, ack), ack=ack)
                 return ack
         except (StoreError, ChangedError) as error:
             return _ack(command, "failed", str(error))
@@ -46,6 +48,19 @@ class Executor:
         if (command.seq, command.command, command.version) == (record.seq, record.action, record.version):
             return record.ack
         return replace(_ack(command, "stale"), latest_seq=record.seq)
+
+    def _reminder(self, slot: Slot, command: Command, ack: Ack) -> list[Event]:
+        """A write that waits for its create blocks transfers, so an overdue one is announced again."""
+        copy = slot.record.copy
+        if (
+            command.command != "transfer"
+            or ack.outcome != "changed"
+            or copy is None
+            or copy.version is not None
+        ):
+            return []
+        overdue = self._holdings.clock() - copy.written_at > REMIND_SECONDS
+        return [self._holdings.write_event(slot.name, copy)] if overdue else []
 
     async def _run(self, slot: Slot, command: Command) -> Ack:
         try:
@@ -105,7 +120,7 @@ class Executor:
     async def _restore_write(self, slot: Slot, command: Command, entry: Entry | None) -> Entry | None:
         """Undo a repair that took a write for corruption. Returns what has the name afterwards."""
         aside = slot.record.aside
-        if aside is None or aside.size != command.size:
+        if aside is None or aside.size != command.size or not await self._store.has_aside(aside.key):
             return entry
         if entry is not None:
             known = _unchanged(slot, entry, await self._holdings.checksum(slot.name, entry))
@@ -186,6 +201,7 @@ class Executor:
         if entry.fingerprint != copy.fingerprint:
             await self._adopt(slot, replace(command, written_at=copy.written_at), entry, copy.checksum)
             return _ack(command, "rewritten")
+        slot.note(leaving=False)  # an earlier try left the copy whole
         if not command.deleted and (refusals := await self._ask_witnesses(command)):
             return _ack(command, "no_witness", refusals)
         await slot.save(leaving=True)

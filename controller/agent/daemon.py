@@ -11,15 +11,20 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from controller.agent.arrivals import Arrivals
 from controller.agent.commands import Executor
 from controller.agent.database import Database
 from controller.agent.dispatch import Dispatcher
+from controller.agent.endpoint import Endpoint
+from controller.agent.events import EventPump
 from controller.agent.holdings import Holdings
 from controller.agent.link import Link
 from controller.agent.metrics import Metrics
 from controller.agent.peer_routes import PeerRoutes
 from controller.agent.peers import open_peers
+from controller.agent.reads import Reads
 from controller.agent.state import take_charge
+from controller.agent.writes import Writes
 from controller.config.model import Config
 from controller.config.site import find_site
 from controller.errors import DynrepError, UsageError
@@ -34,19 +39,28 @@ SHUTDOWN_SECONDS = 2.0
 async def run_agent(config: Config, name: str) -> None:
     """Runs until it is cancelled. If one of its tasks dies, so does the whole."""
     name, site = find_site(config.sites, name)
-    port = _port(config, name)
+    port, client_token = _port(config, name), config.agent.endpoint_token()
     others = [other for other, section in config.sites.items() if other != name and section.url]
     metrics = Metrics(others)
     async with open_peers(config, metrics) as peers, take_charge(name, site) as (store, database):
         holdings = Holdings(name, store, database, time.time, lambda: secrets.token_hex(16))
         executor = Executor(holdings, peers, config.agent.repair_after_seconds)
-        dispatcher = Dispatcher(executor, others, config.agent.workers, metrics, lambda _: None)
+        arrivals = Arrivals()
+        dispatcher = Dispatcher(executor, others, config.agent.workers, metrics, arrivals)
+        link = Link(config.mqtt, name, dispatcher, metrics)
+        writes = Writes(holdings)
+        pump = EventPump(config.kafka, writes, metrics)
         routes = PeerRoutes(holdings, config.agent, metrics).routes() + _open_routes(holdings, metrics)
+        if client_token is not None:
+            reads = Reads(holdings, peers, others, arrivals)
+            endpoint = Endpoint(name, reads, writes, pump, link, config.agent.miss_wait_seconds, metrics)
+            routes += endpoint.routes(client_token)
         async with _listening(config, port, routes), asyncio.TaskGroup() as tasks:
             log.info("the agent is running", extra={"site": name, "store": store.location, "port": port})
             tasks.create_task(dispatcher.run())
-            tasks.create_task(Link(config.mqtt, name, dispatcher, metrics).run())
+            tasks.create_task(link.run())
             tasks.create_task(_tidy(holdings, database))
+            tasks.create_task(pump.run(always=client_token is not None))
 
 
 def _port(config: Config, name: str) -> int:

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
+from controller.agent.arrivals import Arrivals
 from controller.agent.commands import Executor, is_notice
 from controller.agent.metrics import Metrics
 from controller.wire import Ack, Command
@@ -22,11 +23,11 @@ class Dispatcher:
         peers: Iterable[str],
         workers: int,
         metrics: Metrics,
-        on_transfer: Callable[[Command], None],
+        arrivals: Arrivals,
     ) -> None:
         self.acks: asyncio.Queue[tuple[int, Ack]] = asyncio.Queue(MAX_QUEUED_ACKS)
         self._executor, self._workers, self._metrics = executor, workers, metrics
-        self._on_transfer = on_transfer
+        self._arrivals = arrivals
         self._lanes: dict[str | None, asyncio.Queue[Command]] = {
             lane: asyncio.Queue(MAX_LANE_COMMANDS) for lane in [None, *peers]
         }
@@ -35,7 +36,7 @@ class Dispatcher:
 
     def submit(self, command: Command, partition: int) -> None:
         if is_notice(command):
-            self._on_transfer(command)
+            self._arrivals.wake(command.object, command.source)
             return
         key = (command.object, command.seq)
         if key not in self._partitions:
@@ -56,10 +57,9 @@ class Dispatcher:
     async def _work(self, lane: asyncio.Queue[Command]) -> None:
         while True:
             command = await lane.get()
-            ack = await self._executor.handle(command)
+            with self._arrivals.during(command):
+                ack = await self._executor.handle(command)
             partition = self._partitions.pop((command.object, command.seq))
-            if command.command == "transfer":
-                self._on_transfer(command)
             if ack is None:
                 continue
             self._metrics.commands.labels(command.command, ack.outcome).inc()

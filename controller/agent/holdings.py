@@ -89,11 +89,12 @@ class Holdings:
         await slot.save(incoming=copy)
         try:
             await self.store.install(slot.name, staged, replace=overwrite)
-        except (ChangedError, BadNameError):  # after any other failure the bytes may be there
-            await slot.save(incoming=None)
-            raise
-        if not await self._settle(slot, synced=True):
-            raise ChangedError("other bytes took the name")
+        except (ChangedError, BadNameError):  # after any other failure the bytes may yet appear
+            if not await self._settle(slot):  # a retried upload can be refused because of its first try
+                raise
+        else:
+            if not await self._settle(slot, synced=True):
+                raise ChangedError("other bytes took the name")
 
     async def _settle(self, slot: Slot, synced: bool = False) -> bool:
         """Record the incoming bytes if they arrived, and queue their event if they are a write."""
@@ -108,9 +109,8 @@ class Holdings:
             return False
         if not synced:
             await self.store.sync(slot.name)
-        write = Event(copy.written_at, slot.name, self.site, copy.size, "write", copy.tag)
         await slot.save(
-            [write] if copy.version is None else [],
+            [self.write_event(slot.name, copy)] if copy.version is None else [],
             copy=replace(copy, fingerprint=entry.fingerprint),
             incoming=None,
             suspect=None,
@@ -118,6 +118,9 @@ class Holdings:
             latest_at=max(slot.record.latest_at, copy.written_at),
         )
         return True
+
+    def write_event(self, name: str, copy: Copy) -> Event:
+        return Event(copy.written_at, name, self.site, copy.size, "write", copy.tag)
 
     @contextlib.contextmanager
     def dropping(self, name: str) -> Iterator[None]:

@@ -36,6 +36,8 @@ class Link:
     def __init__(self, mqtt: MqttSection, site: str, dispatcher: Dispatcher, metrics: Metrics) -> None:
         self._mqtt, self._site, self._dispatcher, self._metrics = mqtt, site, dispatcher, metrics
         self._status_topic = wire.status_topic(mqtt.prefix, site)
+        self.connected = False
+        metrics.connected.set_function(lambda: self.connected)
 
     async def run(self) -> None:
         backoff = Backoff("mqtt")
@@ -47,7 +49,7 @@ class Link:
             finally:
                 while connection.cancel():
                     await asyncio.wait([connection], timeout=2 * GOODBYE_SECONDS)
-            self._metrics.connected.set(0)
+            self.connected = False
             await backoff.failed(connection.result())
 
     async def _connect(self, backoff: Backoff) -> Exception:
@@ -66,7 +68,7 @@ class Link:
         if any(getattr(code, "is_failure", code == 128) for code in codes):
             raise aiomqtt.MqttError("the broker refused the subscription to this site's commands")
         backoff.succeeded()
-        self._metrics.connected.set(1)
+        self.connected = True
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._send_status(client))

@@ -24,7 +24,9 @@ class Metrics:
         self.reads = self._counter(
             "reads", "GET requests at the endpoint, by how they were served.", "result"
         )
-        self.dropped_events = self._counter("dropped_events", "Read events that never reached Kafka.")
+        self.dropped_events = self._counter(
+            "dropped_events", "Read events that were given up because Kafka was away."
+        )
         self.pending = self._gauge("pending_commands", "Commands that wait or run.")
         self.outbox = self._gauge("outbox_events", "Write and delete events that wait for Kafka.")
         self.connected = self._gauge("mqtt_connected", "1 while the agent is subscribed to its commands.")

@@ -56,7 +56,7 @@ class PeerRoutes:
         except BadNameError:  # another kind of store may hold it
             local, deleted_at = None, 0.0
         deleted = {protocol.DELETED_HEADER: repr(deleted_at)}
-        if local is None:
+        if local is None or local.entry is None:
             raise web.HTTPNotFound(headers=self._headers | deleted)
         seen = local.seen
         response = self._response(seen.size, seen.content_type)

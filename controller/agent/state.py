@@ -43,9 +43,7 @@ def _state_folders(name: str, site: SiteSection, store: MarkedStore) -> list[Pat
     """The folders to lock. The last holds the database."""
     state = site.state and site.state.resolve()
     if not isinstance(store, FolderStore):
-        if state is None:
-            raise UsageError(f"sites.{name}.state: a site with a bucket needs a folder for its agent's state")
-        return [state]
+        return [state] if state else []
     own = store.own.resolve()
     if state is None or state == own:
         return [own]

@@ -1,5 +1,6 @@
 """Writes and deletes that clients make at this site, and the outbox that announces them."""
 
+import contextlib
 from collections.abc import AsyncIterable
 
 from controller.agent.holdings import Holdings
@@ -62,6 +63,11 @@ class Writes:
             await publisher.publish(events)
             await self._records.published(len(events))
         return len(events)
+
+    async def waiting(self) -> bool:
+        with contextlib.suppress(StoreError):
+            return await self._records.outbox_size() > 0
+        return False
 
     def _next_time(self, record: Record, entry: Entry | None) -> float:
         """Whatever this site's clock says, a change must not lose to what it replaces."""

@@ -72,6 +72,8 @@ class Store(Protocol):
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         """Like `remove`, but keep the bytes under `key`."""
 
+    async def has_aside(self, key: str) -> bool: ...
+
     async def restore(self, name: str, key: str) -> None:
         """Undo `set_aside`. Raises `ChangedError` if the name is taken or nothing is under `key`."""
 

@@ -88,6 +88,9 @@ class FolderStore:
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         await on_disk(self._move_out, name, entry, key, True)
 
+    async def has_aside(self, key: str) -> bool:
+        return await on_disk((self.own / "aside" / key / "bytes").exists)
+
     async def restore(self, name: str, key: str) -> None:
         def work() -> None:
             holder = self.own / "aside" / key

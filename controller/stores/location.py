@@ -4,6 +4,10 @@ from pathlib import Path
 
 from controller.config.site import SiteSection
 from controller.errors import UsageError
+from controller.stores import names
+from controller.stores.base import BadNameError
+from controller.stores.bucket import BucketStore
+from controller.stores.cloud import connect
 from controller.stores.folder import FolderStore
 from controller.stores.marker import MarkedStore
 
@@ -14,4 +18,13 @@ def open_store(name: str, site: SiteSection) -> MarkedStore:
         raise UsageError(f"sites.{name}.store: needed for this command")
     if isinstance(site.store, Path):
         return FolderStore(site.store)
-    raise UsageError(f"sites.{name}.store: only folders are supported")
+    if site.state is None:
+        raise UsageError(f"sites.{name}.state: a site with a bucket needs a folder for its agent's state")
+    scheme, _, path = site.store.partition("://")
+    try:
+        names.check_name(path)
+    except BadNameError as error:
+        raise UsageError(f"sites.{name}.store: {error}") from None
+    # The name is one that no folder of the user's has, since each start empties it.
+    spool = site.state / "dynrep-spool"
+    return BucketStore(connect(name, site, scheme, path.partition("/")[0]), site.store, spool)

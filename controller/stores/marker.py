@@ -41,7 +41,7 @@ class MarkedStore(Store, Protocol):
 
 async def own_id(store: MarkedStore, site: str) -> str | None:
     """The store's id, if it has one. Raises `UsageError` if it is, or lies in, another site's store."""
-    _refuse_nested(store, await store.marker_above())
+    refuse_nested(store, await store.marker_above())
     if (content := await store.read_marker()) is None:
         return None
     try:
@@ -63,7 +63,7 @@ async def claim(store: MarkedStore, site: str) -> str:
         found = await own_id(store, site)
         if found is None:
             raise StoreError(f"{store.location} did not keep {MARKER}")
-        _refuse_nested(store, await store.marker_below())
+        refuse_nested(store, await store.marker_below())
     except BaseException:
         if fresh.encode() in (await store.read_marker() or b""):
             await store.remove_marker()
@@ -76,6 +76,6 @@ async def check_marker(store: MarkedStore) -> None:
         raise StoreError(f"{store.location} has lost its marker: it was swapped, emptied or unmounted")
 
 
-def _refuse_nested(store: MarkedStore, other: str | None) -> None:
+def refuse_nested(store: MarkedStore, other: str | None) -> None:
     if other is not None:
         raise UsageError(f"{store.location} overlaps the store marked by {other}; stores cannot be nested")

@@ -111,6 +111,10 @@ class MemoryStore:
         self.aside[key] = (name, *self._take(name, entry))
         await self._pause("was_set_aside")
 
+    async def has_aside(self, key):
+        await self._pause("has_aside")
+        return key in self.aside
+
     async def restore(self, name, key):
         await self._pause("restore")
         if name in self.objects or key not in self.aside:

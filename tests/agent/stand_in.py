@@ -6,6 +6,7 @@ import itertools
 import json
 import secrets
 from collections import defaultdict
+from urllib.parse import urlsplit
 
 import aiohttp
 import aiomqtt
@@ -14,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller import wire
 from tests.agent.fakes import sha
-from tests.servers.process import HOST, free_port
+from tests.servers.process import HOST, free_port, is_listening
 
 TOKEN, CLIENT_TOKEN = "peer-secret", "client-secret"
 PARTITION = 3
@@ -83,6 +84,17 @@ class Fleet:
         self._listener.cancel()
         await asyncio.gather(self._listener, return_exceptions=True)
         await self.http.close()
+
+    @contextlib.asynccontextmanager
+    async def without_mqtt(self, *names):
+        async def listening():
+            return all(is_listening(urlsplit(self.urls[name]).port) for name in names)
+
+        for name in names:
+            self.agents[name] = self._dynrep.start("agent", "--config", self.config, "--site", name)
+        await until(listening)
+        async with aiohttp.ClientSession() as self.http:
+            yield
 
     async def _connected(self):
         return self._client

@@ -1,0 +1,37 @@
+import asyncio
+
+from controller.agent import dispatch, events
+from controller.agent.arrivals import Arrivals
+from controller.agent.metrics import Metrics
+from controller.config.model import KafkaSection
+from policies.events import Event
+from tests.agent.scene import Scene
+
+
+def test_a_full_queue_of_reads_drops_and_counts(monkeypatch):
+    monkeypatch.setattr(events, "MAX_QUEUED_READS", 2)
+    metrics = Metrics([])
+    pump = events.EventPump(KafkaSection(), Scene().a.writes, metrics)
+    assert [pump.add_read(Event(1.0, "x", "a", 1)) for _ in range(3)] == [True, True, False]
+    assert metrics.registry.get_sample_value("dynrep_agent_dropped_events_total") == 1
+
+
+def test_a_full_lane_leaves_room_in_the_others(monkeypatch):
+    monkeypatch.setattr(dispatch, "MAX_LANE_COMMANDS", 2)
+    s, metrics = Scene(), Metrics([])
+    dispatcher = dispatch.Dispatcher(s.c.executor, "ab", 1, metrics, Arrivals())
+    for source in "aaab":
+        dispatcher.submit(s.command("transfer", source=source), 0)
+    assert metrics.registry.get_sample_value("dynrep_agent_pending_commands") == 3
+    assert metrics.registry.get_sample_value("dynrep_agent_skipped_total", {"reason": "queue_full"}) == 1
+
+
+async def test_a_reader_outwaits_its_timeout_for_a_transfer_that_has_begun():
+    arrivals = Arrivals()
+    with arrivals.expect("x") as arrival:
+        with arrivals.during(Scene().command("transfer")):
+            reader = asyncio.create_task(arrivals.wait("x", arrival, 0))
+            for _ in range(20):
+                await asyncio.sleep(0)
+            assert not reader.done()
+        await reader
