@@ -1,7 +1,7 @@
 """The life of a copy at a site: what events and acks say about its bytes.
 
 claimed  an event says that the bytes are there; a create must confirm it
-held     confirmed. Only such a copy is a source or a witness, and only such a copy is dropped
+held     confirmed. Only such a copy is a source or a witness. Only it, or a spoiled one, is dropped
 doubted  the bytes may be there; a create must check them
 leaving  its drop is on the way
 missing  the site lacks bytes that it was thought to have
@@ -118,6 +118,10 @@ class Holdings:
         elif outcome == "held" and version.checksum != ack.checksum:
             outcome = "changed"
         state = AFTER.get((command.command, outcome), "doubted")
+        if outcome == "changed" and holding.state == "doubted" and command.checksum is not None:
+            holding.spoiled = True
+        elif state == "held" or outcome == "missing":
+            holding.spoiled = False
 
         if state is None:
             self.forget(record, site, wall)

@@ -47,9 +47,13 @@ class Reconciler:
 
         wanted = self.wanted(record)
         confirmed = self.confirmed(record)
+        spoiled = []  # left alone, their bytes would cost for ever and bar the site to later versions
         for site, holding in list(holdings.items()):
             if holding.command is None and self._is_pointless(site, holding, site in wanted, bool(confirmed)):
-                partition.holdings.forget(record, site, wall)
+                if holding.spoiled:
+                    spoiled.append(site)
+                else:
+                    partition.holdings.forget(record, site, wall)
         if confirmed:
             for site in wanted:
                 if site not in holdings and site not in self.controls.lost:
@@ -59,10 +63,10 @@ class Reconciler:
         timers: Timers = {}
         # Drops come last, so that they see which copies have just become sources.
         for site, holding in holdings.items():
-            if holding.command is None and holding.state != "held":
+            if holding.command is None and holding.state != "held" and site not in spoiled:
                 self._bring(partition, slot, site, confirmed, timers)
         for site, holding in holdings.items():
-            if holding.state == "held" and (holding.old is not None or site not in wanted):
+            if site in spoiled or (holding.state == "held" and (holding.old or site not in wanted)):
                 self._drop(partition, slot, site, wanted, timers)
         if any(holding.command is not None for holding in holdings.values()):
             timers[FLIGHT] = 0.0
@@ -110,14 +114,14 @@ class Reconciler:
     ) -> None:
         record, holding = slot.record, slot.record.holdings[site]
         witnesses = self.witnesses(record, site, wanted)
-        if witnesses is None or holding.command is not None or holding.confirmed_at is None:
+        if witnesses is None or holding.command is not None:
             return
         if any(
             other.command is not None and other.command.source == site for other in record.holdings.values()
         ):
             return
         # The site may have confirmed the bytes of a later write, whose event is still on its way.
-        safe_at = holding.confirmed_at + self._run.lateness_seconds
+        safe_at = (holding.confirmed_at or holding.retry_at) + self._run.lateness_seconds
         if witnesses and not any(self.sites[witness.site].online for witness in witnesses):
             for witness in witnesses:
                 _wait(timers, site_queue(witness.site), slot, partition.wall)

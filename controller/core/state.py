@@ -37,6 +37,7 @@ class Holding(Struct, array_like=True, gc=False):
     retry_at: float = 0.0
     command: Command | None = None  # sent and not yet acknowledged
     problem: str | None = None  # the latest failure
+    spoiled: bool = False  # a copy of ours failed its check, and its bytes are still there
 
 
 class Record(Struct, array_like=True, gc=False):
