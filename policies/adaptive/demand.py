@@ -50,12 +50,12 @@ class Demand:
         rate = (here - 1 + SHARE_READS * share) / (reads - 1 + SHARE_READS) * reads / span
         return gap, (popularity * 3 + loyalty) * 3 + recency, rate, span
 
-    def rate(self, memo: dict[str, float], site: str, now: float, span: float) -> float:
-        """The expected reads per second at a site other than the one just counted."""
+    def rate(self, memo: dict[str, float], site: str, now: float, span: float) -> tuple[float, float]:
+        """The expected reads per second at a site other than the one just counted, and its silence."""
         count_key, time_key = self._keys[site]
         silence = now - memo.get(time_key, memo["born"])
         here = memo.get(count_key, 0.0) * exp(-silence / self._memory)
         share, reads = self.site_reads[site] / self.total, memo["reads"]
         rate = (here + SHARE_READS * share) / (reads - 1 + SHARE_READS) * reads / span
         # A site that has missed four of its reads has stopped, whatever its count remembers.
-        return rate if rate * silence <= 4 else 4 / silence
+        return (rate if rate * silence <= 4 else 4 / silence), silence

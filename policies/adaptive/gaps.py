@@ -12,7 +12,8 @@ from msgspec import Struct
 
 MAX_BINS = 14
 MAX_PERIODS = 4  # the longest lifetime, in break-even times; the guard's constant depends on it
-PRIOR_READS = 50  # the weight of the object's own rate against what its context has shown
+# In each bin the object's own rate weighs as much as this many reads or re-reads, whichever is less.
+PRIOR_READS, PRIOR_REREADS = 20, 3
 MEMORY_READS = 500  # a context forgets over this many reads...
 MEMORY_AGES = 8  # ...but a bin never faster than this many times its age, which its evidence needs to arrive
 FLOW_EVERY_READS = 16
@@ -61,26 +62,44 @@ class Gaps:
         if index + 1 < len(self.ends):
             context.waiting[index + 1] -= 1 - unspent
 
-    def lifetime(self, context: Context, period: float, expected_rate: float) -> float:
-        """The lifetime with the least expected cost for a copy that breaks even after `period`."""
+    def plan(self, context: Context, period: float, expected_rate: float) -> tuple[float, float]:
+        """For a copy that breaks even after `period`: the lifetime with the least expected cost, and the
+        share of its storage that re-reads are expected to repay if it is kept for one period regardless.
+        """
         if period > self.ends[-1]:  # free storage, or a tiny object whose transfer is all fees
-            return period
-        longest = MAX_PERIODS * period
-        best = least = cost = 0.0  # costs are in seconds of storage
-        unread = 1.0
+            return period, 1.0
+        longest, prior_limit = MAX_PERIODS * period, PRIOR_REREADS / expected_rate
+        best = least = cost = kept = repaid = 0.0  # all in seconds of storage
+        unread, rate = 1.0, expected_rate
         for end, width, waited, rereads in zip(
             self.ends, self._widths, context.waited_seconds, context.rereads, strict=False
         ):
             if end > longest:
                 break
-            prior = PRIOR_READS * width
-            rate = (rereads + prior * expected_rate) / (waited + prior if waited > 0 else prior)
+            # Without evidence, an older copy is no likelier to be read than a younger one.
+            prior = PRIOR_READS * width if PRIOR_READS * width < prior_limit else prior_limit
+            assumed = prior * (rate if rate < expected_rate else expected_rate)
+            rate = (rereads + assumed) / (waited + prior if waited > 0 else prior)
             read = unread * -expm1(-rate * width)
-            cost += read * (1 / rate - period)
+            seconds, saved = read / rate, read * period
             unread -= read
+            cost += seconds - saved
             if cost < least:
                 best, least = end, cost
-        return best
+            if end - width < period:
+                kept += seconds
+                repaid += seconds if seconds < saved else saved
+        return best, repaid / kept if kept else 0.0
+
+    def rate(self, key: int, age_seconds: float, expected_rate: float) -> float:
+        """The chance per second of a re-read, for a read in this context that has waited so long."""
+        index, context = bisect_left(self.ends, age_seconds), self.contexts.get(key)
+        if context is None or index == len(self.ends) or not expected_rate:
+            return expected_rate
+        prior = min(PRIOR_READS * self._widths[index], PRIOR_REREADS / expected_rate)
+        return (context.rereads[index] + prior * expected_rate) / (
+            max(context.waited_seconds[index], 0) + prior
+        )
 
     def _flow(self, context: Context, now: float) -> None:
         elapsed = now - context.flowed_at

@@ -13,7 +13,9 @@ from policies.terms import DAY_SECONDS, Terms
 from policies.zuo import Zuo
 
 FORMAT = 1
-MOVE_TRANSFERS = 2  # what a site no cheaper than the anchor's must have been worth before the anchor moves
+# The anchor may be stuck at a dearer site after its reads stop. So a move there must gain several times the
+# difference in price, or else the site's reads over the object's memory must have been worth some transfers.
+MOVE_DIFFERENCES, MOVE_TRANSFERS = 4, 2
 GUARDED = -1.0  # in place of the anchor while `zuo` decides
 
 
@@ -81,11 +83,12 @@ class Adaptive(Zuo):
         if memo["anchor"] == GUARDED:
             self._choose_anchor(copies, now)
 
-        lease = now + self._gaps.lifetime(seen, period, rate)
+        lifetime, repaid = self._gaps.plan(seen, period, rate)
+        lease = now + lifetime
         anchor = self.prices.sites[int(memo["anchor"])]
         if site == anchor:
             self._anchor(copies, site, lease, now)
-        elif not copies.pinned and self._is_better_anchor(copies, site, anchor, now, rate, span):
+        elif not copies.pinned and self._is_better_anchor(copies, site, anchor, now, repaid, rate, span):
             copies.keep(anchor, max(now, memo["lease"]))
             self._anchor(copies, site, lease, now)
         elif lease > now or site in copies.until:
@@ -139,19 +142,23 @@ class Adaptive(Zuo):
         copies.keep(site, until, reason)
 
     def _is_better_anchor(
-        self, copies: Copies, site: str, anchor: str, now: float, rate: float, span: float
+        self, copies: Copies, site: str, anchor: str, now: float, repaid: float, rate: float, span: float
     ) -> bool:
         """Compares the cost per second if each other site keeps a copy or reads remotely, as is cheaper."""
         prices, size = self.prices, copies.size
         stored, cost = prices.rate, prices.transfer_cost
-        gain = (stored[anchor] - stored[site]) * size
-        fetch = cost(anchor, site, size)
-        gain += min(stored[site] * size, rate * fetch)
-        if stored[site] >= stored[anchor]:
-            gain -= MOVE_TRANSFERS * fetch / span
+        saved, dearer = repaid * stored[site] * size, (stored[site] - stored[anchor]) * size
+        gain = saved - dearer
+        if dearer > 0:
+            proven = (rate - MOVE_TRANSFERS / span) * cost(anchor, site, size)
+            gain -= min(MOVE_DIFFERENCES * dearer, max(0.0, saved - proven))
+        if gain <= 0 and prices.uniform:
+            return False
         for other in [anchor] if prices.uniform else prices.sites:
             if other != site:
-                reads, kept = self._demand.rate(copies.memo, other, now, span), stored[other] * size
+                expected, silence = self._demand.rate(copies.memo, other, now, span)
+                context = int(copies.memo.get(self._context_keys[other], -1))
+                reads, kept = self._gaps.rate(context, silence, expected), stored[other] * size
                 gain -= min(kept, reads * cost(site, other, size))
                 if other != anchor:
                     gain += min(kept, reads * cost(anchor, other, size))
