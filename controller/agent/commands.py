@@ -52,12 +52,7 @@ class Executor:
     def _reminder(self, slot: Slot, command: Command, ack: Ack) -> list[Event]:
         """A write that waits for its create blocks transfers, so an overdue one is announced again."""
         copy = slot.record.copy
-        if (
-            command.command != "transfer"
-            or ack.outcome != "changed"
-            or copy is None
-            or copy.version is not None
-        ):
+        if (command.command, ack.outcome) != ("transfer", "changed") or not copy or copy.version is not None:
             return []
         overdue = self._holdings.clock() - copy.written_at > REMIND_SECONDS
         return [self._holdings.write_event(slot.name, copy)] if overdue else []

@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, Coroutine
-from typing import Any, TypeVar
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from typing import TypeVar
 
 import msgspec
 from aiohttp import web
@@ -18,7 +18,7 @@ from controller.agent.serving import guarded, send
 from controller.config.site import AgentSection
 from controller.stores.base import BadNameError, ChangedError, Entry, StoreError
 
-MAX_HASH_SECONDS = 3600.0
+MAX_STEP_SECONDS = 3600.0
 T = TypeVar("T")
 
 
@@ -79,7 +79,8 @@ class PeerRoutes:
         response = web.StreamResponse(headers=self._headers)
         await response.prepare(request)
         try:
-            voucher = await self._hash(response, self._holdings.vouch(name, version, checksum))
+            vouching = self._in_turn(self._holdings.vouch, name, version, checksum)
+            voucher = await self._pulsing(response, vouching)
             answer = VouchAnswer(voucher.site, voucher.store_id, vouched=True)
         except (PeerError, StoreError, ChangedError) as error:
             answer = VouchAnswer(self._holdings.site, self._store.id, vouched=False, refusal=str(error))
@@ -106,7 +107,8 @@ class PeerRoutes:
         self, response: web.StreamResponse, prefix: str, rehash: bool
     ) -> AsyncGenerator[Listed, None]:
         async with contextlib.aclosing(self._store.list(prefix)) as found:
-            async for name, entry in found:
+            while item := await self._pulsing(response, anext(found, None)):
+                name, entry = item
                 if not isinstance(entry, Entry):
                     yield Listed(name.encode(errors="replace").decode(), problem=str(entry))
                     continue
@@ -115,30 +117,29 @@ class PeerRoutes:
                     listed.version, listed.checksum = copy.version, copy.checksum
                 try:
                     if rehash:
-                        listed.rehashed = await self._hash(response, self._holdings.checksum(name, entry))
+                        hashing = self._in_turn(self._holdings.checksum, name, entry)
+                        listed.rehashed = await self._pulsing(response, hashing)
                 except (StoreError, ChangedError) as error:
                     listed.problem = str(error)
                 yield listed
 
-    async def _hash(self, response: web.StreamResponse, work: Coroutine[Any, Any, T]) -> T:
-        """A large object takes longer to hash than a peer waits in silence, so send blank lines."""
+    async def _in_turn(self, work: Callable[..., Awaitable[T]], *args: object) -> T:
+        async with self._hashing:
+            return await work(*args)
 
-        async def in_turn() -> T:
-            try:
-                async with asyncio.timeout(MAX_HASH_SECONDS), self._hashing:
-                    return await work
-            except TimeoutError:
-                raise StoreError("hashing took too long") from None
-
-        task = asyncio.create_task(in_turn())
+    async def _pulsing(self, response: web.StreamResponse, work: Awaitable[T]) -> T:
+        """Hashing or listing can take longer than a peer waits in silence, so send blank lines."""
+        task = asyncio.ensure_future(work)
         try:
-            while not (await asyncio.wait([task], timeout=self._pulse_seconds))[0]:
-                await response.write(b"\n")
+            async with asyncio.timeout(MAX_STEP_SECONDS):
+                while not (await asyncio.wait([task], timeout=self._pulse_seconds))[0]:
+                    await response.write(b"\n")
             return task.result()
+        except TimeoutError:
+            raise StoreError("the store took too long") from None
         finally:
             task.cancel()
             await asyncio.gather(task, return_exceptions=True)
-            work.close()
 
     def _response(self, size: int, content_type: str | None) -> web.StreamResponse:
         typed = {protocol.TYPE_HEADER: content_type} if content_type else {}

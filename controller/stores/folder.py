@@ -5,6 +5,7 @@ import itertools
 import logging
 import os
 import secrets
+import shutil
 import threading
 from collections.abc import AsyncGenerator, AsyncIterable
 from io import FileIO
@@ -96,7 +97,7 @@ class FolderStore:
             holder = self.own / "aside" / key
             if not (holder / "bytes").exists():
                 raise ChangedError("the bytes that were set aside are gone")
-            self._move_in(holder / "bytes", name, replace=False)
+            self._move_back(holder / "bytes", name)
             _release(holder)
 
         await on_disk(work)
@@ -139,6 +140,20 @@ class FolderStore:
             os.fsync(folder)
         source.unlink(missing_ok=True)
 
+    def _move_back(self, source: Path, name: str) -> None:
+        try:
+            self._move_in(source, name, replace=False)
+        except PermissionError:  # Linux lets us rename another user's file, but not link it
+            draft = self.own / "tmp" / secrets.token_hex(16)
+            try:
+                shutil.copy2(source, draft)
+                with draft.open("rb") as file:
+                    os.fsync(file.fileno())
+                self._move_in(draft, name, replace=False)
+            finally:
+                draft.unlink(missing_ok=True)
+            source.unlink()
+
     def _move_out(self, name: str, entry: Entry, key: str, keep: bool) -> None:
         """An unlink would hit whatever has the name by then. A rename can be checked, and undone."""
         self.check_name(name)
@@ -172,12 +187,14 @@ class FolderStore:
         if os.path.lexists(holder / "bytes"):
             name = (holder / "name").read_bytes().decode()
             try:
-                self._move_in(holder / "bytes", name, replace=False)
+                self._move_back(holder / "bytes", name)
             except (ChangedError, BadNameError):
                 self._shelve(holder, name)
         _release(holder)
 
     def _shelve(self, holder: Path, name: str) -> None:
+        (self.own / "aside").mkdir(exist_ok=True)  # people clear it out
+        sync_folder(self.own)
         place = holder.rename(self.own / "aside" / holder.name)
         sync_folder(place.parent)
         sync_folder(holder.parent)
@@ -187,7 +204,6 @@ class FolderStore:
         def work() -> None:
             self._tree.folds_case = (self._root / MARKER.upper()).exists()
             empty_folder(self.own / "tmp")
-            (self.own / "aside").mkdir(exist_ok=True)
             (self.own / "leaving").mkdir(exist_ok=True)
             sync_folder(self.own)
             for holder in sorted((self.own / "leaving").iterdir()):

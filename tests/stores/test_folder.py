@@ -81,6 +81,21 @@ async def test_a_write_that_slips_in_before_the_rename_survives(place, store, mo
     assert [*aside, place.read("x")] == [b"slipped in", b"newest"][: 1 + then_another]
 
 
+async def test_another_users_file_comes_back_although_it_cannot_be_linked(place, store, monkeypatch):
+    place.write("x", b"theirs")
+    await store.set_aside("x", await store.stat("x"), "key")
+    real = os.link
+
+    def protected(source, *args, **options):
+        if source.name == "bytes":
+            raise PermissionError(errno.EPERM, "Operation not permitted")
+        real(source, *args, **options)
+
+    monkeypatch.setattr(os, "link", protected)
+    await store.restore("x", "key")
+    assert (place.read("x"), list(store.own.glob("*/*"))) == (b"theirs", [])
+
+
 CRASH = """
 import asyncio, os, sys
 from pathlib import Path

@@ -1,0 +1,69 @@
+"""The real HTTP client and routes, over a fake store."""
+
+import asyncio
+
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer as Server
+
+from controller.agent.metrics import Metrics
+from controller.agent.peer_routes import PeerRoutes
+from controller.agent.peers import open_peers
+from controller.agent.ports import PeerError
+from controller.config.model import Config
+from controller.stores.base import StoreError
+from controller.wire import Witness
+from tests.agent.fakes import sha
+from tests.agent.scene import NEW, OLD, Scene
+
+
+@pytest.fixture
+async def s():
+    return await Scene.with_copies()
+
+
+@pytest.fixture
+async def peers(s):
+    def config(url):
+        sites = {name: {"storage": 1, "url": url} for name in ("a", "misdirected")}
+        agent = {"token": "t", "peer_timeout_seconds": 30}
+        return Config(origin="a", prices={"transfer": 1}, sites=sites, agent=agent)
+
+    s.routes, app = PeerRoutes(s.a.holdings, config(None).agent, Metrics([])), web.Application()
+    app.add_routes(s.routes.routes())
+    async with Server(app) as server, open_peers(config(str(server.make_url("")))) as peers:
+        yield peers
+
+
+async def test_a_witness_is_the_site_that_was_meant(peers):
+    assert (await peers.vouch("x", Witness("a", "v1", sha(OLD)))).store_id == "store-a"
+    for site, version, cause in [("misdirected", "v1", "leads to site 'a'"), ("a", "v2", "does not hold")]:
+        with pytest.raises(PeerError, match=cause):
+            await peers.vouch("x", Witness(site, version, sha(OLD)))
+
+
+async def test_a_slow_witness_shows_that_it_is_alive(s, peers):
+    pulse, s.routes._pulse_seconds = asyncio.Event(), 0.001
+    s.at("a store read", pulse.wait)
+    query = {"object": "x", "version": "v1", "checksum": sha(OLD)}
+    async with peers._request("GET", "a", "/peer/v1/vouch", query) as response:
+        assert await response.content.readexactly(2) == b"\n\n"
+        pulse.set()
+        assert b'"vouched":true' in await response.content.read()
+
+
+async def test_bytes_that_change_under_a_reader_cut_the_answer_short(s, peers):
+    seen, _ = await peers.look("a", "x")
+    s.at("a store read", lambda: s.a.store.write("x", NEW), skip=1)
+    for cause in ("Client|Disconnected", "412"):
+        with pytest.raises(PeerError, match=cause):
+            _ = [chunk async for chunk in peers.read("x", seen, 0, seen.size)]
+
+
+async def test_a_listing_that_fails_is_not_taken_for_a_short_one(s, peers):
+    def fail():
+        raise StoreError("the disk failed")
+
+    s.at("a records get", fail)
+    with pytest.raises(PeerError, match="the disk failed"):
+        _ = [listed async for listed in peers.listing("a")]
