@@ -2,9 +2,10 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from controller.config.section import ConfigPath, Port, Positive, Section
+from policies.registry import policy_class
 
 
 class AuditSection(Section):
@@ -20,3 +21,21 @@ class AuditSection(Section):
     """How long windows are kept."""
     metrics_port: Port = 9465
     """Where `dynrep audit` serves its metrics when it runs alone."""
+    shadow: tuple[str, ...] = ("home", "everywhere")
+    """Policies whose cost on the same events the audit works out. They place nothing."""
+
+    @field_validator("shadow", mode="before")
+    @classmethod
+    def _split(cls, names: object) -> object:
+        # An environment variable gives them separated by commas.
+        return names.replace(",", " ").split() if isinstance(names, str) else names
+
+    @field_validator("shadow")
+    @classmethod
+    def _known_policies(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        for name in names:
+            try:
+                policy_class(name)
+            except LookupError as error:
+                raise ValueError(str(error)) from None
+        return tuple(dict.fromkeys(names))

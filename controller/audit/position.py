@@ -1,0 +1,24 @@
+"""A place in one partition's journal and records."""
+
+from math import inf
+from zlib import crc32
+
+from msgspec import Struct
+
+from offline_audit.journal import Entry, encode_entries
+
+
+class Position(Struct):
+    """How far a partition has been followed. Stored: a new field needs a default."""
+
+    seq: int = 0  # the journal's row
+    left: int = 0  # of its entries
+    checksum: int = 0  # of its entries: a restored catalog writes other ones under the same `seq`
+    offset: int = 0  # the next record
+    clock: float = -inf
+    terms: str = ""
+    source: str = ""
+
+
+def checksum(entries: list[Entry]) -> int:
+    return crc32(encode_entries(entries))

@@ -1,0 +1,67 @@
+"""Policies that see the controller's events and only keep a ledger."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+
+from msgspec import Struct, field
+
+from offline_audit.tracking import Tracked
+from policies.copies import Copies
+from policies.events import Event
+from policies.ledger import Ledger
+from policies.lifecycle import Verdict
+from policies.placer import Placer
+from policies.terms import Terms
+
+Judged = tuple[Tracked, Verdict, Event, float]  # the effective time last
+
+
+class ShadowState(Struct):
+    """Stored: a new field needs a default."""
+
+    ledger: Ledger = field(default_factory=Ledger)
+    learned: bytes = b""
+    billed: float = 0.0  # the part of the ledger that belongs to no open window
+
+
+class Shadow:
+    def __init__(self, policy: str, terms: Terms, state: ShadowState) -> None:
+        self.policy, self.state = policy, state
+        self.placer = Placer(replace(terms, policy=policy), state.ledger)
+        if state.learned:
+            self.placer.policy.restore(state.learned)
+
+    def apply(self, judged: Iterable[Judged]) -> None:
+        policy, apply = self.policy, self.placer.apply
+        for tracked, verdict, event, now in judged:
+            if verdict == "read":
+                apply(tracked.shadows[policy], verdict, event, now)
+            elif (copies := apply(tracked.shadows.get(policy), verdict, event, now)) is not None:
+                tracked.shadows[policy] = copies
+            else:
+                tracked.shadows.pop(policy, None)
+
+    def bill(self, now: float) -> float:
+        """The cost since the last call. Every expiry before `now` must have fired."""
+        state = self.state
+        state.ledger.accrue(self.placer.prices, now)
+        billed, state.billed = state.billed, state.ledger.total
+        return state.billed - billed
+
+    def adopt(self, name: str, size_bytes: int, first: str, holders: Collection[str], now: float) -> Copies:
+        """Start on a version that exists already."""
+        copies = Copies(size_bytes, dict.fromkeys(holders, now), first=first)
+        for site in copies.until:
+            self.state.ledger.add_copy(site, size_bytes, now)
+        self.placer.inherit(name, copies, now)
+        return copies
+
+    def take_over(self, old: "Shadow", name: str, copies: Copies, now: float) -> None:
+        """Go on under new terms, as the controller does."""
+        sites = self.placer.prices.storage
+        removed = [site for site in old.placer.prices.sites if site not in sites]
+        old.placer.evacuate(name, copies, now, removed)
+        self.placer.inherit(name, copies, now)
+
+    def save(self) -> None:
+        self.state.learned = self.placer.policy.save()
