@@ -59,6 +59,9 @@ class Holdings:
     def add(self, record: Record, site: str, holding: Holding, wall: float) -> Holding:
         if (replaced := record.holdings.get(site)) is not None:
             holding.command = replaced.command  # a site works on one command for an object at a time
+            version = version_of(record, replaced)
+            lacked = replaced.state in ("absent", "missing") and not (replaced.command or replaced.spoiled)
+            holding.displaced = replaced.displaced if lacked or version.checksum is None else copy(version)
             self.forget(record, site, wall)
         record.holdings[site] = holding
         self._progress.holdings[site] = self._progress.holdings.get(site, 0) + 1
@@ -68,6 +71,14 @@ class Holdings:
         self._unconfirm(record, site, wall)
         del record.holdings[site]
         self._progress.holdings[site] -= 1
+
+    def give_up(self, record: Record, site: str, wall: float) -> None:
+        """The site lacks these bytes, so it may still have those that they were thought to replace."""
+        displaced, current = record.holdings[site].displaced, record.version
+        self.forget(record, site, wall)
+        if displaced is not None:
+            old = None if current is not None and current.id == displaced.id else displaced
+            self.add(record, site, Holding("doubted", "overwritten" if current else "deleted", old), wall)
 
     def begin(self, record: Record, version: Version | None, reason: str, wall: float) -> None:
         """A new version, or a delete, makes every copy so far an old one."""
@@ -151,6 +162,7 @@ class Holdings:
             self._progress.confirmed.add_copy(site, version_of(record, holding).size, wall)
             holding.failures, holding.problem = 0, None
         holding.state, holding.confirmed_at = "held", max(wall, holding.confirmed_at or wall)
+        holding.displaced = None
 
     def _unconfirm(self, record: Record, site: str, wall: float) -> None:
         holding = record.holdings[site]

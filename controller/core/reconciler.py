@@ -53,7 +53,7 @@ class Reconciler:
                 if holding.spoiled:
                     spoiled.append(site)
                 else:
-                    partition.holdings.forget(record, site, wall)
+                    partition.holdings.give_up(record, site, wall)
         if confirmed:
             for site in wanted:
                 if site not in holdings and site not in self.controls.lost:

@@ -38,6 +38,7 @@ class Holding(Struct, array_like=True, gc=False):
     command: Command | None = None  # sent and not yet acknowledged
     problem: str | None = None  # the latest failure
     spoiled: bool = False  # a copy of ours failed its check, and its bytes are still there
+    displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
 
 
 class Record(Struct, array_like=True, gc=False):
