@@ -75,7 +75,7 @@ class Core:
             if viewed and mail_done:
                 # The view came first, so all mail from before its time has now been applied.
                 self.dispatcher.reconciler.settled_at = self._view.caught_up_at
-            self._keep_time(changes, viewed and mail_done)
+            self._keep_time(changes, viewed, mail_done)
             max_lag = self._settings.run.max_lag_seconds
             sending = {n: p for n, p in self.partitions.items() if not self.feeds[n].is_behind(wall, max_lag)}
         self.dispatcher.dispatch(sending, self._view, wall, changes)
@@ -95,11 +95,9 @@ class Core:
         feeds, limit = self.feeds.values(), self._settings.step_size
         share = max(1, limit // max(1, len(feeds)))
         items: list[Item] = []
-        horizon = inf
-        if self._view.mail <= MAX_MAIL:
+        horizon, feeding = inf, self._view.mail <= MAX_MAIL
+        if feeding:
             horizon = min((feed.horizon(wall, share) for feed in feeds), default=inf)
-            for feed in feeds:
-                items += feed.head(horizon, share)
 
         letters = self._reader.mail(self.partitions, limit) if self._view.mail else ()
         mail: dict[int, tuple[int, Forward]] = {}
@@ -112,6 +110,11 @@ class Core:
             elif (order := max(order, message.event.time)) <= horizon:
                 mail[number] = (owner, message)
                 items.append((order, MAIL, number, message.event))
+        if feeding:
+            if len(letters) == limit:  # Kafka's records must not overtake the rest of the mail
+                horizon = min(horizon, order)
+            for feed in feeds:
+                items += feed.head(horizon, share)
 
         items.sort()
         self._router.apply(items, mail, changes)
@@ -125,11 +128,12 @@ class Core:
         changes.busy = len(letters) == limit or (bool(items) and any(feed.items for feed in feeds))
         return len(changes.read_mail) == len(letters) < limit
 
-    def _keep_time(self, changes: Changes, up_to_date: bool) -> None:
+    def _keep_time(self, changes: Changes, viewed: bool, mail_done: bool) -> None:
         settings, view, limit = self._settings, self._view, self._settings.step_size
         ending = (
             settings.stop_at_end
-            and up_to_date
+            and viewed
+            and mail_done
             and not view.mail
             and not changes.mail
             and view.caught_up_at >= self._started_at
@@ -139,7 +143,7 @@ class Core:
         horizon = max([*clocks, -inf if view.clock is None else view.clock]) if ending else -inf
         for number, partition in self.partitions.items():
             time = horizon
-            if settings.follow_wall_clock:
+            if settings.follow_wall_clock and mail_done:  # with events in the inbox, we are not idle
                 time = max(time, self.feeds[number].caught_up_at - settings.run.lateness_seconds)
             if not (partition.idle_until(time, limit) and partition.sweep(partition.progress.clock, limit)):
                 changes.busy = True
