@@ -6,6 +6,7 @@ python -m benchmarks.policy_costs --generated
 
 import argparse
 import csv
+import gc
 import gzip
 import zlib
 from collections import Counter
@@ -29,15 +30,15 @@ def read_trace(path):
     return sorted(events, key=lambda event: event.time)
 
 
-def ratios(partitions, sites, rates, transfer):
+def ratios(partitions, sites, rates, transfer, policies):
     terms = Terms(Prices(dict(zip(sites, rates, strict=True)), transfer, 2**30), sites[0])
     horizon, results = max(events[-1].time for events in partitions), []
     for events in partitions:
-        comparison = Comparison(terms, POLICIES)
+        comparison = Comparison(terms, policies)
         comparison.feed((event, event.time) for event in events)
         results.append(comparison.result(horizon))
     optimum = sum(result.optimum for result in results)
-    return [sum(result.ledgers[name].total for result in results) / optimum for name in POLICIES]
+    return [sum(result.ledgers[name].total for result in results) / optimum for name in policies]
 
 
 def show(label, row):
@@ -47,6 +48,8 @@ def show(label, row):
 
 def summarize(label, rows):
     show(label, [fmean(column) for column in zip(*rows, strict=True)])
+    if len(rows[0]) == 1:
+        return
     behind = [row[-1] / min(row[:-1]) - 1 for row in rows if row[-1] > min(row[:-1])]
     print(f"  adaptive is behind in {len(behind)} of {len(rows)}, by at most {max(behind, default=0):.1%}")
 
@@ -58,12 +61,17 @@ def main():
     source.add_argument("--generated", action="store_true", help="use generated workloads of six shapes")
     parser.add_argument("--half", type=int, choices=(1, 2), help="only that half of the trace's time")
     parser.add_argument("--partitions", type=int, default=1, help="split the objects; each part learns alone")
+    parser.add_argument("--set", type=int, choices=(1, 2, 3, 4), action="append", help="only these rate sets")
+    parser.add_argument("--only-adaptive", action="store_true", help="leave out the other policies")
+    gc.set_threshold(100_000)  # a million events and no cycles
     options = parser.parse_args()
-    print(" " * 24 + "".join(f"{name:>10}" for name in POLICIES))
+    policies = POLICIES[-1:] if options.only_adaptive else POLICIES
+    settings = [(number, transfer) for number in options.set or (1, 2, 3, 4) for transfer in TRANSFERS]
+    print(" " * 24 + "".join(f"{name:>10}" for name in policies))
     if options.generated:
         for shape in SHAPES:
-            events = generate(shape, 200)
-            summarize(shape, [ratios([events], SITES, rates, t) for rates in RATE_SETS for t in TRANSFERS])
+            events = generate(shape, 100)
+            summarize(shape, [ratios([events], SITES, RATE_SETS[n - 1], t, policies) for n, t in settings])
         return
     events = read_trace(options.trace)
     sites = [site for site, _ in Counter(event.site for event in events).most_common()]
@@ -74,9 +82,11 @@ def main():
     for event in events:
         partitions[zlib.crc32(event.object.encode()) % options.partitions].append(event)
     rows = [
-        show(f"set {number}, transfer {transfer}", ratios(partitions, sites, rates, transfer))
-        for number, rates in enumerate(RATE_SETS, 1)
-        for transfer in TRANSFERS
+        show(
+            f"set {number}, transfer {transfer}",
+            ratios(partitions, sites, RATE_SETS[number - 1], transfer, policies),
+        )
+        for number, transfer in settings
     ]
     summarize("mean", rows)
 

@@ -1,6 +1,6 @@
 """How often each site reads an object, from decayed counts, and the context that this puts a read in."""
 
-from math import exp, expm1, floor, inf, log2
+from math import exp, expm1, frexp, inf
 
 MEMORY_PERIODS = 16
 SHARE_READS = 6  # the weight of a site's share of all reads against its share of the object's
@@ -44,18 +44,21 @@ class Demand:
         # A young object's counts cover less time than the memory.
         span = -memory * expm1((memo["born"] - now - period / 4) / memory)
 
-        popularity = min(max(floor(log2(reads * share * period / span)), -6), 3) + 6
+        per_period = reads * share * period / span
+        popularity = 0 if per_period < 1 / 32 else 9 if per_period >= 8 else frexp(per_period)[1] + 5
         loyalty = 0 if here < 4 else 1 if here < 16 else 2
         recency = 0 if gap < period / 16 else 1 if gap < period else 2
         rate = (here - 1 + SHARE_READS * share) / (reads - 1 + SHARE_READS) * reads / span
         return gap, (popularity * 3 + loyalty) * 3 + recency, rate, span
 
-    def rate(self, memo: dict[str, float], site: str, now: float, span: float) -> tuple[float, float]:
-        """The expected reads per second at a site other than the one just counted, and its silence."""
-        count_key, time_key = self._keys[site]
-        silence = now - memo.get(time_key, memo["born"])
-        here = memo.get(count_key, 0.0) * exp(-silence / self._memory)
+    def silence(self, memo: dict[str, float], site: str, now: float) -> float:
+        return now - memo.get(self._keys[site][1], memo["born"])
+
+    def rate(self, memo: dict[str, float], site: str, now: float, span: float) -> float:
+        """The expected reads per second at a site other than the one just counted."""
+        silence = self.silence(memo, site, now)
+        here = memo.get(self._keys[site][0], 0.0) * exp(-silence / self._memory)
         share, reads = self.site_reads[site] / self.total, memo["reads"]
         rate = (here + SHARE_READS * share) / (reads - 1 + SHARE_READS) * reads / span
         # A site that has missed four of its reads has stopped, whatever its count remembers.
-        return (rate if rate * silence <= 4 else 4 / silence), silence
+        return rate if rate * silence <= 4 else 4 / silence

@@ -16,17 +16,20 @@ MAX_PERIODS = 4  # the longest lifetime, in break-even times; the guard's consta
 PRIOR_READS, PRIOR_REREADS = 20, 3
 MEMORY_READS = 500  # a context forgets over this many reads...
 MEMORY_AGES = 8  # ...but a bin never faster than this many times its age, which its evidence needs to arrive
-FLOW_EVERY_READS = 16
+MAX_FRESH_READS = 64  # estimates are renewed after an eighth more evidence, or this many reads
+
+Plan = tuple[float, float]
 
 
 class Context(Struct, array_like=True):
     """Stored. The lists are by bin."""
 
-    flowed_at: float
+    renewed_at: float
     fresh: int  # reads since then
     waiting: list[float]
     waited_seconds: list[float]
     rereads: list[float]
+    rates: list[float]  # the estimated chance of a re-read per second
 
 
 class Gaps:
@@ -35,20 +38,30 @@ class Gaps:
         steps = min(MAX_BINS - 1, ceil(log2(last / first)))
         self.ends = [last * (first / last) ** (step / steps) for step in range(steps, -1, -1)]
         self._widths = [end - start for start, end in zip([0.0, *self.ends], self.ends, strict=False)]
-        self._flow_seconds = longest_period / 4
+        self._stale_seconds = longest_period / 4
         self.contexts: dict[int, Context] = {}
+        self._plans: dict[int, dict[float, Plan]] = {}  # they follow from `rates` alone, so are not stored
 
-    def start(self, key: int, now: float) -> Context:
+    def restore(self, contexts: dict[int, Context]) -> None:
+        self.contexts, self._plans = contexts, {key: {} for key in contexts}
+
+    def start(self, key: int, now: float, expected_rate: float) -> None:
         """A read in this context starts to wait for the next one at its site."""
         context = self.contexts.get(key)
         if context is None:
-            bins = len(self.ends)
-            context = self.contexts[key] = Context(now, 0, [0.0] * bins, [0.0] * bins, [0.0] * bins)
-        elif context.fresh >= FLOW_EVERY_READS or now - context.flowed_at > self._flow_seconds:
-            self._flow(context, now)
+            zeros = [0.0] * len(self.ends)
+            rates = [expected_rate] * len(zeros)
+            context = self.contexts[key] = Context(now, 0, zeros, zeros.copy(), zeros.copy(), rates)
+            self._plans[key] = {}
+        elif (
+            context.fresh >= MAX_FRESH_READS
+            or context.fresh * 8 > context.waited_seconds[0] / self._widths[0] + context.rereads[0]
+            or now - context.renewed_at > self._stale_seconds
+        ):
+            self._renew(context, now, expected_rate)
+            self._plans[key] = {}
         context.fresh += 1
         context.waiting[0] += 1
-        return context
 
     def finish(self, key: int, gap_seconds: float) -> None:
         """The wait of a read in this context ended."""
@@ -62,24 +75,19 @@ class Gaps:
         if index + 1 < len(self.ends):
             context.waiting[index + 1] -= 1 - unspent
 
-    def plan(self, context: Context, period: float, expected_rate: float) -> tuple[float, float]:
+    def plan(self, key: int, period: float) -> Plan:
         """For a copy that breaks even after `period`: the lifetime with the least expected cost, and the
         share of its storage that re-reads are expected to repay if it is kept for one period regardless.
         """
+        if (known := self._plans[key].get(period)) is not None:
+            return known
         if period > self.ends[-1]:  # free storage, or a tiny object whose transfer is all fees
             return period, 1.0
-        longest, prior_limit = MAX_PERIODS * period, PRIOR_REREADS / expected_rate
         best = least = cost = kept = repaid = 0.0  # all in seconds of storage
-        unread, rate = 1.0, expected_rate
-        for end, width, waited, rereads in zip(
-            self.ends, self._widths, context.waited_seconds, context.rereads, strict=False
-        ):
-            if end > longest:
+        unread = 1.0
+        for end, width, rate in zip(self.ends, self._widths, self.contexts[key].rates, strict=True):
+            if end > MAX_PERIODS * period:
                 break
-            # Without evidence, an older copy is no likelier to be read than a younger one.
-            prior = PRIOR_READS * width if PRIOR_READS * width < prior_limit else prior_limit
-            assumed = prior * (rate if rate < expected_rate else expected_rate)
-            rate = (rereads + assumed) / (waited + prior if waited > 0 else prior)
             read = unread * -expm1(-rate * width)
             seconds, saved = read / rate, read * period
             unread -= read
@@ -88,31 +96,30 @@ class Gaps:
                 best, least = end, cost
             if end - width < period:
                 kept += seconds
-                repaid += seconds if seconds < saved else saved
-        return best, repaid / kept if kept else 0.0
+                repaid += min(seconds, saved)
+        known = self._plans[key][period] = best, repaid / kept if kept else 0.0
+        return known
 
-    def rate(self, key: int, age_seconds: float, expected_rate: float) -> float:
+    def rate(self, key: int, age_seconds: float) -> float | None:
         """The chance per second of a re-read, for a read in this context that has waited so long."""
         index, context = bisect_left(self.ends, age_seconds), self.contexts.get(key)
-        if context is None or index == len(self.ends) or not expected_rate:
-            return expected_rate
-        prior = min(PRIOR_READS * self._widths[index], PRIOR_REREADS / expected_rate)
-        return (context.rereads[index] + prior * expected_rate) / (
-            max(context.waited_seconds[index], 0) + prior
-        )
+        return None if context is None or index == len(self.ends) else context.rates[index]
 
-    def _flow(self, context: Context, now: float) -> None:
-        elapsed = now - context.flowed_at
-        if elapsed <= 0:
-            return
+    def _renew(self, context: Context, now: float, expected_rate: float) -> None:
+        elapsed = max(0.0, now - context.renewed_at)
         waiting, waited, rereads = context.waiting, context.waited_seconds, context.rereads
-        forgetting, arrived = context.fresh / MEMORY_READS, 0.0
+        forgetting, arrived, rate = context.fresh / MEMORY_READS, 0.0, expected_rate
         for index, (end, width) in enumerate(zip(self.ends, self._widths, strict=True)):
-            leaving = -expm1(-elapsed / width)
-            left = waiting[index] * leaving + arrived * (1 - leaving * width / elapsed)
-            kept = exp(-min(forgetting, elapsed / (MEMORY_AGES * end)))
-            waiting[index] += arrived - left
-            waited[index] = waited[index] * kept + left * width
-            rereads[index] *= kept
-            arrived = left
-        context.flowed_at, context.fresh = now, 0
+            if elapsed:
+                leaving = -expm1(-elapsed / width)
+                left = waiting[index] * leaving + arrived * (1 - leaving * width / elapsed)
+                kept = exp(-min(forgetting, elapsed / (MEMORY_AGES * end)))
+                waiting[index] += arrived - left
+                waited[index] = waited[index] * kept + left * width
+                rereads[index] *= kept
+                arrived = left
+            # Without evidence, an older copy is no likelier to be read than a younger one.
+            prior = min(PRIOR_READS * width, PRIOR_REREADS / expected_rate)
+            rate = (rereads[index] + prior * min(rate, expected_rate)) / (max(waited[index], 0.0) + prior)
+            context.rates[index] = rate
+        context.renewed_at, context.fresh = now, 0

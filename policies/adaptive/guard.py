@@ -19,6 +19,8 @@ class Guard:
     def __init__(self, prices: Prices, bound: float) -> None:
         self._prices = prices
         self._rate = prices.rate
+        price, self._fee = prices.tariffs[prices.sites[-1]][prices.sites[0]]
+        self._per_byte = price / prices.unit_bytes
         self._bound = bound
         self._credit = CREDIT * len(prices.sites)
 
@@ -38,7 +40,7 @@ class Guard:
     def admit(self, copies: Copies, site: str, now: float, gap_seconds: float, period: float) -> bool:
         """Count a read. Returns whether the version had credit left just before it."""
         self.accrue(copies, now)
-        memo, transfer = copies.memo, self._transfer(copies)
+        memo, transfer = copies.memo, self._per_byte * copies.size + self._fee
         solvent = memo["spent"] <= self._bound * memo["least"] + self._credit * transfer
         if site not in copies.until:
             memo["spent"] += transfer
@@ -52,8 +54,4 @@ class Guard:
 
     def count_move(self, copies: Copies) -> None:
         """Count a transfer that no read asked for."""
-        copies.memo["spent"] += self._transfer(copies)
-
-    def _transfer(self, copies: Copies) -> float:
-        sites = self._prices.sites
-        return self._prices.transfer_cost(sites[0], sites[-1], copies.size)
+        copies.memo["spent"] += self._per_byte * copies.size + self._fee

@@ -72,7 +72,7 @@ class Adaptive(Zuo):
         if context_key in memo:
             self._gaps.finish(int(memo[context_key]), gap)
         memo[context_key] = float(context)
-        seen = self._gaps.start(context, now)
+        self._gaps.start(context, now, rate)
 
         if self._guard is not None and not self._guard.admit(copies, site, now, gap, period):
             if memo["anchor"] != GUARDED:
@@ -83,7 +83,7 @@ class Adaptive(Zuo):
         if memo["anchor"] == GUARDED:
             self._choose_anchor(copies, now)
 
-        lifetime, repaid = self._gaps.plan(seen, period, rate)
+        lifetime, repaid = self._gaps.plan(context, period)
         lease = now + lifetime
         anchor = self.prices.sites[int(memo["anchor"])]
         if site == anchor:
@@ -123,7 +123,8 @@ class Adaptive(Zuo):
             raise PolicyError(f"what `adaptive` has learnt cannot be read: {error}") from None
         # Under other prices the bins mean other ages, so learning starts again.
         if learnt.ends == self._gaps.ends and learnt.site_reads.keys() == self._index.keys():
-            self._gaps.contexts, demand = learnt.contexts, self._demand
+            self._gaps.restore(learnt.contexts)
+            demand = self._demand
             demand.site_reads, demand.total = learnt.site_reads, learnt.total
             demand.decayed_at = learnt.decayed_at
 
@@ -156,10 +157,13 @@ class Adaptive(Zuo):
             return False
         for other in [anchor] if prices.uniform else prices.sites:
             if other != site:
-                expected, silence = self._demand.rate(copies.memo, other, now, span)
-                context = int(copies.memo.get(self._context_keys[other], -1))
-                reads, kept = self._gaps.rate(context, silence, expected), stored[other] * size
+                reads, kept = self._read_rate(copies.memo, other, now, span), stored[other] * size
                 gain -= min(kept, reads * cost(site, other, size))
                 if other != anchor:
                     gain += min(kept, reads * cost(anchor, other, size))
         return gain > 0
+
+    def _read_rate(self, memo: dict[str, float], site: str, now: float, span: float) -> float:
+        context = int(memo.get(self._context_keys[site], -1))
+        learnt = self._gaps.rate(context, self._demand.silence(memo, site, now))
+        return self._demand.rate(memo, site, now, span) if learnt is None else learnt

@@ -74,7 +74,7 @@ def test_what_is_learnt_has_a_bounded_size():
         copies = objects.get(event.object)
         objects[event.object] = placer.apply(copies, "read" if copies else "first_read", event, now)
     assert len(objects) > 2000
-    assert 10_000 < len(placer.policy.save()) < 36_000
+    assert 10_000 < len(placer.policy.save()) < 48_000
     assert max(len(copies.memo) for copies in objects.values()) <= 9 + 3 * len(SITES)
 
 

@@ -58,8 +58,8 @@ def bursts_and_silences(run, random):
 # Whatever the learner says, the guard must hold: these are the worst things that it could say.
 ADVICE = {
     "learnt": None,
-    "keep nothing": lambda context, period, rate: (0.0, 0.0),
-    "keep and follow every read": lambda context, period, rate: (MAX_PERIODS * period, 1e9),
+    "keep nothing": lambda context, period: (0.0, 0.0),
+    "keep and follow every read": lambda context, period: (MAX_PERIODS * period, 1e9),
 }
 
 

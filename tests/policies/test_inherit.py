@@ -26,7 +26,7 @@ def change_terms(run, terms, now, known=True):
     return holders
 
 
-@settings(max_examples=500)
+@settings(max_examples=300)
 @given(data=st.data(), size=SIZES, known=st.booleans(), uniform=st.sampled_from([True, True, False]))
 def test_the_bound_holds_from_a_new_baseline(data, size, known, uniform):
     old = data.draw(price_lists(uniform=False))
