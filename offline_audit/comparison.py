@@ -117,8 +117,10 @@ class Comparison:
             number = numbers.get(event.object)
             if number is None:
                 number = numbers[event.object] = len(numbers)
-                for column in (self._lives, frontiers, *self._copies):
-                    column.append(None)
+                self._lives.append(None)
+                frontiers.append(None)
+                for copies in self._copies:
+                    copies.append(None)
             frontier = frontiers[number]
             if (
                 frontier is not None and event.op == "read"

@@ -23,6 +23,10 @@ def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Conf
         values = tomllib.loads(decode_document(path.read_bytes()))
     except OSError as error:
         raise UsageError(f"cannot read the config {path}: {error.strerror}") from None
+    except UnicodeError as error:
+        raise UsageError(
+            f"{path} is neither Unicode nor Windows-1252 text; save it as UTF-8 ({error})"
+        ) from None
     except (ValueError, RecursionError) as error:
         raise UsageError(f"{path} is not valid TOML: {error}") from None
     overridden = _override(values, environment)
@@ -48,7 +52,8 @@ def _override(values: dict[str, Any], environment: Mapping[str, str]) -> dict[st
         # Kubernetes sets DYNREP_PORT and the like for a service named dynrep.
         if not variable.startswith(PREFIX) or (len(parts) == 1 and parts[0] not in Config.model_fields):
             continue
-        table, keys = values, []
+        table = values
+        keys: list[str] = []
         for part in parts:
             if not isinstance(table, dict):
                 raise UsageError(f"{variable}: {'.'.join(keys)} is not a section")

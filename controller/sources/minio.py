@@ -63,7 +63,7 @@ class _Notification(Struct, rename="pascal"):
 
 def parse_minio(text: str) -> Request | None:
     try:
-        records = convert(parse_json(text), _Notification).records
+        records = convert(parse_json(text), _Notification, strict=False).records
     except ValidationError as error:
         raise RejectedError("malformed", f"not a bucket notification: {error}") from None
     requests = [request for record in records if (request := _request(record))]

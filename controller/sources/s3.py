@@ -11,8 +11,8 @@ from policies.events import Op
 S3_LINE = re.compile(
     r"\S++ ++(?P<bucket>\S++) ++\[(?P<time>\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [-+]\d{4})\] ++"
     r"(?P<address>\S++) ++(?P<user>\S++) ++\S++ ++(?P<operation>\S++) ++(?P<key>\S++) ++"
-    r'(?:-|"(?P<uri>.*?)") ++(?P<status>\d{3}|-) ++(?P<error>\S++) ++(?:\d++|-) ++(?P<size>\d{1,19}|-) ++'
-    r"(?:\d++|-) ++(?:\d++|-) ++(?P<rest>.*)",
+    r'(?:-|"(?P<uri>.*?)") ++(?P<status>\d{3}|-) ++(?P<error>[-.\w]++) ++(?:\d++|-) ++'
+    r"(?P<size>\d{1,19}|-) ++(?:\d++|-) ++(?:\d++|-) ++(?P<rest>.*)",
     re.ASCII,
 )
 _USER_AGENT = re.compile(r'(?:-|".*?") ++(?:-|"++(?P<agent>[^"]*+))')

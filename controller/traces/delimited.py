@@ -1,7 +1,8 @@
 """CSV and its kin, with the delimiter and the header found by the names of the columns."""
 
 import csv
-from collections.abc import Iterator
+import io
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import msgspec
@@ -11,6 +12,7 @@ from controller.event_json import RejectedError
 from controller.traces.lines import Lines
 from controller.traces.rows import Rows
 from controller.traces.tally import Tally
+from controller.traces.values import parse_time
 from policies.events import Event
 
 MAX_TITLE_LINES = 50
@@ -63,28 +65,49 @@ def read_delimited(lines: Lines, rows: Rows, tally: Tally) -> Iterator[list[Even
 
 
 def _read_plain(block: str, header: Header, rows: Rows) -> list[Event] | None:
-    """A block with no quote, blank or fault, by the column. This is several times faster than by the row."""
-    delimiter, positions, width = header.delimiter, header.positions, len(header.cells) + 1
-    if header.padded or '"' in block or "site" not in positions or "version" in positions:
-        return None
+    """A block with no blank row or fault, by the column. This is several times faster than by the row."""
     count = block.count("\n")
-    cells = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
-    cells.pop()
-    if len(cells) != count * width or cells[width - 1 :: width].count("\n") != count:
+    columns = _split_columns(block, header, count)
+    if columns is None or "site" not in columns or any(columns.get("version", ())):
         return None
-    columns = {field: cells[position::width] for field, position in positions.items()}
     try:
-        times = _decode_times(f"[{','.join(columns['time'])}]")
         sizes = _decode_sizes(f"[{','.join(columns['size'])}]")
-    except (msgspec.MsgspecError, UnicodeError):
+        if ":" in columns["time"][0]:
+            times = [parse_time(text, _DELIMITERS[header.delimiter]) for text in columns["time"]]
+        else:
+            times = _decode_times(f"[{','.join(columns['time'])}]")
+    except (msgspec.MsgspecError, UnicodeError, RejectedError):
         return None
-    if not len(times) == len(sizes) == count:  # a decimal comma
+    if not len(times) == len(sizes) == count:  # a comma inside a number
         return None
     return rows.plain_events(times, columns["object"], columns["site"], sizes, columns.get("op"))
 
 
+def _split_columns(block: str, header: Header, count: int) -> dict[str, list[str]] | None:
+    """None unless each of the `count` lines is one row, as wide as the header."""
+    delimiter, width = header.delimiter, len(header.cells)
+    if header.padded or '"' in block:
+        try:
+            table = list(_parse(io.StringIO(block, newline="\n"), header))
+        except csv.Error:
+            return None
+        if len(table) != count or set(map(len, table)) != {width}:
+            return None
+        return {field: [row[at] for row in table] for field, at in header.positions.items()}
+    # Each line end becomes a cell of its own, and must then lie in the last column.
+    cells = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
+    cells.pop()
+    if len(cells) != count * (width + 1) or cells[width :: width + 1].count("\n") != count:
+        return None
+    return {field: cells[at :: width + 1] for field, at in header.positions.items()}
+
+
+def _parse(lines: Iterable[str], header: Header) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=header.delimiter, skipinitialspace=header.padded, strict=True)
+
+
 def _read_rows(lines: Lines, header: Header, rows: Rows, tally: Tally) -> list[Event]:
-    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=header.padded, strict=True)
+    reader = _parse(lines, header)
     events: list[Event] = []
     decimal_mark, width = _DELIMITERS[header.delimiter], len(header.cells)
     least = 1 + max(header.positions[field] for field in rows.required)

@@ -15,6 +15,7 @@ from controller.config import Config, load_config
 from controller.config.model import KafkaSection
 from controller.errors import UsageError
 from controller.event_json import RejectedError
+from controller.logs import start_logging
 from controller.traces.values import parse_time
 from policies.events import Event
 
@@ -61,8 +62,9 @@ MEMORY_MIB = 512
 
 
 def load_with_flags(path: Path, topic: str | None, seed: int | None = None) -> Config:
-    """The config, with the flags that stand for its keys."""
+    """The config, with the flags that stand for its keys. Starts logging as it says."""
     config = load_config(path)
+    start_logging(config.log)
     if topic is not None:
         try:
             KafkaSection(topic=topic)

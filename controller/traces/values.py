@@ -17,8 +17,10 @@ _UTC = re.compile(r" ?(UTC|GMT|z)$")
 
 def parse_number(key: str, text: str, decimal_mark: str) -> float | None:
     """None if `text` is no number. `decimal_mark` is what the file's delimiter suggests, if anything."""
-    if len(text) > 64:
+    if len(text) > 64 or ":" in text:
         return None
+    if text.isdigit() and text.isascii():
+        return float(text)
     if grouped := _GROUPED.fullmatch(text):
         whole, mark, fraction = grouped.groups()
         if fraction or mark not in ".," or whole.count(mark) > 1 or (mark, decimal_mark) == (",", "."):

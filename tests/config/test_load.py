@@ -46,7 +46,7 @@ BAD = {
     "source: set default_site or random_seed": f'{GOOD}[source]\ndefault_site = "us"\nrandom_seed = 1',
     "not valid TOML.*line 3": GOOD.replace("0.02\n", "0,02\n"),
     "not valid TOML.*recursion": "a = " + "[" * 5000,
-    "not valid TOML.*decode": b"\x81",
+    "save it as UTF-8": b"\x81",
 }
 
 

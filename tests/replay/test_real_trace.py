@@ -18,13 +18,13 @@ RATE_SETS = {
     3: [1, 1.1, 1.2, 1.5, 1.6, 2.1, 2.3, 2.7, 3.1, 4],
     4: [1, 1.1, 1.2, 1.3, 1.5, 2.1, 3, 6, 10, 15],
 }
-SETTINGS = [(rate_set, transfer) for rate_set in RATE_SETS for transfer in (600, 3600, 21600, 86400)]
-CHECKED = SETTINGS if os.environ.get("ALL_SETTINGS") else [(1, 86400), (4, 21600)]
+ALL = [(rates, transfer, "zuo wang simple") for rates in RATE_SETS for transfer in (600, 3600, 21600, 86400)]
+CHECKED = ALL if os.environ.get("ALL_SETTINGS") else [(4, 21600, "zuo"), (2, 86400, "wang simple")]
 
 
 @pytest.mark.skipif(not TRACE.exists(), reason="../shared, with the real trace, is absent")
-@pytest.mark.parametrize(("rate_set", "transfer"), CHECKED)
-def test_totals(dynrep, rate_set, transfer):
+@pytest.mark.parametrize(("rate_set", "transfer", "policies"), CHECKED)
+def test_totals(dynrep, rate_set, transfer, policies):
     rows = csv.DictReader((SHARED / "cases" / "cran-week-costs.csv").read_text().splitlines())
     (row,) = (row for row in rows if (int(row["rate_set"]), int(row["transfer"])) == (rate_set, transfer))
     sites = (
@@ -33,8 +33,8 @@ def test_totals(dynrep, rate_set, transfer):
     config = f'origin = "us"\nprices = {{ per_time = "second", transfer = {transfer} }}\n{"".join(sites)}'
     (dynrep.cwd / "c.toml").write_text(config)
 
-    result = replay_json(dynrep, str(TRACE))
+    result = replay_json(dynrep, str(TRACE), *(f"--policy={policy}" for policy in policies.split()))
     assert (result["events"], result["objects"], result["rejected"]) == (944_794, 14_271, 0)
     assert result["optimum"] == pytest.approx(float(row["optimum"]), rel=1e-6)
-    for policy in ("zuo", "wang", "simple"):
+    for policy in policies.split():
         assert result["policies"][policy]["total"] == pytest.approx(float(row[policy]), rel=1e-3)

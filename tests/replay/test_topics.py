@@ -129,7 +129,8 @@ async def test_a_missing_topic_is_an_error_and_is_not_made(dynrep, kafka, folder
 def test_a_dead_broker_is_no_empty_topic(dynrep, folder):
     dead = {"DYNREP_KAFKA__BOOTSTRAP_SERVERS": f"127.0.0.1:{free_port()}"}
     done = dynrep.run("replay", "--topic", "any", "-c", "c.toml", "--json", env=dead)
-    assert (done.returncode, done.stdout, "Kafka at 127.0.0.1" in done.stderr) == (1, "", True)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert done.stderr.startswith("dynrep: Kafka at 127.0.0.1")
 
 
 async def test_offsets_that_are_gone_or_never_come_are_errors(kafka):

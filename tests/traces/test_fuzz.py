@@ -74,7 +74,10 @@ def test_reading_by_the_column_equals_reading_by_the_row(monkeypatch):
         except UsageError as error:
             return str(error).partition("trace")[2]
 
-    draw, names = random.Random(1), ["clean", "tabs", "milliseconds", "extra columns", "case and padding"]
+    draw, names = (
+        random.Random(1),
+        ["clean", "tabs", "milliseconds", "extra columns", "quoted", "iso", "spaces after commas"],
+    )
     samples = [*(SAVED[name] for name in names), "time;object;site;size;op\n1;a;us;2;write\n3;b;us;4;\n"]
     contents = [damage(sample, draw) for sample in samples * 2 * ROUNDS]
     by_column = list(map(outcome, contents))

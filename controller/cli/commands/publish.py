@@ -18,7 +18,7 @@ from policies.events import Event
 
 
 def command(
-    traces: Annotated[list[str], typer.Argument(metavar="TRACE...", help="Files, or - for standard input.")],
+    traces: Annotated[list[str], typer.Argument(metavar="TRACE", help="Files, or - for standard input.")],
     config_path: ConfigOption,
     speed: Annotated[
         float | None,

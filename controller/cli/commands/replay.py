@@ -31,7 +31,7 @@ def command(
     config_path: ConfigOption,
     traces: Annotated[
         list[str] | None,
-        typer.Argument(metavar="TRACE...", help="Files, or - for standard input; or use --topic."),
+        typer.Argument(metavar="TRACE", help="Files, or - for standard input; or use --topic."),
     ] = None,
     policy: Annotated[
         list[str] | None,
