@@ -5,7 +5,7 @@ PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help demo test lint setup servers clean
+.PHONY: faults help demo test lint setup servers clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
@@ -28,6 +28,9 @@ setup: $(VENV)/.installed ## Install the venv and the servers that the tests sta
 
 servers: $(VENV)/.installed ## Run Kafka and Mosquitto until Ctrl-C (ARGS=--help)
 	@$(BIN)/python -m tests.servers $(ARGS)
+
+faults: setup ## Inject 100 faults into a running deployment and judge it (ARGS=--help)
+	@$(BIN)/python -m tests.faults $(ARGS)
 
 clean: ## Remove the venvs, the Kafka jars and the tools' caches
 	rm -rf $(VENV) $(DEMO_VENV) .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
