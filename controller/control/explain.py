@@ -6,7 +6,7 @@ from typing import Any
 
 from controller.catalog.connect import open_existing
 from controller.config import Config
-from controller.core.state import Record, decode_record, terms_from_json
+from controller.core.state import Progress, Record, decode_record, terms_from_json
 from controller.errors import UsageError
 from controller.tables import printable, table_text
 from offline_audit.report.figures import money, size_text, time_text
@@ -23,22 +23,26 @@ def explain(config: Config, name: str) -> dict[str, Any]:
     record, progress = decode_record(stored) if stored else Record(), partitions.get(number)
     if record.life is None or progress is None:
         raise UsageError(f"the catalog knows no object {name!r}; names are exact, with their letter case")
-    rate, size, version = terms_from_json(progress.terms).prices.rate, record.life.size, record.version
-    unpaid = sum(
-        rate.get(site, 0) * size * (progress.clock - since) for site, (since, _) in record.placed.items()
-    )
+    version = record.version
     return {
         "object": name,
         "partition": number,
         "clock": progress.clock,
         "deleted": record.life.deleted,
         "changed_at": record.life.changed_at,
-        "size": size,
+        "size": record.life.size,
         "version": version and version.id,
         "checksum": version and version.checksum,
-        "cost": record.spent + unpaid,
+        "cost": cost_of(record, progress),
         "copies": {site: _copy(record, site) for site in dict.fromkeys([*record.placed, *record.holdings])},
     }
+
+
+def cost_of(record: Record, progress: Progress) -> float:
+    """Over all the versions that the catalog remembers, up to the partition's clock."""
+    rate, size = terms_from_json(progress.terms).prices.rate, record.life.size if record.life else 0
+    held = ((site, progress.clock - since) for site, (since, _) in record.placed.items())
+    return record.spent + sum(rate.get(site, 0) * size * seconds for site, seconds in held)
 
 
 def _copy(record: Record, site: str) -> dict[str, Any]:

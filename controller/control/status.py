@@ -6,6 +6,8 @@ from typing import Any
 
 import msgspec
 
+from controller.audit.report import read_report
+from controller.audit.table import report_text
 from controller.catalog.connect import open_existing
 from controller.catalog.summary import Bill, summarise
 from controller.config import Config
@@ -17,6 +19,7 @@ def read_status(config: Config) -> dict[str, Any]:
     with contextlib.closing(open_existing(config.catalog)) as catalog:
         summary = summarise(catalog, config.sites)
     controls, sites = summary.controls, summary.sites.values()
+    audit = read_report(config)
     return {
         "dry_run": summary.dry_run,
         "policy": summary.policy,
@@ -31,6 +34,9 @@ def read_status(config: Config) -> dict[str, Any]:
         "commands": summary.counted("command"),
         "cost": _cost([site.desired for site in sites]),
         "confirmed_cost": _cost([site.confirmed for site in sites]),
+        "ratio": audit and audit["windows"].get("all", {}).get("ratio"),
+        "bound": audit and audit["bound"],
+        "audit": audit,
         "partitions": msgspec.to_builtins(summary.partitions),
         "sites": {
             name: msgspec.to_builtins(site) | {"drained": name in controls.drained}
@@ -86,7 +92,8 @@ def status_text(status: dict[str, Any]) -> str:
                 *(money(bill["storage"] + bill["transfer"], cost["total"]) for bill in bills),
             ]
         )
-    return "\n\n".join(["\n".join(lines), table_text(partitions, (0, 1)), table_text(sites, (0, 1))])
+    tables = table_text(partitions, (0, 1)), table_text(sites, (0, 1))
+    return "\n\n".join(["\n".join(lines), *tables, report_text(status["audit"])])
 
 
 def pause_text(paused: str) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 
+from controller.audit.metrics import AuditCollector
+from controller.audit.supervisor import supervise
 from controller.catalog.sqlite import lock_for_controller
 from controller.config import Config
 from controller.core.ports import Settings
@@ -50,6 +52,7 @@ async def run_controller(
             stack.enter_context(lock_for_controller(config.catalog.path))
         worker = stack.enter_context(contextlib.closing(Worker(config.catalog)))
         registry.register(stack.enter_context(contextlib.closing(CatalogCollector(config))))
+        registry.register(AuditCollector(config))
         checks = {"/healthz": health.liveness, "/readyz": health.readiness}
         stack.enter_context(serve_metrics(config.metrics.host, config.metrics.port, registry, checks))
 
@@ -57,6 +60,8 @@ async def run_controller(
         tasks: list[Coroutine[Any, Any, None]] = [loop.run(promote)]
         if not settings.dry_run:
             tasks.append(link.run())
+        if config.audit.enabled:
+            tasks.append(supervise(path.absolute()))
         try:
             if await first_done(*tasks) != 0:
                 raise DynrepError("a task that should run for ever has ended")

@@ -38,6 +38,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Run the controller: read events, decide, and command the sites."""
+    from controller.audit.once import audit_once
     from controller.config import load_config
     from controller.control.status import read_status, status_text
     from controller.daemon.run import run_controller, settings_of
@@ -54,4 +55,6 @@ def command(
         loaded, dry_run=dry_run, follow_wall_clock=clock is Clock.wall, stop_at_end=stop_at_end
     )
     if run_until_signal(run_controller(loaded, config, settings, promote, skip_lost_events)):
+        if loaded.audit.enabled:
+            run_until_signal(audit_once(loaded))
         show(read_status(loaded), as_json, status_text)
