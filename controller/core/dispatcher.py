@@ -31,6 +31,7 @@ class Dispatcher:
         self._settings, self._reader, self._objects, self._partitions = settings, reader, objects, partitions
         self.reconciler = Reconciler(settings)
         self._turn = 0
+        self._first_step_at = inf
         for number in partitions:
             for slot in objects.due(number, FLIGHT, inf, _ALL)[0]:
                 for site, holding in slot.record.holdings.items():
@@ -130,11 +131,14 @@ class Dispatcher:
 
     def _drops_left(self, view: View, wall: float) -> float:
         cap = self._settings.run.max_drops_per_minute
+        self._first_step_at = min(wall, self._first_step_at)
         if view.controls.paused is not None:
             return 0
         if cap is None:
             return inf
         total = max(view.partitions, len(self._partitions), 1)
+        if len(self._partitions) < total and wall < self._first_step_at + 61:
+            return 0  # before the rebalance, other partitions may have used up our share
         left = max(1, cap * len(self._partitions) // total)
         for partition in self._partitions.values():
             recent = partition.progress.recent_drops
