@@ -5,7 +5,7 @@ PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: faults help demo test lint setup servers clean
+.PHONY: faults help demo test lint setup simulate servers clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
@@ -25,6 +25,9 @@ lint: $(VENV)/.installed ## Check style, types and layers
 setup: $(VENV)/.installed ## Install the venv and the servers that the tests start
 	@sh tests/servers/install.sh kafka mosquitto postgres prometheus
 	@$(BIN)/python -m tests.servers.kafka_jars
+
+simulate: $(VENV)/.installed ## Run the core and the agents under simulated faults (ARGS=--help)
+	@$(BIN)/python -m tests.simulator $(ARGS)
 
 servers: $(VENV)/.installed ## Run Kafka and Mosquitto until Ctrl-C (ARGS=--help)
 	@$(BIN)/python -m tests.servers $(ARGS)

@@ -1,0 +1,90 @@
+"""Kafka and MQTT, as far as dynrep can tell."""
+
+import json
+import zlib
+from typing import NamedTuple
+
+from msgspec.json import decode, encode
+
+from controller import wire
+from policies.events import Event
+from tests.simulator.timeline import START
+
+
+class Message(NamedTuple):
+    at: float
+    body: bytes | None  # None is a transaction marker, which takes an offset and is never delivered
+    event: Event | None  # None unless the body is valid
+
+
+class Topic:
+    def __init__(self, world, partitions):
+        self._world, self._time = world, world.time
+        self.logs = [[] for _ in range(partitions)]
+        self.away = False  # for controllers and agents
+        self.unkeyed_share = 0.0
+
+    def produce(self, event, partition=None):
+        if partition is None and self._time.random.random() < self.unkeyed_share:
+            self._time.counts["unkeyed_event"] += 1
+            partition = self._time.random.randrange(len(self.logs))
+        elif partition is None:
+            partition = zlib.crc32(event.object.encode()) % len(self.logs)
+        place = f"{partition}-{len(self.logs[partition])}"
+        what = f"{event.op} <{event.object}> at {event.site}, time {event.time - START:.3f}"
+        self._time.note("topic", place, what, event.version or "")
+        self.append(
+            partition, json.dumps({key: getattr(event, key) for key in event.__struct_fields__}), event
+        )
+
+    def append(self, partition, text, event=None):
+        self.logs[partition].append(Message(self._time.now(), None if text is None else text.encode(), event))
+        for controller in self._world.controllers:
+            if partition in controller.owned:
+                controller.wake()
+
+
+class Broker:
+    """Every message travels as JSON, and may be lost, repeated or overtaken."""
+
+    def __init__(self, world):
+        self._world, self._time = world, world.time
+        self.cut = set()  # the sites and controllers that cannot reach the broker
+        self.intercept = lambda site, message: False  # lets a scenario take commands and acks off the wire
+
+    def send_commands(self, sender, site, partition, commands):
+        commands = [command for command in commands if not self.intercept(site, command)]
+        if sender not in self.cut:
+            payload = encode(wire.Commands(wire.FORMAT, partition, commands))
+            self._carry(self._deliver_commands, site, payload)
+
+    def send_ack(self, site, partition, ack):
+        if site not in self.cut and not self.intercept(site, ack):
+            self._carry(self._deliver_acks, site, partition, encode(wire.Acks(wire.FORMAT, [ack])))
+
+    def send_status(self, site, status):
+        self._carry(self._deliver_status, site, status)
+
+    def _carry(self, deliver, *arguments):
+        time = self._time
+        if not time.strikes("message_lost"):
+            for _ in range(2 if time.strikes("message_repeated") else 1):
+                longest = time.random.choice([1, 5, 25]) if time.strikes("message_delayed") else 0.02
+                time.later(time.random.uniform(0.002, longest), deliver, *arguments)
+
+    def _deliver_commands(self, site, payload):
+        batch = decode(payload, type=wire.Commands)
+        if site not in self.cut:
+            for command in batch.commands:
+                self._world.agents[site].receive(command, batch.partition)
+
+    def _deliver_acks(self, site, partition, payload):
+        for controller in self._world.controllers:
+            if partition in controller.owned and controller.name not in self.cut:
+                controller.acks += [(site, ack) for ack in decode(payload, type=wire.Acks).acks]
+                controller.wake()
+
+    def _deliver_status(self, site, status):
+        for controller in self._world.controllers:
+            if controller.owned and controller.name not in self.cut:
+                controller.statuses.append((site, status))

@@ -1,0 +1,97 @@
+"""What must hold once the faults have stopped and the work is done."""
+
+from collections import Counter
+from math import inf
+
+from controller.catalog.catalog import TIMERS
+from controller.core.holdings import is_stranded, version_of
+from controller.core.ports import EXPIRY
+from controller.core.state import terms_to_json
+from policies.terms import WEEK_SECONDS
+from tests.simulator.replay import replay_all
+from tests.simulator.safety import require
+
+
+def outstanding(world):
+    """The first piece of work that is not done, and the object that it is about."""
+    catalog, clocks = world.catalog, {}
+    for agent in world.agents.values():
+        if agent.jobs or agent.records.events or any(r.incoming for r in agent.records.records.values()):
+            return f"the agent at {agent.name} has work", None
+    for number, _, _, progress in catalog.partitions():
+        if progress is None or progress.offset != len(world.topic.logs[number]) or progress.clock == -inf:
+            return f"partition {number} is unread", None
+        if progress.change or progress.terms != terms_to_json(world.settings.terms):
+            return f"partition {number} has old terms", None
+        if progress.revision != world.controls.revision or progress.rescan_after is not None:
+            return f"partition {number} has old controls", None
+        clocks[number] = progress.clock
+    for name, queue, number, at in catalog.database.query(f"SELECT * FROM {TIMERS.name}"):
+        if queue != EXPIRY or at < clocks[number]:
+            return f"waits in the queue {queue!r}", name
+    return ("mail is unread", None) if catalog.view().mail else None
+
+
+def check_converged(world):
+    replays = replay_all(world)
+    desired = {name: copies for replay in replays for name, copies in replay.copies.items() if copies}
+    revived = {name for replay in replays for name in replay.revived}
+    for name in world.users.history:
+        if name in desired and world.users.truth(name) is None:
+            # Only an event that outlasts the tombstone undoes a delete, or a first read that overtakes it.
+            forgets = world.settings.terms.tombstone_seconds < WEEK_SECONDS
+            require(forgets or name in revived, "convergence", "was deleted, and is back", name)
+            world.time.counts["delete_outlived"] += 1
+        else:
+            _check_stores(world, name, desired.get(name))
+    _check_totals(world)
+
+
+def _check_stores(world, name, copies):
+    truth = world.users.truth(name)
+    require(truth is None or copies, "convergence", "is unknown to the ledger", name)
+    expected = dict.fromkeys(_wanted(world, copies) if copies else (), truth)
+    found = world.contents(name)
+    require(found == expected, "convergence", f"the stores hold {found} and not {expected}", name)
+
+
+def _wanted(world, copies):
+    controls, prices = world.controls, world.settings.terms.prices
+    pinned = {copies.first} - set(controls.lost) if copies.pinned else set()
+    open_sites = [site for site in prices.sites if site not in controls.drained]
+    return copies.until.keys() & {*open_sites, *pinned} or [min(open_sites, key=prices.storage.get)]
+
+
+def _check_totals(world):
+    records = list(world.catalog.records())
+    for name, _, record in records:
+        for site, holding in record.holdings.items():
+            require(holding.command is None, "convergence", f"has a command out at {site}", name)
+        if world.users.truth(name) is not None:
+            states = {site: holding.state for site, holding in record.holdings.items()}
+            known = states == dict.fromkeys(world.contents(name), "held")
+            require(known, "convergence", f"the catalog has {states}", name)
+    for number, _, _, progress in world.catalog.partitions():
+        own = [record for _, partition, record in records if partition == number]
+        holdings, confirmed, desired = Counter(), Counter(), Counter()
+        for record in own:
+            holdings.update(record.holdings.keys())
+            for site, holding in record.holdings.items():
+                if holding.confirmed_at is not None:
+                    confirmed[site] += version_of(record, holding).size
+            for site in record.copies.until if record.copies else ():
+                desired[site] += record.copies.size
+        totals = {
+            "objects": (progress.objects, sum(record.version is not None for record in own)),
+            "stranded": (progress.stranded, sum(map(is_stranded, own))),
+            "holdings": (Counter(progress.holdings), holdings),
+            "unacknowledged": (Counter(progress.unacknowledged), Counter()),
+            "confirmed bytes": (_bytes(progress.confirmed), confirmed),
+            "desired bytes": (_bytes(progress.ledger), desired),
+        }
+        for what, (kept, counted) in totals.items():
+            require(kept == counted, "totals", f"partition {number} has {what} {kept}, and not {counted}")
+
+
+def _bytes(ledger):
+    return Counter({site: account.size_bytes for site, account in ledger.accounts.items()})

@@ -1,0 +1,124 @@
+"""What users do, and so what each object truly is.
+
+The simulator assumes this of users, and nothing more:
+
+- The event of a write or delete made straight at a store bears the true time, and reaches Kafka within
+  `lateness_seconds`, less the controllers' clock error. Every other event may take any time.
+- Nobody changes a name straight at a store while a client changes it through that site's agent.
+- An object that was there before dynrep is read or imported before it is changed.
+- The last good copy is never damaged. A copy whose drop an agent is carrying out is not a good one.
+- Bytes rot only once their agent has confirmed them. Before that, damage looks like someone else's data.
+- A store deletes an entry only if it is unchanged, in one step. Real stores leave a small race here.
+"""
+
+from typing import NamedTuple
+
+from controller.wire import Command
+from policies.events import Event
+from tests.simulator.timeline import START
+
+ROT = b"?"
+
+
+class Change(NamedTuple):
+    time: float
+    site: str
+    content: bytes | None  # None for a delete
+
+
+class Users:
+    def __init__(self, world):
+        self._world, self._time = world, world.time
+        self.history = {}  # each object's changes, by time
+        self.damaged = {}  # as keys, the names and sites
+        self._written = 0
+
+    def truth(self, name):
+        return self.history[name][-1].content if name in self.history else None
+
+    def fresh_content(self, size=8):
+        self._written += 1
+        return f"w{self._written}".ljust(size, ".")[:size].encode()
+
+    def changed(self, name, site, content, time, way):
+        changes = self.history.setdefault(name, [])
+        change = Change(time, site, content)
+        if change not in changes:
+            changes.append(change)
+            changes.sort(key=lambda change: change.time)
+            kind = f"{way}_{'delete' if content is None else 'write'}"
+            self._time.happened(kind, "user", f"<{name}> at {site}, time {time - START:.3f}", content or "")
+            self._world.safety.look(site, name)
+
+    def place(self, name, *sites, size=8):
+        """An object from before dynrep."""
+        content = self.fresh_content(size)
+        for site in sites:
+            self._world.agents[site].store.write(name, content)
+            self.changed(name, site, content, 0.0, "earlier")
+        return content
+
+    def event(self, op, name, site, version=None):
+        return Event(self._time.now(), name, site, len(self.truth(name) or b""), op, version)
+
+    def read(self, name, site, partition=None):
+        self._world.topic.produce(self.event("read", name, site), partition)
+
+    def change_store(self, name, site, content, version=None):
+        """Write or delete straight at a store. The caller sends the event that this returns."""
+        store = self._world.agents[site].store
+        if content is None:
+            store.objects.pop(name, None)
+        else:
+            store.write(name, content)
+        self.changed(name, site, content, self._time.now(), "direct")
+        return self.event("delete" if content is None else "write", name, site, version)
+
+    def write(self, name, site, size=8):
+        content = self.fresh_content(size)
+        self._world.topic.produce(self.change_store(name, site, content))
+        return content
+
+    def delete(self, name, site):
+        self._world.topic.produce(self.change_store(name, site, None))
+
+    def may_change_store(self, name, site):
+        jobs = self._world.agents[site].jobs.values()
+        return not any(isinstance(job, Event) and job.object == name for job in jobs)
+
+    def may_damage(self, name, site):
+        agents, truth = self._world.agents, self.truth(name)
+        content = agents[site].store.content(name)
+        if content is None or content != truth:
+            return content is not None
+        return any(self._is_good(name, agent) for agent in agents.values() if agent.name != site)
+
+    def may_rot(self, name, site):
+        agent = self._world.agents[site]
+        record, (content, entry) = agent.records.records.get(name), agent.store.objects[name]
+        copy = record and record.copy
+        return content and copy and copy.version and copy.fingerprint == entry.fingerprint
+
+    def _is_good(self, name, agent):
+        """Bytes that only happen to equal the latest write are no copy of it."""
+        record, latest = agent.records.records.get(name), self.history[name][-1]
+        if agent.store.content(name) != latest.content or record is None or record.copy is None:
+            return False
+        jobs = [job for job in agent.jobs.values() if job.object == name]
+        if any(isinstance(job, Command) and job.command == "drop" for job in jobs):
+            return False
+        return record.copy.version is not None and latest.time in (0.0, record.copy.written_at)
+
+    def vanish(self, name, site):
+        del self._world.agents[site].store.objects[name]
+        self._damage("copy_vanished", name, site)
+
+    def rot(self, name, site):
+        store = self._world.agents[site].store
+        store.rot(name, ROT * len(store.content(name)))
+        self._damage("copy_rotted", name, site)
+
+    def _damage(self, kind, name, site):
+        self.damaged[name, site] = None
+        self._time.happened(kind, site, f"<{name}>")
+        self._world.safety.look(site, name)
