@@ -1,0 +1,1 @@
+"""`dynrep demo`, and the workload that it shares with `dynrep load`."""

@@ -1,0 +1,185 @@
+"""Plays the workload through the agents' endpoints, and checks every byte that it reads."""
+
+import asyncio
+import contextlib
+import hashlib
+import logging
+import secrets
+from collections import Counter
+from collections.abc import AsyncIterator, Mapping
+from dataclasses import dataclass
+
+import aiohttp
+
+from controller.config import Config
+from controller.config.section import read_secret
+from controller.demo.workload import OBJECTS, Step, steps
+from controller.errors import DynrepError, UsageError
+from controller.lifetime import first_done
+
+log = logging.getLogger(__name__)
+
+PREFIX = "dynrep-load/"
+REQUEST_SECONDS = 30.0
+RETRY_SECONDS = 1.0
+MISSING_READS = 3
+CLEAN_UP_SECONDS = 5.0
+_HEAD_BYTES = 8
+
+
+def content(name: str, version: int, size: int) -> bytes:
+    """It starts with its version, so a reader needs no record of the earlier ones."""
+    filling = hashlib.shake_128(f"{name} {version} {size}".encode()).digest(size - _HEAD_BYTES)
+    return version.to_bytes(_HEAD_BYTES) + filling
+
+
+def version_in(name: str, data: bytes) -> int | None:
+    """None unless these are all the bytes of some version of that object."""
+    version = int.from_bytes(data[:_HEAD_BYTES])
+    return version if len(data) > _HEAD_BYTES and data == content(name, version, len(data)) else None
+
+
+class _UnavailableError(Exception):
+    pass
+
+
+@dataclass
+class _Object:
+    name: str
+    version: int = 0
+    home: str | None = None  # where it was last written
+
+
+class Load:
+    def __init__(self, session: aiohttp.ClientSession, urls: Mapping[str, str]) -> None:
+        self._session, self._urls = session, urls
+        # New for each run, so that it touches neither a user's objects nor another generator's.
+        self.prefix = f"{PREFIX}{secrets.token_hex(4)}/"
+        self.counts: Counter[str] = Counter()  # by op, and "stale" and "failed"
+        self._objects = [_Object(f"{self.prefix}{number:02}") for number in range(OBJECTS)]
+        self._failing: set[str] = set()
+
+    async def run(self) -> None:
+        """Runs until it is cancelled. Raises `DynrepError` for wrong bytes or a lost object."""
+        await first_done(*(self._play(rank, item) for rank, item in enumerate(self._objects, 1)))
+
+    def describe(self) -> str:
+        n = self.counts
+        return (
+            f"{n['read']:,} reads checked ({n['stale']:,} stale), "
+            f"{n['write']:,} writes, {n['delete']:,} deletes, {n['failed']:,} failed"
+        )
+
+    async def clean_up(self) -> int:
+        """Deletes this run's objects. Returns how many may be left."""
+
+        async def delete(item: _Object, site: str) -> None:
+            with contextlib.suppress(_UnavailableError, UsageError, TimeoutError):
+                async with asyncio.timeout(CLEAN_UP_SECONDS):
+                    await self._request("DELETE", site, item.name)
+                item.home = None
+
+        await asyncio.gather(*(delete(item, item.home) for item in self._objects if item.home))
+        return sum(item.home is not None for item in self._objects)
+
+    async def _play(self, rank: int, item: _Object) -> None:
+        for step in steps(rank, list(self._urls)):
+            await asyncio.sleep(step.pause_seconds)
+            # A change that failed may have happened or not. Only repeating it settles what a read must find.
+            while not await self._attempt(step, item) and step.op != "read":  # noqa: ASYNC110
+                await asyncio.sleep(RETRY_SECONDS)
+
+    async def _attempt(self, step: Step, item: _Object) -> bool:
+        try:
+            if step.op == "read":
+                await self._read(step.site, item)
+            elif step.op == "write":
+                item.version, item.home = item.version + 1, step.site
+                await self._request("PUT", step.site, item.name, content(item.name, item.version, step.size))
+            else:
+                await self._request("DELETE", step.site, item.name)
+                item.home = None
+        except _UnavailableError as error:
+            if step.site not in self._failing:
+                log.warning("requests to a site fail", extra={"site": step.site, "cause": str(error)})
+            self._failing.add(step.site)
+            self.counts["failed"] += 1
+            return False
+        self._failing.discard(step.site)
+        self.counts[step.op] += 1
+        return True
+
+    async def _read(self, site: str, item: _Object) -> None:
+        for _ in range(MISSING_READS):  # a copy on the move can be missed
+            if (data := await self._request("GET", site, item.name)) is not None:
+                break
+            self.counts["failed"] += 1
+            await asyncio.sleep(RETRY_SECONDS)
+        else:
+            raise DynrepError(f"{item.name} was written at {item.home}, but {site} says it does not exist")
+        version = version_in(item.name, data)
+        if version is None:
+            raise DynrepError(f"{site} served {len(data):,} bytes for {item.name} that were never written")
+        self.counts["stale"] += version < item.version
+
+    async def _request(self, method: str, site: str, name: str, data: bytes | None = None) -> bytes | None:
+        """The body, or None if there is no such object."""
+        url = f"{self._urls[site]}/objects/{name}"
+        try:
+            async with self._session.request(method, url, data=data, allow_redirects=False) as response:
+                status, body = response.status, await response.read()
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise _UnavailableError(str(error) or "no answer in time") from None
+        if status == 401:
+            raise UsageError(f"agent.client_token: the agent of {site} refuses it")
+        if status == 404 and method != "GET":
+            raise UsageError(f"sites.{site}.url: no endpoint there; its agent needs agent.client_token")
+        if status >= 300 and status != 404:
+            raise _UnavailableError(f"{status} {body[:200].decode(errors='replace')}")
+        return None if status == 404 else body
+
+
+@contextlib.asynccontextmanager
+async def open_load(config: Config) -> AsyncIterator[Load]:
+    agent = config.agent
+    token = read_secret(agent.client_token, agent.client_token_file, "agent.client_token")
+    if not token or not (token.isascii() and token.isprintable()):
+        raise UsageError(
+            "agent.client_token: needed, in printable ASCII; "
+            "set DYNREP_AGENT__CLIENT_TOKEN or agent.client_token_file"
+        )
+    urls = {name: site.url.rstrip("/") for name, site in config.sites.items() if site.url}
+    if not urls:
+        raise UsageError("sites: none has a url, so there is no agent to send requests to")
+    async with aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(ssl=agent.client_tls()),
+        headers={"Authorization": f"Bearer {token}"},
+        timeout=aiohttp.ClientTimeout(total=REQUEST_SECONDS),
+    ) as session:
+        yield Load(session, urls)
+
+
+async def run_load(config: Config, seconds: float | None) -> None:
+    async with open_load(config) as load:
+        log.info("sending requests", extra={"prefix": load.prefix})
+        try:
+            await first_done(
+                load.run(), asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds)
+            )
+        except DynrepError as error:
+            if not isinstance(error, UsageError):  # the objects are the evidence
+                raise DynrepError(f"{error}. The objects under {load.prefix} are left as they are") from None
+            await load.clean_up()
+            raise
+        except asyncio.CancelledError:
+            await _finish(load)
+            raise
+        await _finish(load)
+        if load.counts["failed"] and not load.counts["write"]:
+            raise DynrepError("no request succeeded; check that the agents run at the sites' urls")
+
+
+async def _finish(load: Load) -> None:
+    if left := await load.clean_up():
+        log.warning("could not delete some objects", extra={"prefix": load.prefix, "count": left})
+    print(load.describe())

@@ -1,0 +1,77 @@
+"""The demo's deployment: its sites, prices and ports."""
+
+import contextlib
+import secrets
+import socket
+from pathlib import Path
+
+from controller.config import Config, load_config
+from controller.demo.brokers import HOST
+from controller.errors import UsageError
+
+TOPIC = "dynrep-demo"
+USUAL_METRICS_PORT = 9464
+# Per GiB and second. Against `TRANSFER`, a copy breaks even after 4 s at the first and 1 s at the last.
+STORAGE = {"us": 50, "eu": 55, "latam": 90, "edge": 200}
+TRANSFER = 200
+
+_CONFIG = """\
+origin = "us"
+prices = {{ per_time = "second", transfer = {transfer} }}
+kafka = {{ bootstrap_servers = "{kafka}", topic = "{topic}", session_seconds = 30 }}
+mqtt = {{ host = "{host}", port = {mqtt_port} }}
+run = {{ lateness_seconds = 0.5, resend_seconds = 2 }}
+metrics = {{ host = "{host}", port = {metrics_port} }}
+agent = {{ host = "{host}", token = "{token}", client_token = "{client_token}" }}
+
+[audit]
+enabled = false  # the demo starts it, so as to notice if it ends
+metrics_port = 0
+window_seconds = 1
+interval_seconds = 0.5
+shadow = ["everywhere", "home", "forever"]
+
+[sites]
+"""
+_SITE = '{name} = {{ storage = {price}, store = "sites/{name}", url = "http://{host}:{port}" }}\n'
+
+
+def free_ports(*wanted: int) -> list[int]:
+    """Distinct ports that are free now; 0 asks for any. Raises `OSError`."""
+    with contextlib.ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server((HOST, port))) for port in wanted]
+        return [listener.getsockname()[1] for listener in held]
+
+
+def choose_ports(metrics_port: int | None) -> list[int]:
+    """For the metrics, MQTT and each site."""
+    others = [0] * (1 + len(STORAGE))
+    if metrics_port is None:
+        with contextlib.suppress(OSError):
+            return free_ports(USUAL_METRICS_PORT, *others)
+    try:
+        return free_ports(metrics_port or 0, *others)
+    except OSError as error:
+        cause = str(error.strerror).partition(" (")[0]
+        raise UsageError(
+            f"--metrics-port: cannot listen on {HOST}:{metrics_port}: {cause}. Choose another, or 0 for any"
+        ) from None
+
+
+def write_config(path: Path, kafka: str, ports: list[int]) -> Config:
+    metrics_port, mqtt_port, *site_ports = ports
+    text = _CONFIG.format(
+        transfer=TRANSFER,
+        kafka=kafka,
+        topic=TOPIC,
+        host=HOST,
+        mqtt_port=mqtt_port,
+        metrics_port=metrics_port,
+        token=secrets.token_hex(16),
+        client_token=secrets.token_hex(16),
+    )
+    for (name, price), port in zip(STORAGE.items(), site_ports, strict=True):
+        (path.parent / "sites" / name).mkdir(parents=True)
+        text += _SITE.format(name=name, price=price, host=HOST, port=port)
+    path.write_text(text)
+    return load_config(path, {})

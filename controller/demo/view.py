@@ -1,0 +1,112 @@
+"""The demo on a terminal, as plain lines elsewhere, and its summary."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from controller.demo.reading import Reading
+from controller.demo.scene import STORAGE, TRANSFER
+from offline_audit.report.figures import BASELINE_NAMES, ratio_text, saving_text, size_text
+
+COMMANDS = ("create", "transfer", "drop")
+LINE_SECONDS = 2.0
+BAR_CELLS = 20
+
+
+class Frame(NamedTuple):
+    reading: Reading
+    seconds: float
+    duration: float
+    requests: str
+
+
+def _commands(reading: Reading) -> str:
+    return ", ".join(f"{reading.count('commands_total', command=name):,} {name}" for name in COMMANDS)
+
+
+def _ratio(reading: Reading) -> str:
+    if reading.ratio is None:
+        return "no window is audited yet"
+    return f"{ratio_text(reading.ratio)} times the optimum; the bound is {reading.total('audit_bound'):g}"
+
+
+def _facts(frame: Frame) -> Table:
+    reading = frame.reading
+    facts = Table.grid(padding=(0, 2))
+    facts.add_column(style="bold")
+    storage, transfer = (reading.total("cost_total", kind=kind) for kind in ("storage", "transfer"))
+    facts.add_row("Requests", frame.requests)
+    facts.add_row("Commands", _commands(reading))
+    facts.add_row("Cost", f"{storage + transfer:,.2f}: {storage:,.2f} storage, {transfer:,.2f} transfer")
+    style = "" if reading.ratio is None else "red" if reading.total("audit_bound_exceeded") else "green"
+    facts.add_row("Audit ratio", Text(_ratio(reading), style))
+    title = "Saving"
+    for name, words in BASELINE_NAMES.items():
+        if (saving := reading.saving(name)) is not None:
+            amount = saving_text(saving)
+            facts.add_row(title, f"{amount} {'as' if amount == 'the same' else 'than'}: {words}")
+            title = ""
+    return facts
+
+
+def _sites(reading: Reading) -> Table:
+    table = Table("site", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading in ("break-even", "hits", "misses", "cost", "stored", "copies"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    table.add_column(width=BAR_CELLS)
+    objects = max(reading.count("objects"), 1)
+    for site, price in STORAGE.items():
+        copies = reading.count("confirmed_copies", site=site)
+        table.add_row(
+            site,
+            f"{TRANSFER / price:.1f} s",
+            f"{reading.count('hits_total', site=site):,}",
+            f"{reading.count('misses_total', site=site):,}",
+            f"{reading.total('cost_total', site=site):,.2f}",
+            size_text(reading.count("confirmed_stored_bytes", site=site)),
+            str(copies),
+            ProgressBar(objects, copies, complete_style="cyan", finished_style="cyan"),
+        )
+    return table
+
+
+def _screen(frame: Frame) -> RenderableType:
+    clock = Table.grid(padding=(0, 2))
+    bar = ProgressBar(frame.duration, frame.seconds, width=2 * BAR_CELLS)
+    clock.add_row(bar, f"{frame.seconds:.0f} of {frame.duration:g} s", Text("Ctrl-C stops", "dim"))
+    return Group("", clock, _sites(frame.reading), _facts(frame))
+
+
+@contextlib.contextmanager
+def watching(console: Console) -> Iterator[Callable[[Frame], None]]:
+    """Yields the function that shows a frame."""
+    if console.is_interactive:
+        with Live(console=console, auto_refresh=False, transient=True) as live:
+            yield lambda frame: live.update(_screen(frame), refresh=True)
+        return
+    due = LINE_SECONDS
+
+    def write_line(frame: Frame) -> None:
+        nonlocal due
+        if frame.seconds >= due:
+            due = (frame.seconds // LINE_SECONDS + 1) * LINE_SECONDS
+            reading = frame.reading
+            console.out(
+                f"{frame.seconds:3.0f} s  {reading.count('events_total'):,} events; {_commands(reading)}; "
+                f"cost {reading.total('cost_total'):,.2f}; ratio {ratio_text(reading.ratio)}"
+            )
+
+    yield write_line
+
+
+def print_summary(console: Console, frame: Frame) -> None:
+    console.print(f"\nSummary after {frame.seconds:.0f} s", style="bold")
+    console.print(_sites(frame.reading), _facts(frame))
+    console.print("\nThe workload and prices are made up. For your own saving, see `dynrep replay`.")
