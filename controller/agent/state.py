@@ -11,7 +11,7 @@ from controller.errors import DynrepError, UsageError
 from controller.stores.base import StoreError
 from controller.stores.folder import FolderStore
 from controller.stores.location import open_store
-from controller.stores.marker import MarkedStore, claim, own_id
+from controller.stores.marker import MarkedStore, claim, own_id, refuse_nested
 
 
 @contextlib.asynccontextmanager
@@ -30,6 +30,8 @@ async def take_charge(name: str, site: SiteSection) -> AsyncIterator[tuple[Marke
                     f"{store.location} is not the store that {folders[-1]} describes: it was swapped, emptied"
                     " or is not mounted. If the new store is meant, remove agent.db from that folder"
                 )
+            if found is not None and known is None:  # a first start may have died before it looked
+                refuse_nested(store, await store.marker_below())
             store.id = found or await claim(store, name)
             if known is None:
                 await database.bind(store.id)

@@ -166,6 +166,14 @@ async def test_shared_and_nested_stores_are_refused(place, store):
         assert beside.id != store.id
 
 
+async def test_a_claim_that_was_cut_short_is_checked_again(place):
+    place.write(MARKER, b'{"format": 1, "site": "a", "id": "outer"}')
+    place.write(f"in/{MARKER}", b'{"format": 1, "site": "b", "id": "inner"}')
+    with pytest.raises(UsageError, match="nested"):
+        async with place.opened():
+            pass
+
+
 async def test_a_swapped_store_is_noticed(place):
     async with place.opened() as (store, _):
         marker = place.read(MARKER)
