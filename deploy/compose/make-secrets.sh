@@ -1,0 +1,26 @@
+#!/bin/sh
+# Fills secrets/, beside this script, with random passwords and Mosquitto's certificate. Keeps what is there.
+set -eu
+cd "$(dirname "$0")"
+command -v openssl >/dev/null || { echo "This needs openssl." >&2; exit 1; }
+
+# The folder keeps other users out. Compose mounts each file alone, for containers that run as various users.
+mkdir -p secrets
+chmod 700 secrets
+cd secrets
+umask 022
+
+for name in agent-token client-token postgres-password grafana-password \
+    mqtt-controller mqtt-us mqtt-eu mqtt-edge; do
+    [ -s $name ] || printf %s "$(openssl rand -hex 24)" >$name
+done
+[ -s catalog-url ] || printf 'postgresql://dynrep:%s@postgres:5432/dynrep' "$(cat postgres-password)" >catalog-url
+
+# Self-signed, so the clients trust this certificate and nothing else.
+if [ ! -s mqtt-certificate ] || [ ! -s mqtt-key ]; then
+    said=$(openssl req -x509 -newkey rsa:2048 -nodes -days 825 -subj /CN=mosquitto \
+        -addext subjectAltName=DNS:mosquitto -keyout mqtt-key -out mqtt-certificate 2>&1) ||
+        { echo "$said" >&2; exit 1; }
+    chmod 644 mqtt-key
+fi
+echo "Grafana's user is admin, and its password is in $PWD/grafana-password"
