@@ -8,6 +8,7 @@ from policies.events import Action
 
 FORMAT = 1
 MAX_BATCH = 200  # commands or acks in one message
+UNASKED = -1  # as an ack's `seq` and partition: a reader found that the site lacks a copy that it confirmed
 STATUS_SECONDS = 5.0
 SILENCE_SECONDS = 4 * STATUS_SECONDS  # after which a site counts as offline
 

@@ -52,7 +52,7 @@ async def run_agent(config: Config, name: str) -> None:
         pump = EventPump(config.kafka, writes, metrics)
         routes = PeerRoutes(holdings, config.agent, metrics).routes() + _open_routes(holdings, metrics)
         if client_token is not None:
-            reads = Reads(holdings, peers, others, arrivals)
+            reads = Reads(holdings, peers, others, arrivals, dispatcher.report_missing)
             endpoint = Endpoint(name, reads, writes, pump, link, config.agent.miss_wait_seconds, metrics)
             routes += endpoint.routes(client_token)
         async with _listening(config, port, routes), asyncio.TaskGroup() as tasks:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from controller.agent.arrivals import Arrivals
 from controller.agent.commands import Executor, is_notice
 from controller.agent.metrics import Metrics
-from controller.wire import Ack, Command
+from controller.wire import UNASKED, Ack, Command
 
 log = logging.getLogger(__name__)
 MAX_LANE_COMMANDS = 5_000
@@ -68,7 +68,13 @@ class Dispatcher:
             log.log(
                 level, "answered a command", extra=fields | {"outcome": ack.outcome, "detail": ack.detail}
             )
-            if self.acks.full():
-                self._metrics.skipped.labels("queue_full").inc()
-            else:
-                self.acks.put_nowait((partition, ack))
+            self._answer(partition, ack)
+
+    def report_missing(self, name: str, version: str) -> None:
+        self._answer(UNASKED, Ack(object=name, version=version, seq=UNASKED, outcome="missing"))
+
+    def _answer(self, partition: int, ack: Ack) -> None:
+        if self.acks.full():
+            self._metrics.skipped.labels("queue_full").inc()
+        else:
+            self.acks.put_nowait((partition, ack))

@@ -40,9 +40,15 @@ async def look_here(holdings: Holdings, name: str) -> tuple[Found | None, float]
 
 class Reads:
     def __init__(
-        self, holdings: Holdings, peers: HttpPeers, others: Sequence[str], arrivals: Arrivals
+        self,
+        holdings: Holdings,
+        peers: HttpPeers,
+        others: Sequence[str],
+        arrivals: Arrivals,
+        report_missing: Callable[[str, str], None],
     ) -> None:
         self._holdings, self._peers, self._others, self._arrivals = holdings, peers, others, arrivals
+        self._report_missing = report_missing
 
     async def find(self, name: str, prefer: str | None = None) -> list[Found]:
         """The local copy, or else the peers with the newest version. Empty if there is no such object."""
@@ -73,6 +79,9 @@ class Reads:
                 return found
             if local := (await look_here(self._holdings, name))[0]:  # it came just before we listened
                 return [local]
+            # The controller takes this read for a hit, and would send nothing.
+            if (copy := (await self._holdings.records.get(name)).copy) and copy.version:
+                self._report_missing(name, copy.version)
             source = await self._arrivals.wait(name, arrival, seconds)
         return await self.find(name, source)
 

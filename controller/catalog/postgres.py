@@ -76,7 +76,9 @@ class Postgres(Database):
         self.query("COMMIT")
 
     def has(self, table: Table) -> bool:
-        return self.query("SELECT to_regclass(?::text)", [table.name])[0][0] is not None
+        # Not to_regclass: its cache can miss a table that another controller has just made.
+        sql = "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = ?::text"
+        return bool(self.query(sql, [table.name]))
 
     def create(self, tables: Sequence[Table]) -> None:
         self.query("SELECT pg_advisory_xact_lock(?::bigint)::text", [_CREATION_LOCK])

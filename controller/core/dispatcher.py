@@ -19,7 +19,7 @@ from controller.core.ports import (
 )
 from controller.core.reconciler import Reconciler, Timers
 from controller.core.working_set import Slot, WorkingSet
-from controller.wire import Ack
+from controller.wire import UNASKED, Ack
 
 _ALL = 2**62
 
@@ -50,6 +50,9 @@ class Dispatcher:
                 partition.holdings.acknowledge(slot.record, site, command, ack, partition.wall)
                 partition.count(f"ack {site} {ack.outcome}")
                 partition.changed[slot.name] = slot
+        for site, ack in acks:
+            if ack.seq == UNASKED:
+                self.doubt(ack.object, site)
 
     def doubt(self, name: str, site: str) -> None:
         for slot in self._objects.fetch([name]):

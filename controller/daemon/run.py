@@ -61,7 +61,7 @@ async def run_controller(
         if not settings.dry_run:
             tasks.append(link.run())
         if config.audit.enabled:
-            tasks.append(supervise(path.absolute()))
+            tasks.append(supervise(path))
         try:
             if await first_done(*tasks) != 0:
                 raise DynrepError("a task that should run for ever has ended")

@@ -11,7 +11,7 @@ import msgspec
 
 from controller import wire
 from controller.config.model import MqttSection
-from controller.lifetime import Backoff
+from controller.lifetime import Backoff, first_done
 from controller.mqtt.connection import new_client
 from controller.wire import SILENCE_SECONDS, Ack, Acks, Command, Commands, Status
 
@@ -71,21 +71,22 @@ class SiteLink:
 
     async def run(self) -> None:
         backoff, prefix = Backoff("mqtt"), self._mqtt.prefix
+        topics = [(wire.acks_topic(prefix, "+", "+"), 0), (wire.status_topic(prefix, "+"), 0)]
         while True:
             try:
-                async with new_client(self._mqtt, "controller") as client, asyncio.TaskGroup() as tasks:
-                    await client.subscribe(
-                        [(wire.acks_topic(prefix, "+", "+"), 0), (wire.status_topic(prefix, "+"), 0)]
-                    )
+                async with new_client(self._mqtt, "controller") as client:
+                    await client.subscribe(topics)
                     backoff.succeeded()
                     self._outgoing.clear()  # they may be out of date; what still holds is sent again
                     self._connect(time.time())
-                    tasks.create_task(self._publish(client))
-                    async for message in client.messages:
-                        self._receive(message)
-            except* aiomqtt.MqttError as errors:
+                    await first_done(self._listen(client), self._publish(client))
+            except aiomqtt.MqttError as error:
                 self._connect(None)
-                await backoff.failed(errors.exceptions[0])
+                await backoff.failed(error)
+
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        async for message in client.messages:
+            self._receive(message)
 
     def _connect(self, at: float | None) -> None:
         self._connected_at = at

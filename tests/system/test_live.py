@@ -105,6 +105,11 @@ def test_the_bytes_that_agents_move_for_their_readers_are_the_ledgers_transfer_c
     assert sum(received) == 2 * sum(map(len, objects.values()))
     assert live.status()["cost"]["transfer"] == 3600 * sum(received)
 
+    # A copy that vanished is made again for its next reader.
+    (live.folder / "b" / "o3").unlink()
+    assert request("b", "o3") == (200, objects["o3"])
+    assert live.files()["b", "o3"] == objects["o3"]
+
     # Two sites write at once, and one wins everywhere. Then a delete reaches them all.
     with ThreadPoolExecutor(2) as writers:
         list(writers.map(lambda site: request(site, "o1", "PUT", site.encode()), "bc"))
