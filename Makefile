@@ -1,11 +1,12 @@
 VENV := .venv
 DEMO_VENV := .venv-demo
+BENCH_VENV := .venv-bench
 BIN := $(VENV)/bin
 PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: faults help demo test lint setup simulate servers clean
+.PHONY: bench faults help demo test lint setup simulate servers clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
@@ -35,13 +36,17 @@ servers: $(VENV)/.installed ## Run Kafka and Mosquitto until Ctrl-C (ARGS=--help
 faults: setup ## Inject 100 faults into a running deployment and judge it (ARGS=--help)
 	@$(BIN)/python -m tests.faults $(ARGS)
 
+bench: setup $(BENCH_VENV)/.installed ## Measure speed and memory (ARGS=--help)
+	@$(BENCH_VENV)/bin/python -m benchmarks $(ARGS)
+
 clean: ## Remove the venvs, the Kafka jars and the tools' caches
-	rm -rf $(VENV) $(DEMO_VENV) .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) $(DEMO_VENV) $(BENCH_VENV) .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
 	find . -name __pycache__ -type d -prune -exec rm -rf {} +
 
 $(VENV)/.installed: EXTRA := dev
 $(DEMO_VENV)/.installed: EXTRA := demo
-$(VENV)/.installed $(DEMO_VENV)/.installed: pyproject.toml
+$(BENCH_VENV)/.installed: EXTRA := bench
+$(VENV)/.installed $(DEMO_VENV)/.installed $(BENCH_VENV)/.installed: pyproject.toml
 	@echo "Installing .[$(EXTRA)] into $(@D)" >&2
 	@$(@D)/bin/python -m pip --version >/dev/null 2>&1 || { \
 		for python in $(PYTHON) ""; do \
