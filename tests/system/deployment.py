@@ -56,7 +56,7 @@ def content(name, size):
 class Deployment:
     """`sections` are laid over quick defaults. `top` holds the keys outside any section."""
 
-    def __init__(self, dynrep, folder, kafka, mosquitto=None, sites=SITES, partitions=2, **sections):
+    def __init__(self, dynrep, folder, kafka, mosquitto, /, sites=SITES, partitions=2, **sections):
         self.dynrep, self.folder, self.kafka = dynrep, folder, kafka
         self.topic = kafka.create_topic(partitions)
         self.path = folder / "dynrep.toml"
@@ -64,7 +64,7 @@ class Deployment:
             "top": {"origin": next(iter(sites))},
             "prices": {"per_size": "byte", "per_time": "second", "transfer": 2},
             "kafka": {"bootstrap_servers": kafka.bootstrap, "topic": self.topic, "group": self.topic},
-            "mqtt": {"port": mosquitto.port if mosquitto else free_port(), "prefix": secrets.token_hex(4)},
+            "mqtt": {"port": mosquitto.port, "prefix": secrets.token_hex(4)},
             "run": {"lateness_seconds": 0.5, "resend_seconds": 1},
             "audit": {"enabled": False, "interval_seconds": 0.3},
             "agent": {"token": TOKEN},

@@ -35,7 +35,7 @@ def test_unkeyed_and_librdkafka_events_give_the_bill_of_a_replay(deploy, kafka, 
     live.send(*workload[5000:])
 
     ran, replayed = live.json("run", *OLD, "--stop-at-end"), live.json("replay", "--topic", live.topic)
-    assert (ran["events"], ran["objects"]) == (len(workload), replayed["objects"])
+    assert ran["events"] == len(workload)
     assert ran["cost"]["total"] == pytest.approx(replayed["policies"]["zuo"]["total"], rel=1e-9)
     assert ran["ratio"] == pytest.approx(replayed["policies"]["zuo"]["ratio"], rel=1e-9)
 

@@ -1,0 +1,36 @@
+"""`make bench`. Each line is JSON, and the last holds the headline figures of the parts that ran."""
+
+import argparse
+import json
+
+from benchmarks import replay, scale, steady, throughput
+from benchmarks.rig import Rig, note
+
+HEADLINE = {
+    "throughput": throughput.against_peers,
+    "latency": steady.latency,
+    "replay": lambda _: {"replay_vs_csv": round(replay.replay_vs_csv(), 2)},
+    "millions": scale.millions,
+}
+FURTHER = {
+    "variants": throughput.variants,
+    "growth": throughput.growth,
+    "replay-growth": lambda _: note("replay_growth", replay.growth()) and None,
+    "mass-expiry": scale.mass_expiry,
+    "soak": steady.soak,
+}
+PARTS = HEADLINE | FURTHER
+
+parser = argparse.ArgumentParser("make bench", description=__doc__)
+parser.add_argument(
+    "parts", nargs="*", metavar="PART", help=f"by default {', '.join(HEADLINE)}; also {', '.join(FURTHER)}"
+)
+parts = parser.parse_args().parts or list(HEADLINE)
+if unknown := [part for part in parts if part not in PARTS]:
+    parser.error(f"unknown part {unknown[0]}")
+
+headline = {}
+with Rig() as rig:
+    for part in parts:
+        headline |= PARTS[part](rig) or {}
+print(json.dumps(headline))
