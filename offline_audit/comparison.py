@@ -40,8 +40,12 @@ class Result:
 
     def saving(self, policy: str, baseline: str) -> float | None:
         """The share of the baseline's cost that the policy avoids; negative if it costs more."""
-        cost = self.ledgers[baseline].total
-        return 1 - self.ledgers[policy].total / cost if cost > 0 else None
+        cost = self.spent(baseline)
+        return 1 - self.spent(policy) / cost if cost > 0 else None
+
+    def spent(self, policy: str) -> float:
+        """With second transfers, which are outside the ratio but on the bill."""
+        return self.ledgers[policy].total + self.ledgers[policy].second_transfer
 
 
 class Comparison:

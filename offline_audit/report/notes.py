@@ -41,7 +41,7 @@ def notes_on(result: Result, terms: Terms, start: float) -> list[str]:
     if terms.served_remotely:
         notes.append(
             "These events come from logs, so each miss was served remotely and its copy needs a second"
-            " transfer. That cost is outside the totals, ratios and savings."
+            " transfer. That cost is outside the totals and ratios; the savings include it."
         )
     if result.unused:
         counts = "; ".join(f"{_UNUSED[verdict]}: {count:,}" for verdict, count in result.unused.items())

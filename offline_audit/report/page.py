@@ -41,7 +41,7 @@ def render_page(
     """
     result = results[-1]
     lead = next(iter(result.ledgers))
-    others = sorted(list(result.ledgers)[1:], key=lambda name: result.ledgers[name].total)
+    others = sorted(list(result.ledgers)[1:], key=result.spent)
     baselines = [name for name in others if name in BASELINES]
     rivals = [name for name in others if name not in BASELINES]
     title = f"What {lead} would have cost"
@@ -95,7 +95,7 @@ def _headlines(result: Result, lead: str, baselines: list[str]) -> Markup:
 
 
 def _savings(result: Result, lead: str, rivals: list[str], baselines: list[str], second: bool) -> Markup:
-    longest = max(ledger.total + ledger.second_transfer for ledger in result.ledgers.values())
+    longest = max(map(result.spent, result.ledgers))
     scale, rows = result.ledgers[lead].total, []
     for name in [lead, *baselines, *rivals]:
         ledger = result.ledgers[name]

@@ -91,3 +91,11 @@ def test_it_counts_what_it_does_not_believe():
     result = engine.result(3)
     assert (result.events, result.objects, result.other_sizes) == (4, 1, 1)
     assert result.unused == {"read_after_delete": 1}
+
+
+def test_a_saving_includes_second_transfers():
+    engine = Comparison(replace(PLAIN, origin="us", served_remotely=True), ["zuo", "home"])
+    engine.feed([(Event(0, "a", "eu", 1), 0)])
+    result = engine.result(0)
+    assert result.ratio("zuo") == result.ratio("home") == 1
+    assert result.saving("zuo", "home") == -1
