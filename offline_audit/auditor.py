@@ -9,6 +9,7 @@ from math import fsum, inf
 
 from offline_audit.books import Books
 from offline_audit.bulk_reads import read_in_bulk
+from offline_audit.bulk_trends import trends_in_bulk
 from offline_audit.journal import Checkpoint
 from offline_audit.optimum import Optimum
 from offline_audit.shadows import Judged, Shadow
@@ -68,16 +69,18 @@ class Auditor:
 
     def settle(self) -> None:
         """Bring the lines, shadows and timers of the objects that changed up to the clock."""
-        now, growth, trend = self.books.clock, self.books.growth, self.optimum.trend
+        now, growth = self.books.clock, self.books.growth
         shadows = [(shadow.policy, shadow.placer.expire) for shadow in self.shadows]
         wake_at = self.tracker.wake_at
+        live = [tracked.frontier for tracked in self.unsettled.values() if tracked.frontier is not None]
+        trends = iter(trends_in_bulk(self.optimum, self.terms.prices, live, now))
         growth.advance(now)
         gains: list[float] = []
         slopes: list[float] = []
         for name, tracked in self.unsettled.items():
             cost, slope, due = 0.0, 0.0, inf
             if tracked.frontier is not None:
-                cost, slope, due = trend(tracked.frontier, now)
+                cost, slope, due = next(trends)
                 for policy, expire in shadows:
                     copies = tracked.shadows[policy]
                     if copies.due < now:
@@ -85,6 +88,7 @@ class Auditor:
                     if copies.due < due:
                         due = copies.due
             elif tracked.life is not None and (forget_at := tracked.life.forget_at) is not None:
+                tracked.shadows.clear()  # or one that is off the list now would find its old copies later
                 tracked.life, due = (None, inf) if forget_at < now else (tracked.life, forget_at)
             gains.append(cost - tracked.cost - tracked.slope * (now - tracked.at))
             if slope != tracked.slope:

@@ -88,7 +88,7 @@ class Bookkeeper:
                 shadow.save()
         old, running = Auditor(books, terms, tracker), books.shadows
         books.shadows = running | rewrite.shadows
-        self._auditor = new = Auditor(books, rewrite.terms or terms, tracker)
+        self._auditor, new = None, Auditor(books, rewrite.terms or terms, tracker)
         names = tracker.saved.names(rewrite.after, limit)
         if rewrite.terms is None:
             add_shadows(new, rewrite.shadows, tracker.edit(names))
@@ -99,7 +99,7 @@ class Bookkeeper:
         if len(names) == limit:
             rewrite.after, books.shadows = names[-1], running
         else:
-            books.terms, books.rewrite = new.terms, None
+            books.terms, books.rewrite, self._auditor = new.terms, None, new
         return False
 
     def take_unsaved(self) -> tuple[Unsaved, list[Window]]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from math import inf
 
 from msgspec import Struct, field
 
 from offline_audit.tracking import Tracked
+from policies.baselines import Everywhere, Forever, Home
 from policies.copies import Copies
 from policies.events import Event
 from policies.ledger import Ledger
@@ -22,6 +24,7 @@ class ShadowState(Struct):
     ledger: Ledger = field(default_factory=Ledger)
     learned: bytes = b""
     billed: float = 0.0  # the part of the ledger that belongs to no open window
+    remote_reads: float = 0.0  # their cost in the open window, as far as the ledger lacks it
 
 
 class Shadow:
@@ -32,21 +35,33 @@ class Shadow:
             self.placer.policy.restore(state.learned)
 
     def apply(self, judged: Iterable[Judged]) -> None:
-        policy, apply = self.policy, self.placer.apply
+        policy, apply, price = self.policy, self.placer.apply, self.placer.prices.transfer_cost
+        # These baselines ignore a hit, and `home` only pays for a miss, so most reads need no policy.
+        kind = type(self.placer.policy)
+        ignores_hits, remote_reads = kind in (Home, Forever, Everywhere), 0.0
         for tracked, verdict, event, now in judged:
             if verdict == "read":
-                apply(tracked.shadows[policy], verdict, event, now)
+                held = tracked.shadows[policy]
+                if ignores_hits and held.due == inf:
+                    if event.site in held.until:
+                        continue
+                    if kind is Home:
+                        remote_reads += price(held.first, event.site, held.size)
+                        continue
+                apply(held, verdict, event, now)
             elif (copies := apply(tracked.shadows.get(policy), verdict, event, now)) is not None:
                 tracked.shadows[policy] = copies
             else:
                 tracked.shadows.pop(policy, None)
+        self.state.remote_reads += remote_reads
 
     def bill(self, now: float) -> float:
         """The cost since the last call. Every expiry before `now` must have fired."""
         state = self.state
         state.ledger.accrue(self.placer.prices, now)
-        billed, state.billed = state.billed, state.ledger.total
-        return state.billed - billed
+        cost = state.ledger.total - state.billed + state.remote_reads
+        state.billed, state.remote_reads = state.ledger.total, 0.0
+        return cost
 
     def adopt(self, name: str, size_bytes: int, first: str, holders: Collection[str], now: float) -> Copies:
         """Start on a version that exists already."""

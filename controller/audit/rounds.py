@@ -23,7 +23,7 @@ def new_worker(config: Config, read: Read, on_progress: Callable[[], None] = lam
 
 
 async def run_round(worker: Worker, only: Collection[int] | None = None) -> list[int]:
-    """Returns the partitions that had to be left for later, mostly because another audit is at them."""
+    """Returns the partitions that were left because another audit is at them."""
     config, left = worker.config, []
     # Opened anew each time: an open SQLite file would hide the one that has replaced it.
     with contextlib.closing(open_existing(config.catalog)) as catalog, open_store(config) as store:

@@ -55,14 +55,14 @@ class Turn:
         self._commit_at = time.monotonic() + COMMIT_SECONDS
 
     async def run(self, progress: Progress | None, as_of: float) -> bool:
-        """Audit up to `progress`, read at the wall time `as_of`. False means that it is yet to be done."""
+        """Audit up to `progress`, read at the wall time `as_of`. False if another audit is at it."""
         worker, number = self._worker, self._number
         try:
             if not self._claim():
                 return False
             if worker.revisions.pop(number, None) != self._row.revision:
                 worker.caches[number] = {}
-            done = await self._catch_up(progress, as_of)
+            await self._catch_up(progress, as_of)
         except BaseException as error:
             worker.caches.pop(number, None)
             worker.revisions.pop(number, None)
@@ -75,7 +75,7 @@ class Turn:
                 return False
             raise
         worker.revisions[number] = self._row.revision
-        return done
+        return True
 
     def _claim(self) -> bool:
         name = self._worker.name
@@ -85,7 +85,7 @@ class Turn:
             self._store.put_row(row._replace(worker=name, busy_at=time.time()))
         return True
 
-    async def _catch_up(self, progress: Progress | None, as_of: float) -> bool:
+    async def _catch_up(self, progress: Progress | None, as_of: float) -> None:
         if self._state.catalog != self._catalog_id:
             self._start_over("catalog_replaced", "the catalog is another one than before", snapshot=False)
         if self._state.clearing:
@@ -93,17 +93,15 @@ class Turn:
         if not self._state.needs_snapshot:
             try:
                 await self._follow(progress or Progress(""), as_of)
-                return True
+                return
             except TrailLostError as error:
                 self._state = self._row.state() or self._state
                 # A catalog restored to before the partition began has no snapshot, and needs none.
                 self._start_over(error.reason, str(error), snapshot=progress is not None)
                 await self._clear()
         if self._state.needs_snapshot and not await self._snapshot():
-            self._commit(release=True)
-            return False
-        self._commit(release=True, checked_at=as_of)
-        return True
+            log.warning("the audit waits for a controller to change terms", extra={"partition": self._number})
+        self._commit(release=True, checked_at=None if self._state.needs_snapshot else as_of)
 
     def _start_over(self, reason: Reason, detail: str, snapshot: bool) -> None:
         books = self._state.books.successor(reason)

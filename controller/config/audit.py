@@ -21,7 +21,7 @@ class AuditSection(Section):
     """How long windows are kept."""
     metrics_port: Port = 9465
     """Where `dynrep audit` serves its metrics when it runs alone."""
-    shadow: tuple[str, ...] = ("home", "everywhere")
+    shadow: tuple[str, ...] = ("home",)
     """Policies whose cost on the same events the audit works out. They place nothing."""
 
     @field_validator("shadow", mode="before")

@@ -3,7 +3,7 @@ import pytest
 from controller.audit.as_run import find_runs, recompute
 from controller.errors import DynrepError
 from offline_audit.journal import Clock, Forwarded, Skip
-from tests.audit.world import World, event, messy_run, workload
+from tests.audit.world import START, World, event, messy_run, workload
 
 
 @pytest.mark.parametrize(("seed", "policy"), [(0, "zuo"), (1, "wang"), (2, "adaptive")])
@@ -28,6 +28,17 @@ async def test_the_policy_run_again_gives_the_ledger(tmp_path, seed, policy):
             assert ledger.decisions == real.ledger.decisions
             assert (ledger.storage, ledger.transfer) == pytest.approx((run.final.storage, run.final.transfer))
             assert ledger.total == pytest.approx(real.ledger.total, rel=1e-12)
+
+
+async def test_records_are_read_by_the_source_section_of_their_time(tmp_path):
+    world = World(tmp_path, partitions=1)
+    for at, site in (1, None), (2, "a"), (3, "c"):
+        if site is not None:
+            world.configure(source={"format": "ibm", "default_site": site, "networks": {"b": ["10.0.0.0/8"]}})
+        world.send([f"{(START + at) * 1000} REST.{op}.OBJECT 8d4f 10".encode() for op in ("GET", "HEAD")], 0)
+        world.run()
+    _, steps = (await world.steps())[0]
+    assert [seen.site for step in steps if isinstance(step, list) for seen, _ in step] == ["a", "c"]
 
 
 async def test_it_ends_at_the_last_checkpoint(tmp_path):

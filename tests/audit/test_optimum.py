@@ -5,7 +5,9 @@ from math import fsum
 import pytest
 
 from controller.audit.store import open_store
+from offline_audit import auditor
 from offline_audit.books import Growth
+from offline_audit.bulk_trends import trends_in_bulk
 from offline_audit.comparison import Comparison
 from offline_audit.optimum import Optimum
 from policies.events import Event
@@ -76,8 +78,8 @@ async def test_closing_a_window_looks_only_at_what_changed(tmp_path, monkeypatch
     world.run(idle_to=100)
     before = (await world.audit())["windows"]["all"]["optimum"]
 
-    looks, trend = [], Optimum.trend
-    monkeypatch.setattr(Optimum, "trend", lambda *args: looks.append(args) or trend(*args))
+    looks = []
+    monkeypatch.setattr(auditor, "trends_in_bulk", lambda *a: looks.extend(a[2]) or trends_in_bulk(*a))
     world.send([event(110, "o7", "a")])
     world.run(idle_to=200)
     report = await world.audit(restart=True)
@@ -92,6 +94,17 @@ async def test_old_tombstones_leave_the_state(world):
         await world.audit()
         with open_store(world.config) as store:
             assert len(store.database.query("SELECT 1 FROM dynrep_audit_objects")) == rows
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_trends_in_bulk_are_the_plain_ones(tmp_path, case):
+    terms = World(tmp_path, **case).config.terms()
+    optimum, frontiers = Optimum(terms), {}
+    for sent in workload(4, 300, objects=60):
+        name, site, now = sent["object"], sent["site"], sent["time"]
+        optimum.read(frontiers.setdefault(name, optimum.birth(site, sent["size"], now, name)), site, now)
+        live = list(frontiers.values())
+        assert trends_in_bulk(optimum, terms.prices, live, now) == [optimum.trend(f, now) for f in live]
 
 
 def test_a_huge_object_leaves_no_trace_in_the_slope():

@@ -14,7 +14,8 @@ from controller.catalog.catalog import Catalog
 from controller.catalog.connect import connect
 from controller.config import Config
 from controller.core.core import Core
-from controller.core.ports import Settings
+from controller.core.ports import Changes, Settings
+from controller.core.state import decode_progress, encode
 from controller.kafka.reading import OffsetsLostError
 from offline_audit.journal import Baseline, Checkpoint
 from offline_audit.optimum import Optimum
@@ -55,7 +56,7 @@ class World:
             "tombstone_seconds": 30,
             "fixed_lifetime_seconds": 15,
             "prices": {"per_size": "byte", "per_time": "second", "transfer": 20},
-            "audit": {"window_seconds": 20},
+            "audit": {"window_seconds": 20, "shadow": ["home", "everywhere", "fixed"]},
             "catalog": {"url": url},
         }
         self.configure(**{"sites": SITES} | values)
@@ -181,3 +182,12 @@ def messy_run(world, seed, rounds=5, count=80):
         last = number == rounds - 1
         world.run(stop=last or number % 4 == 1, idle_to=now if last or number % 2 == 0 else None)
         yield number
+
+
+def inflate(config, partition, amount):
+    """Add to the ledger of a controller that is not running."""
+    with closing(Catalog(connect(config.catalog))) as catalog:
+        epochs, (row,) = catalog.claim([partition], "test")
+        progress = decode_progress(row.progress)
+        next(iter(progress.ledger.accounts.values())).transfer += amount
+        catalog.commit(epochs, Changes(partitions=[row._replace(progress=encode(progress))]))
