@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Annotated, Any, NotRequired
 
+import msgspec
 from pydantic import Field, StrictInt, StrictStr, TypeAdapter, ValidationError
 from pydantic_core import from_json
 from typing_extensions import TypedDict
@@ -33,6 +34,19 @@ class EventJson(TypedDict):
 _validate = TypeAdapter(EventJson).validator.validate_json
 
 
+class _Plain(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """The usual shape, within every limit. It is read several times faster; all else goes the long way."""
+
+    time: Annotated[float, msgspec.Meta(ge=0, lt=MAX_SECONDS)]
+    object: Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME_BYTES // 4)]
+    site: str
+    size: Annotated[int, msgspec.Meta(ge=0, le=MAX_SIZE_BYTES)]
+    op: Op = "read"
+
+
+_decode_plain = msgspec.json.Decoder(_Plain).decode
+
+
 class RejectedError(Exception):
     """`reason` is one of a few fixed words, fit for a metric label; the message has the detail."""
 
@@ -50,6 +64,16 @@ class EventParser:
     def parse(self, message: bytes | None) -> Event:
         if not message or len(message) > MAX_EVENT_BYTES:
             message = check_length(message)
+        try:
+            plain = _decode_plain(message)
+            site = plain.site if self._sites is None else self._sites[plain.site]
+            if "\0" not in plain.object:
+                return Event(plain.time, plain.object, site, plain.size, plain.op)
+        except (ValueError, KeyError):
+            pass
+        return self.parse_any(message)
+
+    def parse_any(self, message: bytes) -> Event:
         try:
             fields = _validate(message)
         except ValidationError as error:

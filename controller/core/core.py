@@ -17,6 +17,7 @@ from controller.wire import Ack, Status
 from offline_audit.journal import Gap
 
 VIEW_SECONDS = 0.2
+MAX_BATCH_FACTOR = 6
 MAX_MAIL = 200_000  # beyond this, every controller works off its mail before it takes more from Kafka
 
 
@@ -36,6 +37,7 @@ class Core:
         self._router = Router(settings, reader, self._objects, self.partitions)
         self.dispatcher = Dispatcher(settings, reader, self._objects, self.partitions)
         self._view, self._viewed_at = reader.view(), -inf
+        self._batch = settings.step_size
 
     def start_at(self, number: int, offset: int) -> None:
         """Say where reading begins: for a new partition, or after records were lost."""
@@ -93,7 +95,7 @@ class Core:
     def _apply_events(self, wall: float, changes: Changes) -> bool:
         """Returns whether no mail is left for our partitions."""
         feeds, limit = self.feeds.values(), self._settings.step_size
-        share = max(1, limit // max(1, len(feeds)))
+        share = max(1, self._batch // max(1, len(feeds)))
         items: list[Item] = []
         horizon, feeding = inf, self._view.mail <= MAX_MAIL
         if feeding:
@@ -118,6 +120,9 @@ class Core:
 
         items.sort()
         self._router.apply(items, mail, changes)
+        # Saving objects is a step's main cost, so take more events at once while they share few objects.
+        touched = sum(len(partition.touched) for partition in self.partitions.values())
+        self._batch = limit * min(MAX_BATCH_FACTOR, max(1, len(items) // max(1, touched)) ** 2)
         for feed in feeds:
             partition = self.partitions[feed.number]
             feed.remove_before(partition.offset)

@@ -33,7 +33,7 @@ class Settings:
     dry_run: bool = False
     follow_wall_clock: bool = True
     stop_at_end: bool = False
-    step_size: int = 20_000  # the most events, and the most timers, in one step
+    step_size: int = 20_000  # the most timers in one step, and about the most objects
 
 
 class PartitionRow(NamedTuple):

@@ -13,7 +13,7 @@ from controller.errors import DynrepError
 from offline_audit.journal import Forwarded, Skip
 from policies.events import Event
 
-MAX_WINDOWS_PER_STEP = 64
+MAX_WINDOWS_PER_STEP = 128
 
 # An event from the inbox sorts among the items by its time, with this in place of a partition.
 MAIL = -1

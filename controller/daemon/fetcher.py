@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition
@@ -16,7 +17,10 @@ from controller.lifetime import Backoff
 PROBE_SECONDS = 0.3
 PROBE_DEADLINE_SECONDS = 5.0
 GROUP_COMMIT_SECONDS = 5.0
-MAX_BUFFERED = 60_000  # records, over all partitions
+MAX_BUFFERED = 160_000  # records, over all partitions
+MAX_UNPARSED_BYTES = 64 * 2**20
+
+_offset_and_value, _size = attrgetter("offset", "value"), attrgetter("serialized_value_size")
 
 
 class OffsetsMovedError(Exception):
@@ -36,6 +40,7 @@ class Fetcher:
         self._consumer, self._news, self._health = consumer, news, health
         self._partitions = {number: TopicPartition(topic, number) for number in partitions}
         self._fetched: list[Fetched] = []
+        self._unparsed_bytes = 0
         self._probe: tuple[float, dict[int, int]] | None = None
         self._positions: dict[int, int] = {}
         self._applied: dict[int, int] = {}
@@ -59,7 +64,7 @@ class Fetcher:
     def take(self) -> tuple[list[Fetched], tuple[float, dict[int, int]] | None]:
         """What has come since the last call, and the latest probe's time and end offsets."""
         taken = self._fetched, self._probe
-        self._fetched, self._probe = [], None
+        self._fetched, self._probe, self._unparsed_bytes = [], None, 0
         return taken
 
     def applied(self, offsets: Mapping[int, int]) -> None:
@@ -70,6 +75,7 @@ class Fetcher:
         paused = self._consumer.paused()
         for number, partition in self._partitions.items():
             full = self._positions[number] - self._applied[number] >= self._share
+            full = full or self._unparsed_bytes >= MAX_UNPARSED_BYTES
             if full != (partition in paused):
                 (self._consumer.pause if full else self._consumer.resume)(partition)
 
@@ -83,7 +89,9 @@ class Fetcher:
             for number, partition in self._partitions.items():
                 position = await consumer.position(partition)
                 if position != self._positions[number]:
-                    records = [(record.offset, record.value) for record in batches.get(partition, ())]
+                    batch = batches.get(partition, ())
+                    records = list(map(_offset_and_value, batch))
+                    self._unparsed_bytes += sum(map(_size, batch))
                     self._fetched.append(Fetched(number, records, position))
                     self._positions[number] = position
                     self._news.set()
