@@ -6,7 +6,7 @@ PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: bench faults help demo test lint setup simulate servers clean
+.PHONY: docs bench faults help demo test lint setup simulate servers clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
@@ -38,6 +38,9 @@ faults: setup ## Inject 100 faults into a running deployment and judge it (ARGS=
 
 bench: setup $(BENCH_VENV)/.installed ## Measure speed and memory (ARGS=--help)
 	@$(BENCH_VENV)/bin/python -m benchmarks $(ARGS)
+
+docs: $(VENV)/.installed ## Write the config reference and the JSON Schemas
+	@$(BIN)/python -m tests.docs.generate
 
 clean: ## Remove the venvs, the Kafka jars and the tools' caches
 	rm -rf $(VENV) $(DEMO_VENV) $(BENCH_VENV) .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
