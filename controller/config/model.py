@@ -64,7 +64,7 @@ class CatalogSection(Section):
     cache_objects: Count = 100_000
     """How many objects a controller or the audit keeps in memory."""
     journal_days: Positive = 35.0
-    """How long the record for the audit and `replay --as-run` is kept."""
+    """How long the journal is kept, which the audit and `replay --as-run` follow."""
 
     @property
     def shared(self) -> bool:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args, get_origin
 
 from pydantic import BaseModel
 
@@ -17,6 +17,7 @@ class Key(NamedTuple):
     required: bool
     default: str | None  # as TOML
     text: str
+    choices: list[str]
 
 
 def sections() -> dict[str, list[Key]]:
@@ -38,4 +39,8 @@ def _keys(model: type[BaseModel], leave_out: set[str]) -> Iterator[Key]:
             if isinstance(value, float) and value.is_integer():
                 value = int(value)
             default = None if value is None else json.dumps(value, default=str)
-            yield Key(name, field.is_required(), default, " ".join((field.description or "").split()))
+            kinds = [field.annotation, *get_args(field.annotation)]
+            choices = [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
+            yield Key(
+                name, field.is_required(), default, " ".join((field.description or "").split()), choices
+            )

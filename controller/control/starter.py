@@ -30,7 +30,8 @@ def starter_text() -> str:
 def _section(title: str, keys: list[Key], values: dict[str, str]) -> str:
     lines = [f"[{title}]"] if title else []
     for key in keys:
-        lines += textwrap.wrap(key.text, 100, initial_indent="## ", subsequent_indent="## ")
+        text = key.text + (f" One of {', '.join(key.choices)}." if key.choices else "")
+        lines += textwrap.wrap(text, 100, initial_indent="## ", subsequent_indent="## ")
         value = values.get(key.name)
         lines.append(f"{key.name} = {value}" if value else f"# {key.name} = {key.default or ''}".rstrip())
     return "\n".join(lines if keys else [*lines, *(f"{name} = {value}" for name, value in values.items())])
