@@ -73,7 +73,7 @@ async def test_cost_optimum_and_shadows_equal_a_replay(tmp_path):
 
 
 async def test_closing_a_window_looks_only_at_what_changed(tmp_path, monkeypatch):
-    world = World(tmp_path, partitions=1)
+    world = World(tmp_path, partitions=1, audit={"shadow": ["home"]})  # which has no timers
     world.send(event(1, f"o{number}", "c", op="write") for number in range(300))
     world.run(idle_to=100)
     before = (await world.audit())["windows"]["all"]["optimum"]
