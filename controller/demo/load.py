@@ -23,6 +23,7 @@ PREFIX = "dynrep-load/"
 REQUEST_SECONDS = 30.0
 RETRY_SECONDS = 1.0
 MISSING_READS = 3
+STOP_SECONDS = 2.0
 CLEAN_UP_SECONDS = 5.0
 _HEAD_BYTES = 8
 
@@ -58,10 +59,23 @@ class Load:
         self.counts: Counter[str] = Counter()  # by op, and "stale" and "failed"
         self._objects = [_Object(f"{self.prefix}{number:02}") for number in range(OBJECTS)]
         self._failing: set[str] = set()
+        self._stopping = asyncio.Event()
 
     async def run(self) -> None:
         """Runs until it is cancelled. Raises `DynrepError` for wrong bytes or a lost object."""
-        await first_done(*(self._play(rank, item) for rank, item in enumerate(self._objects, 1)))
+        players = [asyncio.create_task(self._play(rank, item)) for rank, item in enumerate(self._objects, 1)]
+        try:
+            done, _ = await asyncio.wait(players, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            # A write that is cut off could still land, after the delete that was meant to clean it up.
+            self._stopping.set()
+            try:
+                await asyncio.wait(players, timeout=STOP_SECONDS)
+            finally:
+                for player in players:
+                    player.cancel()
+                await asyncio.gather(*players, return_exceptions=True)
 
     def describe(self) -> str:
         n = self.counts
@@ -84,10 +98,19 @@ class Load:
 
     async def _play(self, rank: int, item: _Object) -> None:
         for step in steps(rank, list(self._urls)):
-            await asyncio.sleep(step.pause_seconds)
+            if not await self._rest(step.pause_seconds):
+                return
             # A change that failed may have happened or not. Only repeating it settles what a read must find.
-            while not await self._attempt(step, item) and step.op != "read":  # noqa: ASYNC110
-                await asyncio.sleep(RETRY_SECONDS)
+            while not await self._attempt(step, item) and step.op != "read":
+                if not await self._rest(RETRY_SECONDS):
+                    return
+
+    async def _rest(self, seconds: float) -> bool:
+        """False once it is time to stop."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._stopping.wait()
+        return not self._stopping.is_set()
 
     async def _attempt(self, step: Step, item: _Object) -> bool:
         try:

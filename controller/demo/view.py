@@ -56,14 +56,16 @@ def _facts(frame: Frame) -> Table:
     return facts
 
 
-def _sites(reading: Reading) -> Table:
+def _sites(reading: Reading, bars: bool) -> Table:
     table = Table("site", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading in ("break-even", "hits", "misses", "cost", "stored", "copies"):
         table.add_column(heading, justify="right", no_wrap=True)
-    table.add_column(width=BAR_CELLS)
+    if bars:
+        table.add_column("of all objects", width=BAR_CELLS)
     objects = max(reading.count("objects"), 1)
     for site, price in STORAGE.items():
         copies = reading.count("confirmed_copies", site=site)
+        bar = ProgressBar(objects, copies, complete_style="cyan", finished_style="cyan")
         table.add_row(
             site,
             f"{TRANSFER / price:.1f} s",
@@ -72,7 +74,7 @@ def _sites(reading: Reading) -> Table:
             f"{reading.total('cost_total', site=site):,.2f}",
             size_text(reading.count("confirmed_stored_bytes", site=site)),
             str(copies),
-            ProgressBar(objects, copies, complete_style="cyan", finished_style="cyan"),
+            *([bar] if bars else []),
         )
     return table
 
@@ -81,7 +83,7 @@ def _screen(frame: Frame) -> RenderableType:
     clock = Table.grid(padding=(0, 2))
     bar = ProgressBar(frame.duration, frame.seconds, width=2 * BAR_CELLS)
     clock.add_row(bar, f"{frame.seconds:.0f} of {frame.duration:g} s", Text("Ctrl-C stops", "dim"))
-    return Group("", clock, _sites(frame.reading), _facts(frame))
+    return Group("", clock, _sites(frame.reading, bars=True), _facts(frame))
 
 
 @contextlib.contextmanager
@@ -108,5 +110,5 @@ def watching(console: Console) -> Iterator[Callable[[Frame], None]]:
 
 def print_summary(console: Console, frame: Frame) -> None:
     console.print(f"\nSummary after {frame.seconds:.0f} s", style="bold")
-    console.print(_sites(frame.reading), _facts(frame))
+    console.print(_sites(frame.reading, bars=False), _facts(frame))
     console.print("\nThe workload and prices are made up. For your own saving, see `dynrep replay`.")

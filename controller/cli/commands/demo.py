@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from controller.demo.brokers import require_extra
 from controller.errors import UsageError
 
 
@@ -20,11 +21,10 @@ def command(
     ] = None,
 ) -> None:
     """Watch a controller, its audit and four agents work on embedded brokers. Leaves nothing behind."""
-    from controller.demo.brokers import require_extra
-    from controller.demo.run import run_demo
-    from controller.lifetime import run_until_signal
-
     if not 0 < duration < float("inf"):
         raise UsageError("--duration: must be a number of seconds above 0")
     require_extra()
+    from controller.demo.run import run_demo
+    from controller.lifetime import run_until_signal
+
     run_until_signal(run_demo(duration, metrics_port))
