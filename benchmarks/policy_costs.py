@@ -10,6 +10,7 @@ import gc
 import gzip
 import zlib
 from collections import Counter
+from itertools import product
 from statistics import fmean
 
 from offline_audit.comparison import Comparison
@@ -62,11 +63,12 @@ def main():
     parser.add_argument("--half", type=int, choices=(1, 2), help="only that half of the trace's time")
     parser.add_argument("--partitions", type=int, default=1, help="split the objects; each part learns alone")
     parser.add_argument("--set", type=int, choices=(1, 2, 3, 4), action="append", help="only these rate sets")
+    parser.add_argument("--transfer", type=float, action="append", help="these transfer prices instead")
     parser.add_argument("--only-adaptive", action="store_true", help="leave out the other policies")
     gc.set_threshold(100_000)  # a million events and no cycles
     options = parser.parse_args()
     policies = POLICIES[-1:] if options.only_adaptive else POLICIES
-    settings = [(number, transfer) for number in options.set or (1, 2, 3, 4) for transfer in TRANSFERS]
+    settings = list(product(options.set or (1, 2, 3, 4), options.transfer or TRANSFERS))
     print(" " * 24 + "".join(f"{name:>10}" for name in policies))
     if options.generated:
         for shape in SHAPES:
@@ -83,7 +85,7 @@ def main():
         partitions[zlib.crc32(event.object.encode()) % options.partitions].append(event)
     rows = [
         show(
-            f"set {number}, transfer {transfer}",
+            f"set {number}, transfer {transfer:g}",
             ratios(partitions, sites, RATE_SETS[number - 1], transfer, policies),
         )
         for number, transfer in settings
