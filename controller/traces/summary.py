@@ -1,8 +1,8 @@
 """Prints a replay's result, for a program or for a person."""
 
 import json
-from collections.abc import Sequence
 
+from controller.tables import table_text
 from controller.traces.tally import Tally
 from offline_audit.comparison import Result
 from offline_audit.report.figures import (
@@ -55,7 +55,7 @@ def as_text(result: Result, terms: Terms, start: float, lead: str) -> str:
     heading = f"{count_text(result.events, 'event')} of {count_text(result.objects, 'object')}"
     parts = [
         f"{heading} in {span_text(result.horizon - start)}, to {time_text(result.horizon)} UTC",
-        _table(rows),
+        table_text(rows),
     ]
     savings = [
         [f"{BASELINE_NAMES.get(name, name)} ({name})", saving_text(result.saving(lead, name))]
@@ -63,15 +63,5 @@ def as_text(result: Result, terms: Terms, start: float, lead: str) -> str:
         if name in BASELINES and name != lead
     ]
     if savings:
-        parts.append(_table([["compared with", f"{lead} costs"], *savings]))
+        parts.append(table_text([["compared with", f"{lead} costs"], *savings]))
     return "\n\n".join([*parts, "\n".join(notes_on(result, terms, start))])
-
-
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    """Plain text, so that no figure is cut to fit a narrow terminal or a pipe."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in (rows[0], ["-" * width for width in widths], *rows[1:])
-    ]
-    return "\n".join(lines)

@@ -4,6 +4,8 @@ import base64
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.servers.process import wait_until
 from tests.system.deployment import CLIENT_TOKEN, content, event, http, scrape
 
@@ -61,6 +63,13 @@ def test_bad_events_become_dead_letters_and_the_rest_go_on(deploy):
     metrics = scrape(controller.port)
     assert metrics["dynrep_rejected_events_total", "bad_number"] == 2
     assert live.status()["partitions"][0]["clock"] < time.time()
+
+    # A late event counts at the clock, which only the journal knows.
+    live.send(event("y", "c", 5, at=1))
+    assert controller.stop() == 0
+    ran, replayed = live.json("run", "--dry-run", "--stop-at-end"), live.json("replay", "--as-run")
+    assert (ran["late"], replayed["events"]) == (1, 3)
+    assert replayed["policies"]["zuo"]["total"] == pytest.approx(ran["cost"]["total"], rel=1e-9)
 
 
 def test_a_dry_run_sends_nothing_and_goes_live_only_by_promotion(deploy):

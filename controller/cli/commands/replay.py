@@ -65,13 +65,22 @@ def command(
     topic: options.TopicOption = None,
     from_offset: options.FromOffsetOption = None,
     to_offset: options.ToOffsetOption = None,
+    as_run: Annotated[
+        bool, typer.Option("--as-run", help="Read the topic as the controller did, by its catalog's journal.")
+    ] = False,
 ) -> None:
     """Price a trace under each policy, beside the optimum. Touches no site, catalog or consumer group."""
     _tune_process()
     from controller.traces.replaying import replay, write_decisions
     from controller.traces.summary import as_json, as_text
 
-    if bool(traces) == (topic is not None):
+    if as_run and any(
+        [traces, commands, report, since, until, from_offset, to_offset, random_sites is not None]
+    ):
+        raise UsageError(
+            "--as-run takes the whole topic, and goes only with --policy, --baselines and --json"
+        )
+    if not as_run and bool(traces) == (topic is not None):
         raise UsageError("name trace files or a --topic, one of the two")
     if traces and (from_offset or to_offset):
         raise UsageError("--from-offset and --to-offset need a --topic")
@@ -82,6 +91,14 @@ def command(
     config, tally = options.load_with_flags(config_path, topic, random_sites), Tally(skip_bad_rows)
     period = options.Period.parse(since, until)
     policies = _choose_policies(policy or [], config.policy, commands is not None, baselines or bool(report))
+    if as_run:
+        import asyncio
+
+        from controller.traces.as_run import replay_as_run
+
+        (result, start), terms = asyncio.run(replay_as_run(config, policies)), config.terms()
+        print(as_json(result, terms, tally) if json_output else as_text(result, terms, start, policies[0]))
+        return
     refuse_overlap([commands, report], [config_path, *map(Path, traces or [])])
     if "-" in (str(commands), str(report)):
         raise UsageError("standard output carries the result; name a file for --commands and --report")

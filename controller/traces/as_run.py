@@ -1,0 +1,55 @@
+"""Replays the topic at the times at which the controller applied it."""
+
+from collections import Counter
+from collections.abc import Sequence
+from math import inf
+
+from controller.audit.as_run import open_runs
+from controller.config import Config
+from controller.errors import UsageError
+from offline_audit.comparison import Comparison, Result
+from policies.ledger import Ledger
+from policies.lifecycle import Verdict
+
+
+async def replay_as_run(config: Config, policies: Sequence[str]) -> tuple[Result, float]:
+    """Prices each partition by the config, to its latest checkpoint. Also returns when events begin."""
+    terms, results, start = config.terms(), [], inf
+    async with open_runs(config) as runs:
+        for run in runs:
+            if gone := {site for old in run.terms for site in old.prices.sites} - set(config.sites):
+                raise UsageError(
+                    f"--as-run: the catalog has had the site {min(gone)}, so the config needs it too"
+                )
+            comparison = Comparison(terms, policies)
+            async for step in run.steps():
+                if isinstance(step, list) and step:
+                    start = min(start, step[0][1])
+                    comparison.feed(step)
+            results.append(comparison.result(run.final.time))
+    if not results:
+        raise UsageError("--as-run: the controller has not closed a window yet")
+    total = _sum(results)
+    return total, min(start, total.horizon)
+
+
+def _sum(results: list[Result]) -> Result:
+    ledgers = {policy: Ledger() for policy in results[0].ledgers}
+    unused: Counter[Verdict] = Counter()
+    for result in results:
+        unused.update(result.unused)
+        for policy, ledger in result.ledgers.items():
+            for site, part in ledger.accounts.items():
+                account = ledgers[policy].account(site)
+                for name in account.__struct_fields__:
+                    setattr(account, name, getattr(account, name) + getattr(part, name))
+    return Result(
+        horizon=max(result.horizon for result in results),
+        events=sum(result.events for result in results),
+        objects=sum(result.objects for result in results),
+        optimum=sum(result.optimum for result in results),
+        exact=results[0].exact,
+        ledgers=ledgers,
+        unused=dict(unused),
+        other_sizes=sum(result.other_sizes for result in results),
+    )
