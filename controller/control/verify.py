@@ -15,7 +15,7 @@ from controller.catalog.catalog import Catalog
 from controller.catalog.connect import open_existing
 from controller.config import Config
 from controller.core.holdings import version_of
-from controller.core.state import Doubt
+from controller.core.state import Doubt, decode_mail, encode
 from controller.errors import UsageError
 from controller.tables import printable, table_text
 
@@ -39,6 +39,7 @@ class Finding(Struct):
 class SiteReport(Struct):
     missing: Finding
     changed: Finding
+    found: Finding  # copies of the current version that the catalog has no note of
     untracked: Finding
     checked: int = 0
     unreachable: str | None = None
@@ -52,7 +53,7 @@ async def verify(
     config: Config, sites: list[str], rehash: bool, repair: bool, max_percent: float
 ) -> dict[str, Any]:
     """A repair only has the controller check those copies, and make them again if the sites agree."""
-    reports = {site: SiteReport(Finding(), Finding(), Finding()) for site in sites}
+    reports = {site: SiteReport(Finding(), Finding(), Finding(), Finding()) for site in sites}
     unconfirmed, started_at = Finding(), time.time()
     # An unnamed database lives in a temporary file, so a listing need not fit in memory.
     with (
@@ -61,13 +62,15 @@ async def verify(
     ):
         if catalog.view().dry_run:
             raise UsageError("this is a dry run's catalog, which has placed no copy to verify")
-        seen.execute("CREATE TABLE listed (name, site, checksum, PRIMARY KEY (name, site)) WITHOUT ROWID")
-        seen.execute("CREATE TABLE doubts (part, name, site)")
+        seen.execute(
+            "CREATE TABLE listed (name, site, version, checksum, PRIMARY KEY (name, site)) WITHOUT ROWID"
+        )
+        seen.execute("CREATE TABLE doubts (part, body)")
         async with open_peers(config) as peers:
             await asyncio.gather(*(_list(peers, site, rehash, seen, reports[site]) for site in sites))
         reached = {site: report for site, report in reports.items() if report.unreachable is None}
         seen.executemany(
-            "INSERT INTO doubts VALUES (?, ?, ?)", _compare(catalog, seen, reached, unconfirmed, started_at)
+            "INSERT INTO doubts VALUES (?, ?)", _compare(catalog, seen, reached, unconfirmed, started_at)
         )
         for name, site in seen.execute("SELECT name, site FROM listed"):
             if site in reached:
@@ -81,7 +84,7 @@ async def verify(
             doubts = seen.execute("SELECT * FROM doubts")
             while rows := doubts.fetchmany(_BATCH):
                 with catalog.database.transaction():
-                    catalog.post([(part, Doubt(name, site)) for part, name, site in rows])
+                    catalog.post([(part, decode_mail(body)) for part, body in rows])
                 repairs += len(rows)
     differs = bool(unconfirmed.count or any(report.bad for report in reached.values()))
     return {
@@ -99,7 +102,10 @@ async def _list(
     try:
         async for listed in peers.listing(site, rehash=rehash):
             checksum = listed.rehashed if rehash else listed.checksum
-            seen.execute("INSERT OR REPLACE INTO listed VALUES (?, ?, ?)", [listed.name, site, checksum])
+            seen.execute(
+                "INSERT OR REPLACE INTO listed VALUES (?, ?, ?, ?)",
+                [listed.name, site, listed.version, checksum],
+            )
     except PeerError as error:
         report.unreachable = str(error)
 
@@ -110,30 +116,34 @@ def _compare(
     reports: dict[str, SiteReport],
     unconfirmed: Finding,
     since: float,
-) -> Iterator[tuple[int, str, str]]:
+) -> Iterator[tuple[int, bytes]]:
     """Yields the copies in doubt, and leaves in `seen` only what the catalog does not know of."""
     for name, partition, record in catalog.records():
         if record.stranded:
             unconfirmed.add(name)
-            yield partition, name, ""
-        for site, holding in record.holdings.items():
-            if site not in reports or holding.state == "absent":
+            yield partition, encode(Doubt(name, ""))
+        rows = seen.execute("SELECT site, version, checksum FROM listed WHERE name = ?", [name])
+        listed = {site: (version, checksum) for site, version, checksum in rows}
+        for site, report in reports.items():
+            holding, (version, checksum) = record.holdings.get(site), listed.get(site, (None, None))
+            expected = holding is not None and (holding.state != "absent" or holding.command is not None)
+            noted = expected and holding is not None and holding.old is None and holding.state != "missing"
+            if not noted and checksum and record.version is not None and version == record.version.id:
+                report.found.add(name)
+                yield partition, encode(Doubt(name, site, (record.version.id, checksum)))
+            elif not expected:
                 continue
-            found = seen.execute(
-                "SELECT checksum FROM listed WHERE name = ? AND site = ?", [name, site]
-            ).fetchone()
-            seen.execute("DELETE FROM listed WHERE name = ? AND site = ?", [name, site])
             # A copy that was confirmed since the listing began may rightly not be in it.
-            if holding.state == "held" and (holding.confirmed_at or 0) < since:
-                report = reports[site]
+            elif holding is not None and holding.state == "held" and (holding.confirmed_at or 0) < since:
                 report.checked += 1
-                if found is None or found[0] != version_of(record, holding).checksum:
-                    (report.missing if found is None else report.changed).add(name)
-                    yield partition, name, site
+                if checksum != version_of(record, holding).checksum:
+                    (report.changed if site in listed else report.missing).add(name)
+                    yield partition, encode(Doubt(name, site))
+            seen.execute("DELETE FROM listed WHERE name = ? AND site = ?", [name, site])
 
 
 def verify_text(report: dict[str, Any]) -> str:
-    kinds = ("missing", "changed", "untracked")
+    kinds = ("missing", "changed", "found", "untracked")
     rows, lines = [["site", "checked", *kinds]], []
     for name, site in report["sites"].items():
         if site["unreachable"]:

@@ -107,7 +107,7 @@ class Core:
         for number, owner, body in letters:
             message = decode_mail(body)
             if isinstance(message, Doubt):
-                self.dispatcher.doubt(message.object, message.site)
+                self.dispatcher.doubt(message.object, message.site, message.found)
                 changes.read_mail.append((number,))
             elif (order := max(order, message.event.time)) <= horizon:
                 mail[number] = (owner, message)

@@ -54,9 +54,11 @@ class Dispatcher:
             if ack.seq == UNASKED:
                 self.doubt(ack.object, site)
 
-    def doubt(self, name: str, site: str) -> None:
+    def doubt(self, name: str, site: str, found: tuple[str, str] | None = None) -> None:
         for slot in self._objects.fetch([name]):
             partition = self._partitions[slot.partition]
+            if found is not None and site in self.reconciler.sites:
+                partition.holdings.find(slot.record, site, *found, partition.wall)
             partition.holdings.doubt(slot.record, site)
             partition.holdings.look_again(slot.record, partition.wall)
             partition.changed[name] = slot

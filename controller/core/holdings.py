@@ -103,6 +103,15 @@ class Holdings:
         if holding is not None and holding.state == "held":
             holding.state = "doubted"
 
+    def find(self, record: Record, site: str, version_id: str, checksum: str, wall: float) -> None:
+        """A site holds a copy that we have no note of, as after a catalog restore."""
+        version, holding = record.version, record.holdings.get(site)
+        if version is None or version.id != version_id or version.checksum not in (None, checksum):
+            return
+        if holding is None or holding.old is not None or holding.state in ("absent", "missing"):
+            version.checksum = checksum
+            self.add(record, site, Holding("doubted", "found"), wall)
+
     def look_again(self, record: Record, wall: float) -> None:
         """Allow one more look for bytes that were given up."""
         for holding in record.holdings.values():

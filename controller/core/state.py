@@ -112,6 +112,7 @@ class Doubt(Struct, array_like=True, tag=2):
 
     object: str
     site: str
+    found: tuple[str, str] | None = None  # the version and checksum that the site's agent has on record
 
 
 Mail = Forward | Doubt

@@ -102,6 +102,29 @@ def test_explain_verify_and_check(live):
     assert [name for name, tried in connections.items() if not tried["ok"]] == ["kafka", "catalog", "agent c"]
 
 
+def test_a_restored_catalog_finds_the_copies_that_moved_since(deploy):
+    live = deploy(prices={"transfer": 3600})
+    live.start_agents()
+    for name in "kept", "rewritten":
+        live.put("b", name, b"old")
+    live.send(event("kept", "b", 3, "write"), event("rewritten", "b", 3, "write"))
+    live.json("run", "--stop-at-end")
+    backup = (live.folder / "dynrep.db").read_bytes()
+
+    live.put("c", "rewritten", b"newer")
+    live.send(event("rewritten", "c", 5, "write"))
+    for site in "bc":
+        live.json("drain", site)
+    live.json("run", "--stop-at-end")
+    assert live.files() == {("a", "kept"): b"old", ("a", "rewritten"): b"newer"}
+
+    (live.folder / "dynrep.db").write_bytes(backup)
+    live.start_controller()
+    wait_until(lambda: live.status()["unconfirmed_objects"] == 1, "the write to be missed at c")
+    assert live.json("verify", "--repair", "--max-percent", 100)["sites"]["a"]["found"]["count"] == 2
+    live.wait_for_files({("b", "kept"): b"old", ("c", "rewritten"): b"newer"})
+
+
 def test_init_writes_a_valid_config_and_replaces_nothing(dynrep):
     assert dynrep.run("init").returncode == 0
     path = dynrep.cwd / "dynrep.toml"
