@@ -24,7 +24,7 @@ lint: $(VENV)/.installed ## Check style, types and layers
 	$(BIN)/lint-imports
 
 setup: $(VENV)/.installed ## Install the venv and the servers that the tests start
-	@sh tests/servers/install.sh kafka mosquitto postgres prometheus
+	@sh tests/servers/install.sh kafka mosquitto postgres prometheus deploy
 	@$(BIN)/python -m tests.servers.kafka_jars
 
 simulate: $(VENV)/.installed ## Run the core and the agents under simulated faults (ARGS=--help)

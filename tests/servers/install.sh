@@ -1,5 +1,6 @@
 #!/bin/sh
 # Installs the system packages that the named servers lack: kafka, mosquitto, postgres, prometheus.
+# `deploy` stands for the tools that the tests of deploy/ need.
 set -eu
 PATH="$PATH:/usr/sbin:/usr/local/sbin"
 
@@ -20,6 +21,10 @@ missing() {
         mosquitto) { has mosquitto && has mosquitto_passwd; } || printf ' mosquitto' ;;
         postgres) has initdb || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || printf ' postgresql' ;;
         prometheus) { has prometheus && has promtool; } || printf ' prometheus' ;;
+        deploy)
+            has openssl || printf ' openssl'
+            [ "$(uname)" != Linux ] || has systemd-analyze || printf ' systemd'
+            ;;
         esac
     done
 }
