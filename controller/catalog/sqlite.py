@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import sqlite3
 from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,6 +13,7 @@ from controller.errors import DynrepError, UsageError
 
 _TYPES = {"text": "TEXT", "integer": "INTEGER", "real": "REAL", "blob": "BLOB", "serial": "INTEGER"}
 _KEYS_PER_QUERY = 512
+_ROWS_PER_STATEMENT = 128
 _PASSING = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL")
 
 
@@ -21,9 +23,10 @@ class Sqlite(Database):
     def __init__(self, path: Path | None) -> None:
         """With no `path` the database is in memory."""
         self.place = str(path or ":memory:")
+        self._inserts: dict[tuple[str, int, bool], str] = {}
         with self._errors():
             self._connection = sqlite3.connect(
-                self.place, timeout=10, isolation_level=None, check_same_thread=False
+                self.place, timeout=10, isolation_level=None, check_same_thread=False, cached_statements=256
             )
             try:
                 # FULL, because a command must never outlive the commit that justified it.
@@ -76,11 +79,17 @@ class Sqlite(Database):
                 self.query(f"CREATE INDEX IF NOT EXISTS {table.name}_index ON {on}")
 
     def put(self, table: Table, rows: Sequence[Row], replace: bool = True) -> None:
-        if rows:
-            columns, marks = ", ".join(table.given), ", ".join("?" * len(table.given))
-            sql = f"INSERT INTO {table.name} ({columns}) VALUES ({marks}) {table.on_conflict(replace)}"
-            with self._errors():
-                self._connection.executemany(sql, rows)
+        # Many rows to a statement: executemany gives up the interpreter's lock for each one.
+        start = 0
+        while start < len(rows):
+            count = min(_ROWS_PER_STATEMENT, 1 << ((len(rows) - start).bit_length() - 1))
+            key = (table.name, count, replace)
+            if key not in self._inserts:
+                values = ",".join([f"({','.join('?' * len(table.given))})"] * count)
+                columns, conflict = ", ".join(table.given), table.on_conflict(replace)
+                self._inserts[key] = f"INSERT INTO {table.name} ({columns}) VALUES {values} {conflict}"
+            self.query(self._inserts[key], list(chain.from_iterable(rows[start : start + count])))
+            start += count
 
     def get(self, table: Table, keys: Collection[Any]) -> list[Row]:
         wanted, rows = list(keys), []

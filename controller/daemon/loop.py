@@ -20,7 +20,6 @@ from controller.kafka.membership import Membership, join_group
 from controller.kafka.reading import list_partitions
 from controller.lifetime import Backoff, first_done
 from controller.mqtt.site_link import SiteLink
-from controller.wire import UNASKED
 
 log = logging.getLogger(__name__)
 
@@ -115,7 +114,7 @@ class ControlLoop:
         )
         tenure.check_offsets(await fetcher.stored_offsets(), self._skip_lost)
         fetcher.start(tenure.offsets)
-        self._link.partitions = {str(number) for number in [*partitions, UNASKED]}
+        self._link.serve(partitions)
         self._has_served = True
         log.info("serving partitions", extra={"offsets": tenure.offsets})
         async with DeadLetters(kafka) as dead_letters:

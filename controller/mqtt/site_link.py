@@ -32,13 +32,19 @@ class SiteLink:
     ) -> None:
         self._mqtt, self._sites, self._on_connected = mqtt, sites, on_connected
         self.news = asyncio.Event()
-        self.partitions: Collection[str] = ()  # whose acks we want, as they stand in a topic
+        self._route = 0
+        self._routes: Collection[str] = ()
         self.heard_at: dict[str, float] = {}
         self._acks: deque[tuple[str, Ack]] = deque(maxlen=MAX_ACKS)
         self._statuses: dict[str, Status] = {}
         self._outgoing: deque[tuple[str, bytes]] = deque(maxlen=MAX_OUTGOING)
         self._queued = asyncio.Event()
         self._connected_at: float | None = None
+
+    def serve(self, partitions: Collection[int]) -> None:
+        """Take the acks for these from now on. What a former owner was waiting for is sent again."""
+        self._route = min(partitions, default=0)
+        self._routes = {str(number) for number in [*partitions, wire.UNASKED]}
 
     def take_acks(self) -> list[tuple[str, Ack]]:
         acks = list(self._acks)
@@ -58,10 +64,14 @@ class SiteLink:
         return statuses
 
     def send(self, commands: Mapping[tuple[str, int], list[Command]]) -> None:
-        for (site, partition), some in commands.items():
+        # Any partition of ours brings the acks back, so one message can serve them all.
+        by_site: dict[str, list[Command]] = {}
+        for (site, _), some in commands.items():
+            by_site.setdefault(site, []).extend(some)
+        for site, some in by_site.items():
             topic = wire.commands_topic(self._mqtt.prefix, site)
             for start in range(0, len(some), wire.MAX_BATCH):
-                batch = Commands(wire.FORMAT, partition, some[start : start + wire.MAX_BATCH])
+                batch = Commands(wire.FORMAT, self._route, some[start : start + wire.MAX_BATCH])
                 self._outgoing.append((topic, _encode(batch)))
             self._queued.set()
             if log.isEnabledFor(logging.DEBUG):
@@ -104,11 +114,7 @@ class SiteLink:
     def _receive(self, message: aiomqtt.Message) -> None:
         # The site is the one in the topic, which the broker's ACL vouches for.
         site, kind, *partition = message.topic.value[len(self._mqtt.prefix) :].split("/")[2:]
-        if (
-            site not in self._sites
-            or not message.payload
-            or (partition and partition[0] not in self.partitions)
-        ):
+        if site not in self._sites or not message.payload or (partition and partition[0] not in self._routes):
             return
         try:
             body = (_decode_acks if kind == "acks" else _decode_status)(message.payload)
