@@ -13,7 +13,7 @@ from controller.demo.load import Load, open_load
 from controller.demo.parts import Parts, open_parts
 from controller.demo.reading import Reading, fetch
 from controller.demo.scene import TOPIC, choose_ports, write_config
-from controller.demo.view import Frame, print_summary, watching
+from controller.demo.view import Frame, Output, print_summary, watching
 from controller.errors import DynrepError
 from controller.lifetime import first_done
 
@@ -26,7 +26,7 @@ POLL_SECONDS = 0.1
 
 
 async def run_demo(duration: float, metrics_port: int | None) -> None:
-    ports, console = choose_ports(metrics_port), Console(highlight=False, markup=False)
+    ports, console = choose_ports(metrics_port), Output()
     with brokers.embedded_kafka(TOPIC) as kafka, open_parts() as parts:
         config = write_config(parts.folder / CONFIG_NAME, kafka, ports)
         console.out(f"Starting a controller, its audit and {len(config.sites)} agents on embedded brokers.")

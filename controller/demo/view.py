@@ -1,6 +1,7 @@
 """The demo on a terminal, as plain lines elsewhere, and its summary."""
 
 import contextlib
+import errno
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,6 +19,17 @@ from offline_audit.report.figures import BASELINE_NAMES, ratio_text, saving_text
 COMMANDS = ("create", "transfer", "drop")
 LINE_SECONDS = 2.0
 BAR_CELLS = 20
+
+
+class Output(Console):
+    def __init__(self) -> None:
+        super().__init__(highlight=False, markup=False)
+
+    def on_broken_pipe(self) -> None:
+        """Rich would raise `SystemExit`, which tears through the event loop."""
+        with contextlib.suppress(SystemExit):
+            super().on_broken_pipe()
+        raise BrokenPipeError(errno.EPIPE, "standard output is closed")
 
 
 class Frame(NamedTuple):

@@ -82,7 +82,7 @@ services:
       DYNREP_MQTT__USERNAME: controller
       DYNREP_MQTT__PASSWORD_FILE: /run/secrets/mqtt-controller
     volumes: [*config]
-    secrets: [catalog-url, mqtt-certificate, mqtt-controller]
+    secrets: [catalog-url, mqtt-certificate, mqtt-controller, agent-token] # the last is for `dynrep verify`
     depends_on: [kafka, mosquitto, postgres]
     healthcheck:
       test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9464/readyz')"]

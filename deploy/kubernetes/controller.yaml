@@ -69,6 +69,7 @@ spec:
             secretName: dynrep-controller
             defaultMode: 288 # 0440
             items:
+              - { key: agent-token, path: agent-token } # for `dynrep verify`
               - { key: ca.pem, path: ca.pem }
               - { key: catalog-url, path: catalog-url }
               - { key: kafka-password, path: kafka-password }

@@ -54,6 +54,17 @@ def test_it_fails_when_a_part_dies(demo):
     assert "dynrep: the audit ended (signal 9" in demo.output()
 
 
+def test_an_output_that_nobody_reads(tmp_path):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "controller", "demo", "--metrics-port", "0"]
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with os.fdopen(writing, "wb") as output:
+        done = subprocess.run(command, cwd=ROOT, env=environment, stdout=output, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (1, b"")
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_a_port_that_is_taken(dynrep, monkeypatch):
     with socket.create_server((HOST, 0)) as taken:
         port = taken.getsockname()[1]

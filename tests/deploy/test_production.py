@@ -9,7 +9,7 @@ import urllib.request
 import pytest
 
 from tests.deploy.hosts import Host, Network, needs_linux
-from tests.deploy.image import DEPLOY, image, may_install
+from tests.deploy.image import DEPLOY, image, may_install, run
 from tests.deploy.test_files import UNIT, resources, workloads
 from tests.security.brokers import DeployedMosquitto, SecureKafka
 from tests.security.certificates import Authority
@@ -129,6 +129,10 @@ def test_an_object_written_at_the_edge_is_copied_to_the_cluster(network, authori
         network.wait_until(lambda name=name, copied=copied: metric(hosts[name], 9464, copied), "the copy")
     assert cluster.path("/var/lib/dynrep/a/b").read_bytes() == b"bytes"
     assert edge.path("/var/lib/dynrep/edge/a/b").read_bytes() == b"bytes"
+    for command in ("status", "verify"):  # as with `kubectl exec`
+        words = ["dynrep", command, "--config", "/etc/dynrep/config/dynrep.toml"]
+        arguments, options = hosts["controller-0"].invocation(words)
+        assert "edge" in run(*arguments, **options)
     audited = "audit_last_success_timestamp_seconds 1"
     network.wait_until(lambda: metric(hosts["audit-0"], 9465, audited), "the audit")
     assert {process.stop() for process in network.processes.values()} == {0}, network.logs()
