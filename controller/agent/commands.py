@@ -190,7 +190,9 @@ class Executor:
             raise ChangedError("the name holds bytes that this agent does not know")
         if copy.version != command.version:
             return _ack(command, "dropped")
-        if not copy.checksum == command.checksum == await self._holdings.checksum(slot.name, entry):
+        damaged = copy.checksum != await self._holdings.checksum(slot.name, entry)
+        # Under the fingerprint that was confirmed, other bytes are damage and not a write.
+        if copy.checksum != command.checksum or (damaged and entry.fingerprint != copy.fingerprint):
             self._suspect(slot, command, entry)
             raise ChangedError("the bytes have another checksum")
         if entry.fingerprint != copy.fingerprint:
@@ -200,7 +202,7 @@ class Executor:
         if not command.deleted and (refusals := await self._ask_witnesses(command)):
             return _ack(command, "no_witness", refusals)
         await slot.save(leaving=True)
-        if command.aside:
+        if command.aside or damaged:
             await self._store.set_aside(slot.name, entry, self._holdings.unique())
         else:
             await self._store.remove(slot.name, entry)

@@ -196,9 +196,16 @@ async def test_a_drop_takes_only_the_bytes_that_it_names(s):
     assert await s.do(s.b, "drop", deleted=True, checksum=None) == "failed"
     s.c.store.write("x", OLD)
     assert await s.do(s.c, "drop", deleted=True) == "changed"
-    s.a.store.rot("x", NEW)
+    s.a.store.write("x", NEW)
     assert await s.do(s.a, "drop", deleted=True) == "changed"
     assert [site.store.content("x") for site in (s.a, s.b, s.c)] == [NEW, OLD, OLD]
+
+
+async def test_a_drop_sets_rotten_bytes_aside(s):
+    s.a.store.rot("x", NEW)
+    assert await s.do(s.a, "drop", witnesses="c") == "no_witness"
+    assert await s.do(s.a, "drop", witnesses="b") == "dropped"
+    assert [kept[1] for kept in s.a.store.aside.values()] == [NEW]
 
 
 async def test_rewritten_bytes_get_one_reprieve(s):
