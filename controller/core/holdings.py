@@ -41,6 +41,16 @@ def version_of(record: Record, holding: Holding) -> Version:
     return version
 
 
+def _may_have_outlived(record: Record, holding: Holding, lost: Version) -> bool:
+    """Whether later bytes were confirmed or written at the site. A mere try at a transfer is no sign."""
+    version = version_of(record, holding)
+    if holding.old is not None and version.written_at <= lost.written_at:
+        return False
+    if holding.state in ("absent", "missing"):
+        return False
+    return holding.confirmed_at is not None or version.checksum is None
+
+
 def is_stranded(record: Record) -> bool:
     if record.version is None:
         return False
@@ -92,9 +102,9 @@ class Holdings:
     def lose(self, record: Record, version: Version, wall: float) -> None:
         """A write lost to a later change, but it has replaced whatever its site held."""
         holding = record.holdings.get(version.site)
-        if holding is not None and holding.old is None and holding.state not in ("absent", "missing"):
+        if holding is not None and _may_have_outlived(record, holding, version):
             self.doubt(record, version.site)
-        elif holding is None or holding.old is None or holding.old.written_at <= version.written_at:
+        else:
             version.lost = True
             self.add(record, version.site, Holding("claimed", "superseded", version), wall)
 
