@@ -130,7 +130,8 @@ class Core:
             if partition.progress.offset is not None:
                 partition.progress.offset = feed.offset  # passes transaction markers and compacted records
             partition.caught_up_at = max(partition.caught_up_at, feed.caught_up_at)
-        changes.busy = len(letters) == limit or (bool(items) and any(feed.items for feed in feeds))
+        more = len(letters) == limit or any(feed.items for feed in feeds)
+        changes.busy = more and bool(items or changes.read_mail)
         return len(changes.read_mail) == len(letters) < limit
 
     def _keep_time(self, changes: Changes, viewed: bool, mail_done: bool) -> None:
