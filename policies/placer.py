@@ -24,6 +24,7 @@ class Placer:
         self.policy = make_policy(terms)
         self.ledger = ledger
         self._on_decision = on_decision
+        self._rank = terms.prices.expiry_rank
 
     def apply(self, copies: Copies | None, verdict: Verdict, event: Event, now: float) -> Copies | None:
         """Apply a judged event at the clock `now`. Returns the object's copies, or None once deleted."""
@@ -41,8 +42,16 @@ class Placer:
                 return None
             else:
                 return copies
-        if copies is not None:
-            self._read(name, copies, event.site, now)
+        if copies is None:
+            return None
+        site = event.site
+        if site not in copies.until:
+            self._miss(name, copies, site, now)
+            return copies
+        self.policy.on_read(copies, site, now)
+        self.ledger.accounts[site].hits += 1
+        if copies.moves or copies.due < now:
+            self._book(name, copies, now)
         return copies
 
     def expire(self, name: str, copies: Copies, before: float) -> None:
@@ -54,8 +63,10 @@ class Placer:
             if repeats > MAX_EXPIRIES_AT_ONE_INSTANT:
                 raise PolicyError(f"policy {self.terms.policy} neither drops nor renews a copy of {name!r}")
             previous = due
-            tied = [site for site, expiry in until.items() if expiry == due]
-            site = tied[0] if len(tied) == 1 else min(tied, key=self.prices.expiry_rank.__getitem__)
+            site = ""
+            for other, expiry in until.items():
+                if expiry == due and (not site or self._rank[other] < self._rank[site]):
+                    site = other
             self.policy.on_expiry(copies, site, due)
             self._book(name, copies, due)
         copies.due = due
@@ -65,7 +76,7 @@ class Placer:
         copies.memo.clear()
         copies.pinned = False
         if copies.first not in self.prices.storage:
-            copies.first = max(copies.until, key=self.prices.expiry_rank.__getitem__)
+            copies.first = max(copies.until, key=self._rank.__getitem__)
         for site in copies.until:
             copies.until[site] = now  # whatever the policy does not renew is its to drop
         copies.due = now
@@ -85,7 +96,7 @@ class Placer:
         if not remaining:
             raise PolicyError("every site was removed, so the copies have nowhere to go; keep one for now")
         self.expire(name, copies, now)
-        cheapness = self.prices.expiry_rank.__getitem__
+        cheapness = self._rank.__getitem__
         leaving = [site for site in copies.until if site in removed_sites]
         if len(leaving) == len(copies.until):
             copies.keep(max(remaining, key=cheapness), inf, "evacuated")
@@ -109,14 +120,8 @@ class Placer:
                 self.ledger.remove_copy(site, copies.size, now)
                 self._decide(now, "drop", name, site, None, reason, copies.size)
 
-    def _read(self, name: str, copies: Copies, site: str, now: float) -> None:
-        hit = site in copies.until
+    def _miss(self, name: str, copies: Copies, site: str, now: float) -> None:
         self.policy.on_read(copies, site, now)
-        if hit:
-            self.ledger.accounts[site].hits += 1
-            if copies.moves or copies.due < now:
-                self._book(name, copies, now)
-            return
         account = self.ledger.account(site)
         account.misses += 1
         served = site in copies.until or any(move[0] == site for move in copies.moves)
@@ -143,7 +148,10 @@ class Placer:
         copies.moves.clear()
 
     def _transfer(self, name: str, holders: list[str], site: str, size: int, now: float, reason: str) -> None:
-        source = holders[0] if len(holders) == 1 else self.prices.sources(holders, site, size)[0]
+        if self.prices.uniform:
+            source = holders[0] if len(holders) == 1 else max(holders, key=self._rank.__getitem__)
+        else:
+            source = self.prices.sources(holders, site, size)[0]
         self.ledger.account(site).transfer += self.prices.transfer_cost(source, site, size)
         self._decide(now, "transfer", name, site, source, reason, size)
 
