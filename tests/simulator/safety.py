@@ -60,8 +60,8 @@ class Safety:
         self._obeyed[site, name] = command.seq
         if action == "removed":
             # The bytes may have rotted since the agent checked them.
-            written = next(c for c in reversed(self._contents[site, name]) if not c.startswith(ROT))
-            named = command.command == "drop" and command.checksum in (sha(before), sha(written))
+            written = next(c for c in reversed(self._contents[site, name]) if not (c or b"").startswith(ROT))
+            named = command.command == "drop" and command.checksum in (sha(before), sha(written or b""))
             require(named, "other bytes", f"{site} deleted bytes that the command does not name", name)
         elif action != "was_set_aside":
             require(before is None, "other bytes", f"{site} replaced {before}", name)
