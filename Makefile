@@ -2,6 +2,8 @@ VENV := .venv
 DEMO_VENV := .venv-demo
 BENCH_VENV := .venv-bench
 BIN := $(VENV)/bin
+# One more than two cores, because many tests wait for servers.
+WORKERS ?= 3
 PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
 
 .DEFAULT_GOAL := help
@@ -15,7 +17,7 @@ demo: $(DEMO_VENV)/.installed ## Watch dynrep work on embedded brokers (ARGS=--h
 	@$(DEMO_VENV)/bin/dynrep demo $(ARGS)
 
 test: setup lint ## Set up, lint and run the tests (ARGS goes to pytest)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.installed ## Check style, types and layers
 	$(BIN)/ruff check .

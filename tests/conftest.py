@@ -10,6 +10,14 @@ from tests.servers.s3 import S3
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
 settings.load_profile("seeded")
 
+# These folders start first, so that no worker is left alone with a long test at the end.
+SLOWEST = ["system", "faults", "deploy", "demo", "simulator"]
+
+
+def pytest_collection_modifyitems(items):
+    order = {folder: rank for rank, folder in enumerate(SLOWEST)}
+    items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))
+
 
 def _shared(server):
     with server:
