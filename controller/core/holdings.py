@@ -148,13 +148,13 @@ class Holdings:
         elif outcome == "held" and version.checksum != ack.checksum:
             outcome = "changed"
         state = AFTER.get((command.command, outcome), "doubted")
-        if outcome == "changed" and holding.state == "doubted" and command.checksum is not None:
+        if outcome == "changed" and holding.state in ("doubted", "absent") and command.checksum is not None:
             holding.spoiled = True
         elif state == "held" or outcome == "missing":
             holding.spoiled = False
 
         if state is None:
-            self.forget(record, site, wall)
+            self.give_up(record, site, wall)
         elif state == "held":
             self._confirm(record, site, wall)
         else:

@@ -37,7 +37,7 @@ class Holding(Struct, array_like=True, gc=False):
     retry_at: float = 0.0
     command: Command | None = None  # sent and not yet acknowledged
     problem: str | None = None  # the latest failure
-    spoiled: bool = False  # a copy of ours failed its check, and its bytes are still there
+    spoiled: bool = False  # other bytes stand where our copy should be; they may be its remains
     displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
 
 

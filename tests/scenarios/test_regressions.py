@@ -1,5 +1,7 @@
 """Faults that the simulator or a review found."""
 
+import asyncio
+
 import pytest
 
 from controller.core.state import Forward
@@ -138,3 +140,23 @@ def test_a_controller_does_not_spin_while_its_mail_waits_for_kafka(stage):
     world.run(6)
     assert world.time.counts["step"] - steps < 20
     assert world.total("command transfer") == 0
+
+
+def test_a_copy_that_rots_before_its_transfer_is_acknowledged_is_cleared(world):
+    world.spread("a", "us")
+    pause = world.sites.pause
+
+    async def crash_once_installed(step):
+        await pause(step)
+        if step == "eu store installed":
+            world.agents["eu"].stop()
+            await asyncio.sleep(0)
+
+    world.sites.pause = crash_once_installed
+    world.users.read("a", "eu")
+    world.run(1)
+    world.users.rot("a", "eu")
+    world.users.delete("a", "us")
+    world.agents["eu"].start()
+    world.converge()
+    assert world.contents("a") == {}
