@@ -154,14 +154,16 @@ class Executor:
                 raise ChangedError("the name holds bytes that this agent does not know")
             if self._holdings.clock() - suspect.since < self._repair_after_seconds:
                 raise ChangedError("the copy has changed; waiting for a write event before making it again")
+        # `source_failed` would tell the controller that the name is free.
+        unfetched: Outcome = "source_failed" if entry is None else "changed"
         try:
             async with self._peers.fetch(command.source or "", slot.name, command.version, checksum) as got:
                 staged, received, size = await self._holdings.stage(got.chunks, got.content_type)
         except PeerError as error:
-            return _ack(command, "source_failed", f"{command.source}: {error}")
+            return _ack(command, unfetched, f"{command.source}: {error}")
         try:
             if received != checksum:
-                return _ack(command, "source_failed", f"{command.source}: its bytes have another checksum")
+                return _ack(command, unfetched, f"{command.source}: its bytes have another checksum")
             if entry is not None:
                 aside = Aside(self._holdings.unique(), entry.size)
                 await slot.save(aside=aside)

@@ -111,7 +111,7 @@ async def test_a_changed_copy_waits_anew_after_each_change_and_for_a_source(s):
     s.b.store.write("x", NEW)
     assert await s.do(s.b, "transfer") == "changed"
     s.network.now += 31
-    assert await s.do(s.b, "transfer", source="c") == "source_failed"
+    assert await s.do(s.b, "transfer", source="c") == "changed"
     assert s.b.store.content("x") == NEW
     assert await s.do(s.b, "transfer") == "held"
     assert (s.b.store.content("x"), aside(s.b)) == (OLD, [NEW])
