@@ -48,7 +48,7 @@ def _may_have_outlived(record: Record, holding: Holding, lost: Version) -> bool:
         return False
     if holding.state in ("absent", "missing"):
         return False
-    return holding.confirmed_at is not None or version.checksum is None
+    return holding.confirmed_at is not None or (version.written and version.checksum is None)
 
 
 def is_stranded(record: Record) -> bool:

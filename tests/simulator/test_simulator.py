@@ -19,6 +19,7 @@ from tests.simulator.seeds import run_seed
 from tests.simulator.timeline import Odds
 
 SEEDS = 300
+ONCE_FAILED = [5086, 5270, 7130, 9403, 9954]
 # Faults, and rare paths that they lead to. A simulator that no longer reaches one has gone blunt.
 MUST_HAPPEN = [
     *(field.name for field in fields(Odds)),
@@ -34,7 +35,7 @@ MUST_HAPPEN = [
 
 def test_every_seed_is_safe_and_converges():
     counts = Counter()
-    for seed in range(SEEDS):
+    for seed in [*ONCE_FAILED, *range(SEEDS)]:
         result = run_seed(seed)
         if result.error is not None:
             pytest.fail(result.report(), pytrace=False)
