@@ -1,13 +1,15 @@
 """One core's life: from claiming some partitions until a rebalance or a failure."""
 
+import contextlib
 import logging
 import os
 import socket
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from math import inf
 
 from controller.catalog.catalog import Catalog
+from controller.catalog.database import UnavailableError
 from controller.core.core import Core
 from controller.core.ports import Changes, Settings
 from controller.daemon.fetcher import Fetched
@@ -29,9 +31,21 @@ class Tenure:
         self._catalog, self._settings = catalog, settings
         catalog.register(all_partitions)
         self._epochs, rows = catalog.claim(partitions, f"{socket.gethostname()}:{os.getpid()}")
-        self._core = Core(settings, catalog, rows, time.time())
+        with self._as_owner():
+            self._core = Core(settings, catalog, rows, time.time())
         self._reported: dict[str, float] = {}
         self._reported_at = self._pruned_at = -inf
+
+    @contextlib.contextmanager
+    def _as_owner(self) -> Iterator[None]:
+        """After a stall, a successor's records do not fit our memory and can raise anything."""
+        try:
+            yield
+        except UnavailableError:
+            raise
+        except Exception:
+            self._catalog.check_fence(self._epochs)
+            raise
 
     @property
     def offsets(self) -> dict[int, int]:
@@ -70,7 +84,8 @@ class Tenure:
                 core.probe(number, end, probe[0])
         for site, status in statuses.items():
             core.hear(site, status)
-        changes = core.step(time.time(), acks)
+        with self._as_owner():
+            changes = core.step(time.time(), acks)
         if not changes.dead_letters:
             self.commit(changes)
         return changes
