@@ -4,13 +4,10 @@ from collections.abc import Collection
 from typing import Any, get_args
 
 from controller.audit.store import Store, open_results
-from controller.audit.table import print_report
 from controller.config.model import Config
 from offline_audit.books import Books
 from offline_audit.windows import Reason, Totals, Window, combine, common_end, grid_before
 from policies.terms import DAY_SECONDS, WEEK_SECONDS
-
-__all__ = ["figures", "print_report", "read_report"]
 
 Json = dict[str, Any]
 

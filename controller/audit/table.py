@@ -21,10 +21,6 @@ _REASONS = {
 }
 
 
-def print_report(report: Json | None) -> None:
-    print(report_text(report))
-
-
 def report_text(report: Json | None) -> str:
     """Plain text with no markup."""
     if report is None:
