@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+from pathlib import Path
 
 import msgspec
 import pytest
@@ -22,7 +23,10 @@ BYTES = os.urandom(3_000_000)
 
 
 def files(folder):
-    paths = [path.relative_to(folder) for path in folder.rglob("*")]
+    # os.walk passes over a folder that the agent removes meanwhile.
+    paths = [
+        Path(at, name).relative_to(folder) for at, dirs, names in os.walk(folder) for name in dirs + names
+    ]
     return sorted(str(path) for path in paths if path.parts[0] != ".dynrep")
 
 

@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import os
 import secrets
 import time
 import urllib.error
 import urllib.request
-from contextlib import closing
+from contextlib import closing, suppress
+from pathlib import Path
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
@@ -185,13 +187,12 @@ class Deployment:
         """The bytes in the stores, by site and object."""
         found = {}
         for site in self.sites:
-            for path in (self.folder / site).rglob("*"):
-                name = path.relative_to(self.folder / site)
-                if name.parts[0] != ".dynrep" and path.is_file():
-                    try:
-                        found[site, name.as_posix()] = path.read_bytes()
-                    except FileNotFoundError:
-                        continue
+            # os.walk passes over a folder that an agent removes meanwhile.
+            for parent, folders, names in os.walk(self.folder / site):
+                folders[:] = set(folders) - {".dynrep"}
+                for path in map(Path(parent).joinpath, names):
+                    with suppress(FileNotFoundError):
+                        found[site, path.relative_to(self.folder / site).as_posix()] = path.read_bytes()
         return found
 
     def seed(self, site, count, size=10):
