@@ -14,6 +14,7 @@ HEADLINE = {
 }
 FURTHER = {
     "variants": throughput.variants,
+    "churn": steady.churn,
     "growth": throughput.growth,
     "replay-growth": lambda _: note("replay_growth", replay.growth()) and None,
     "mass-expiry": scale.mass_expiry,

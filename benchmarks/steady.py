@@ -2,6 +2,7 @@
 
 import asyncio
 import csv
+import gc
 import gzip
 import itertools
 import json
@@ -16,12 +17,14 @@ RATE = 5000
 TICK_SECONDS = 0.005
 WARM_UP_SECONDS = 10
 # The trace runs about 3,200 times too fast, so the break-even time of 6 hours shrinks alike.
-PRICES = {"transfer": 6.75}
+CHURN_PRICES = {"transfer": 6.75}
 
 
 def _reads(trace):
     with gzip.open(trace, "rt") as file:
-        return [(row["object"], row["site"], int(row["size"])) for row in csv.DictReader(file)]
+        reads = [(row["object"], row["site"], int(row["size"])) for row in csv.DictReader(file)]
+    gc.freeze()  # a full collection of these would stall the producer
+    return reads
 
 
 async def _produce(live, reads, seconds, rate, on_read):
@@ -37,9 +40,9 @@ async def _produce(live, reads, seconds, rate, on_read):
             await asyncio.sleep(max(0, now + TICK_SECONDS - time.time()))
 
 
-def latency(rig, seconds=50):
+def latency(rig, seconds=50, name="latency", **sections):
     """From a read's produce to the arrival of its transfer, or of the create for an object first seen."""
-    live = rig.deploy(prices=PRICES, audit={"enabled": True})
+    live = rig.deploy(audit={"enabled": True}, **sections)
     reads, times = iter(_reads(rig.trace)), defaultdict(list)
     with rig.stand_in_agents(live, live.folder / "arrivals"):
         controller = live.start_controller()
@@ -69,16 +72,21 @@ def latency(rig, seconds=50):
     delays.sort()
     figures = {f"p{p}_ms": round(delays[len(delays) * p // 100], 1) for p in (50, 90, 99)}
     note(
-        "latency",
+        name,
         figures | {"max_ms": round(delays[-1]), "timed": len(delays), "commands": live.status()["commands"]},
     )
     return {"p99_ms": figures["p99_ms"]}
 
 
+def churn(rig):
+    """Copies expire as often, for each event, as in the trace's own week. That takes far more commands."""
+    latency(rig, name="churn", prices=CHURN_PRICES)
+
+
 def soak(rig, minutes=20, rate=2000):
     """The journal is kept for two minutes, so that its limit shows in the catalog's size."""
     audit = {"enabled": True, "window_seconds": 10}
-    live = rig.deploy(prices=PRICES, audit=audit, catalog={"journal_days": 2 / 1440})
+    live = rig.deploy(prices=CHURN_PRICES, audit=audit, catalog={"journal_days": 2 / 1440})
     reads = itertools.cycle(_reads(rig.trace))
     with rig.stand_in_agents(live):
         controller = live.start_controller()
