@@ -24,6 +24,7 @@ from controller.mqtt.site_link import SiteLink
 log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.25
+GAP_SECONDS = 0.004  # between steps: commands leave, and records and acks gather for one commit
 JOIN_SECONDS = 45.0
 GROWTH_SECONDS = 5.0
 
@@ -145,6 +146,7 @@ class ControlLoop:
                 await call(partial(tenure.report, dict(link.heard_at), self._config.catalog.journal_days))
             if changes.finished:
                 return
+            await asyncio.sleep(GAP_SECONDS)
             if not changes.busy:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(TICK_SECONDS):

@@ -40,9 +40,9 @@ async def run_controller(
     config: Config, path: Path, settings: Settings, promote: bool, skip_lost: bool
 ) -> bool:
     """Returns only with `stop_at_end`. `path` is the config's, for the audit's process."""
-    # The working set is large and has no cycles, so frequent collections would be wasted.
+    # The working set is large and has no cycles: keep young collections short, and full ones rare.
     gc.freeze()
-    gc.set_threshold(200_000, 20, 100)
+    gc.set_threshold(10_000, 2, 2000)
     health = Health(config.run.stall_seconds, ["catalog", "kafka", *([] if settings.dry_run else ["mqtt"])])
     link = SiteLink(config.mqtt, settings.terms.prices.sites, lambda up: health.has.update(mqtt=up))
     registry = CollectorRegistry()

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from controller.catalog.catalog import Catalog
@@ -11,6 +11,8 @@ from controller.catalog.database import UnavailableError
 from controller.config.model import CatalogSection
 
 T = TypeVar("T")
+
+BRIEF_SECONDS = 0.02
 
 
 class Worker:
@@ -22,7 +24,10 @@ class Worker:
         self._catalog: Catalog | None = None
 
     async def call(self, work: Callable[[Catalog], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, self._run, work)
+        future = self._thread.submit(self._run, work)
+        # Block briefly: two busy threads trade the interpreter's lock at each statement of a commit.
+        wait([future], BRIEF_SECONDS)
+        return future.result() if future.done() else await asyncio.wrap_future(future)
 
     async def within(self, work: Callable[[], T]) -> T:
         """For work that holds on to the catalog of an earlier `call`."""

@@ -1,8 +1,10 @@
 """Makes MQTT clients."""
 
+import asyncio
 import secrets
 import socket
 import ssl
+from collections.abc import Callable
 from typing import Any, Self
 
 import aiomqtt
@@ -14,6 +16,8 @@ from controller.errors import UsageError
 MAX_QUEUED_MESSAGES = 10_000
 TIMEOUT_SECONDS = 10
 _CLOSED = "closed the connection"
+
+Receive = Callable[[aiomqtt.Message], None]
 
 
 class _Client(aiomqtt.Client):
@@ -38,10 +42,21 @@ class _Client(aiomqtt.Client):
             super()._on_disconnect(*args, **kwargs)
 
 
-def new_client(mqtt: MqttSection, role: str, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
+def _handing_to(receive: Receive) -> type[asyncio.Queue[aiomqtt.Message]]:
+    class Handover(asyncio.Queue[aiomqtt.Message]):
+        def put_nowait(self, item: aiomqtt.Message) -> None:
+            receive(item)
+
+    return Handover
+
+
+def new_client(
+    mqtt: MqttSection, role: str, will: aiomqtt.Will | None = None, receive: Receive | None = None
+) -> aiomqtt.Client:
     """Use each client for one connection: a reused one sends again the publishes that had failed.
 
     Sessions are clean, since whatever is lost is sent again until it is acknowledged.
+    `receive` gets each message as it is read, where `messages` takes three turns of the event loop for each.
     """
     password = read_secret(mqtt.password, mqtt.password_file, "mqtt.password")
     if password is not None and mqtt.username is None:
@@ -56,6 +71,7 @@ def new_client(mqtt: MqttSection, role: str, will: aiomqtt.Will | None = None) -
         password=password,
         tls_context=mqtt.tls_context("mqtt"),
         will=will,
+        queue_type=receive and _handing_to(receive),
         keepalive=10,
         timeout=TIMEOUT_SECONDS,
         max_queued_incoming_messages=MAX_QUEUED_MESSAGES,

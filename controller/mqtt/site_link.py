@@ -84,7 +84,7 @@ class SiteLink:
         topics = [(wire.acks_topic(prefix, "+", "+"), 0), (wire.status_topic(prefix, "+"), 0)]
         while True:
             try:
-                async with new_client(self._mqtt, "controller") as client:
+                async with new_client(self._mqtt, "controller", receive=self._receive) as client:
                     await client.subscribe(topics)
                     backoff.succeeded()
                     self._outgoing.clear()  # they may be out of date; what still holds is sent again
@@ -95,8 +95,7 @@ class SiteLink:
                 await backoff.failed(error)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
-        async for message in client.messages:
-            self._receive(message)
+        await anext(client.messages)  # messages bypass this, but it raises when the connection ends
 
     def _connect(self, at: float | None) -> None:
         self._connected_at = at
