@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -113,11 +114,16 @@ class Rig(contextlib.ExitStack):
             yield
 
 
+def _by_crc(key, partitions, _available):
+    """As librdkafka does. aiokafka's hash is plain Python, and would take the cores from what is measured."""
+    return partitions[zlib.crc32(key) % len(partitions)]
+
+
 @contextlib.asynccontextmanager
 async def publishing(live):
     kafka = live.config().kafka
     async with open_producer(kafka) as producer:
-        publisher = Publisher(producer, kafka.topic, await ensure_topic(kafka, producer, 4))
+        publisher = Publisher(producer, kafka.topic, await ensure_topic(kafka, producer, 4), _by_crc)
         yield publisher
         await publisher.flush()
 

@@ -9,7 +9,7 @@ class PolicyError(Exception):
     """A policy asked for something that the model forbids."""
 
 
-class Copies(Struct, array_like=True):
+class Copies(Struct, array_like=True, gc=False):
     """Stored: add fields at the end, with defaults.
 
     `until` maps each site with a copy to its expiry; change it only through `keep` and `drop`.

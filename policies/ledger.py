@@ -5,7 +5,7 @@ from msgspec import Struct
 from policies.prices import Prices
 
 
-class Account(Struct):
+class Account(Struct, gc=False):
     """One site's share. A transfer is charged to the site that receives it."""
 
     storage: float = 0.0
@@ -18,7 +18,7 @@ class Account(Struct):
     second_transfer: float = 0.0  # see `Terms.served_remotely`; outside the total and the ratio
 
 
-class Ledger(Struct):
+class Ledger(Struct, gc=False):
     """Copies may be booked in any order of time, so one object's expiries can fire long after another's.
 
     Storage is priced by `accrue`. Stored: a new field needs a default.

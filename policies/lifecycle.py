@@ -11,7 +11,7 @@ Verdict = Literal["read", "first_read", "write", "delete", "read_after_delete", 
 MAX_TIED_CHANGES = 8
 
 
-class Life(Struct, array_like=True):
+class Life(Struct, array_like=True, gc=False):
     """An object's current version, or its tombstone. Stored: add fields at the end, with defaults."""
 
     size: int

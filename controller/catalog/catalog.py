@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from msgspec import Struct, json
@@ -31,6 +32,8 @@ JOURNAL = Table("dynrep_journal", {"part": "integer", "seq": "integer", "at": "r
 INBOX = Table("dynrep_inbox", {"id": "serial", "part": "integer", "body": "blob"})
 REPORTS = Table("dynrep_reports", {"name": "text", "value": "real"})
 TABLES = [META, OWNERS, PARTITIONS, OBJECTS, TIMERS, JOURNAL, INBOX, REPORTS]
+
+_name = itemgetter(0)
 
 
 class FencedError(Exception):
@@ -117,10 +120,10 @@ class Catalog:
         with database.transaction():
             self.check_fence(epochs)
             database.put(PARTITIONS, changes.partitions)
-            database.put(OBJECTS, changes.objects)
+            database.put(OBJECTS, sorted(changes.objects, key=_name))  # a tree is written fastest in order
             database.delete(OBJECTS, changes.forgotten)
-            database.put(TIMERS, changes.timers)
-            database.delete(TIMERS, changes.cleared_timers)
+            database.put(TIMERS, sorted(changes.timers, key=_name))
+            database.delete(TIMERS, sorted(changes.cleared_timers, key=_name))
             database.put(JOURNAL, changes.journal)
             database.delete(INBOX, changes.read_mail)
             database.put(INBOX, changes.mail, replace=False)

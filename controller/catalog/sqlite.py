@@ -71,7 +71,8 @@ class Sqlite(Database):
     def create(self, tables: Sequence[Table]) -> None:
         for table in tables:
             columns = ", ".join(f"{column} {_TYPES[kind]}" for column, kind in table.columns.items())
-            layout = "" if "serial" in table.columns.values() else "WITHOUT ROWID"
+            # Large rows within the key's own tree would make it deep.
+            layout = "" if {"serial", "blob"} & set(table.columns.values()) else "WITHOUT ROWID"
             key = ", ".join(table.key)
             self.query(f"CREATE TABLE IF NOT EXISTS {table.name} ({columns}, PRIMARY KEY ({key})) {layout}")
             if table.index:

@@ -7,9 +7,9 @@ from controller.core.changeover import change_over, needs_changeover, refuse_rem
 from controller.core.dispatcher import Dispatcher
 from controller.core.intake import Feed, Item
 from controller.core.partition import Partition
-from controller.core.ports import Changes, PartitionRow, Reader, Settings
-from controller.core.router import MAIL, Router
-from controller.core.state import Doubt, Forward, decode_mail
+from controller.core.ports import Changes, Message, PartitionRow, Reader, Settings
+from controller.core.router import MAIL, Inbox, Router
+from controller.core.state import Doubt, decode_mail
 from controller.core.working_set import WorkingSet
 from controller.errors import DynrepError
 from controller.sources import make_parser
@@ -17,7 +17,7 @@ from controller.wire import Ack, Status
 from offline_audit.journal import Gap
 
 VIEW_SECONDS = 0.2
-MAX_BATCH_FACTOR = 6
+MAX_BATCH_FACTOR = 10
 MAX_MAIL = 200_000  # beyond this, every controller works off its mail before it takes more from Kafka
 
 
@@ -45,10 +45,8 @@ class Core:
         partition.journal.append(Gap(partition.offset, offset))
         partition.progress.offset = self.feeds[number].position = offset
 
-    def feed(
-        self, number: int, records: Iterable[tuple[int, bytes | None]], position: int, wall: float
-    ) -> None:
-        """Take offsets and messages. `position` is the next offset that Kafka will deliver."""
+    def feed(self, number: int, records: Iterable[Message], position: int, wall: float) -> None:
+        """`position` is the next offset that Kafka will deliver."""
         self.feeds[number].add(
             records, position, self._parse, wall, wall + self._settings.run.max_future_seconds
         )
@@ -102,7 +100,7 @@ class Core:
             horizon = min((feed.horizon(wall, share) for feed in feeds), default=inf)
 
         letters = self._reader.mail(self.partitions, limit) if self._view.mail else ()
-        mail: dict[int, tuple[int, Forward]] = {}
+        mail: Inbox = {}
         order = -inf
         for number, owner, body in letters:
             message = decode_mail(body)
@@ -112,17 +110,15 @@ class Core:
             elif (order := max(order, message.event.time)) <= horizon:
                 mail[number] = (owner, message)
                 items.append((order, MAIL, number, message.event))
-        if feeding:
-            if len(letters) == limit:  # Kafka's records must not overtake the rest of the mail
-                horizon = min(horizon, order)
-            for feed in feeds:
-                items += feed.head(horizon, share)
+        if len(letters) == limit:  # Kafka's records must not overtake the rest of the mail
+            horizon = min(horizon, order)
+        runs = [run for feed in feeds if feeding and (run := feed.head(horizon, share)).events]
+        count = len(items) + sum(len(run.events) for run in runs)
 
-        items.sort()
-        self._router.apply(items, mail, changes)
+        self._router.apply(runs, items, mail, changes)
         # Saving objects is a step's main cost, so take more events at once while they share few objects.
         touched = sum(len(partition.touched) for partition in self.partitions.values())
-        self._batch = limit * min(MAX_BATCH_FACTOR, max(1, len(items) // max(1, touched)) ** 2)
+        self._batch = limit * min(MAX_BATCH_FACTOR, max(1, count // max(1, touched)) ** 2)
         for feed in feeds:
             partition = self.partitions[feed.number]
             feed.remove_before(partition.offset)
@@ -130,8 +126,8 @@ class Core:
             if partition.progress.offset is not None:
                 partition.progress.offset = feed.offset  # passes transaction markers and compacted records
             partition.caught_up_at = max(partition.caught_up_at, feed.caught_up_at)
-        more = len(letters) == limit or any(feed.items for feed in feeds)
-        changes.busy = more and bool(items or changes.read_mail)
+        more = len(letters) == limit or any(feed.waiting.events for feed in feeds)
+        changes.busy = more and bool(count or changes.read_mail)
         return len(changes.read_mail) == len(letters) < limit
 
     def _keep_time(self, changes: Changes, viewed: bool, mail_done: bool) -> None:

@@ -3,13 +3,14 @@
 Merging keeps the bill right for an object whose events are spread over several partitions.
 """
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import repeat
 from math import inf
-from operator import itemgetter
+from typing import NamedTuple
 
-from controller.core.ports import DeadLetter
+from controller.core.ports import DeadLetter, Message
 from controller.event_json import RejectedError
 from controller.sources import Parse
 from policies.events import Event
@@ -18,9 +19,20 @@ PATIENCE_SECONDS = 3.0  # how long the others wait for a partition whose records
 BEHIND_EVENTS = 10_000
 MAX_PROBES = 64
 
-# The time that orders it, its partition and offset, and what it was: None is a message that is no demand.
-Item = tuple[float, int, int, Event | DeadLetter | None]
-_time = itemgetter(0)
+Parsed = Event | DeadLetter | None  # None is a message that is no demand
+Item = tuple[float, int, int, Parsed]  # after the time that orders it, its partition and its offset
+
+
+class Run(NamedTuple):
+    """Consecutive records of one partition. In columns, since a tuple for each would cost a tenth more."""
+
+    partition: int
+    orders: list[float]
+    offsets: list[int]
+    events: list[Parsed]
+
+    def items(self) -> Iterator[Item]:
+        return zip(self.orders, repeat(self.partition), self.offsets, self.events, strict=False)
 
 
 class Feed:
@@ -28,7 +40,7 @@ class Feed:
 
     def __init__(self, number: int, position: int, wall: float) -> None:
         self.number = number
-        self.items: list[Item] = []
+        self.waiting = Run(number, [], [], [])
         self.position = position  # the next offset to be fed
         self.end: int | None = None
         self.caught_up_at = -inf
@@ -39,32 +51,29 @@ class Feed:
     @property
     def offset(self) -> int:
         """The next to be applied."""
-        return self.items[0][2] if self.items else self.position
+        return self.waiting.offsets[0] if self.waiting.offsets else self.position
 
     @property
     def lag(self) -> int:
         return max(0, max(self.end or 0, self.position) - self.offset)
 
     def add(
-        self,
-        records: Iterable[tuple[int, bytes | None]],
-        position: int,
-        parse: Parse,
-        wall: float,
-        latest: float,
+        self, records: Iterable[Message], position: int, parse: Parse, wall: float, latest: float
     ) -> None:
         """An event after `latest` is rejected."""
-        order, number, append = self._latest, self.number, self.items.append
-        for offset, message in records:
+        order, (number, orders, offsets, events) = self._latest, self.waiting
+        for record in records:
             try:
-                event = parse(message)
+                event = parse(record.value)
                 if event is not None and event.time > order:
                     if event.time > latest:
                         raise RejectedError("future", f"time: {event.time - wall:.0f} s ahead of the clock")
                     order = event.time
-                append((order, number, offset, event))
+                events.append(event)
             except RejectedError as error:
-                append((order, number, offset, DeadLetter(number, offset, message, error.reason, str(error))))
+                events.append(DeadLetter(number, record.offset, record.value, error.reason, str(error)))
+            orders.append(order)
+            offsets.append(record.offset)
         self._latest, self.position, self._fed_at = order, position, wall
 
     def probe(self, end: int, asked_at: float) -> None:
@@ -84,15 +93,20 @@ class Feed:
 
     def horizon(self, wall: float, limit: int) -> float:
         """Up to which time the records of all partitions may be applied, as far as this one goes."""
-        if self.items:
+        orders = self.waiting.orders
+        if orders:
             self._fed_at = wall
-        if len(self.items) > limit:
-            return self.items[limit - 1][0]
+        if len(orders) > limit:
+            return orders[limit - 1]
         coming = self.end is None or self.position < self.end
         return self._latest if coming and wall - self._fed_at < PATIENCE_SECONDS else inf
 
-    def head(self, horizon: float, limit: int) -> list[Item]:
-        return self.items[: min(limit, bisect_right(self.items, horizon, key=_time))]
+    def head(self, horizon: float, limit: int) -> Run:
+        number, orders, offsets, events = self.waiting
+        count = min(limit, bisect_right(orders, horizon))
+        return Run(number, orders[:count], offsets[:count], events[:count])
 
     def remove_before(self, offset: int) -> None:
-        del self.items[: bisect_right(self.items, offset - 1, key=itemgetter(2))]
+        _, orders, offsets, events = self.waiting
+        count = bisect_left(offsets, offset)
+        del orders[:count], offsets[:count], events[:count]

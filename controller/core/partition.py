@@ -1,8 +1,10 @@
 """One partition's clock, ledger and journal: the half of the core that decides."""
 
+from collections.abc import Iterator
 from math import ceil, inf
 
 from controller.core.holdings import Holdings
+from controller.core.intake import Item, Run
 from controller.core.ports import EXPIRY, Changes, PartitionRow, Settings
 from controller.core.state import (
     Holding,
@@ -66,6 +68,30 @@ class Partition:
         if source != self.progress.source:
             self.progress.source = source
             self.journal.append(Reading(self.offset, source))
+
+    def apply_plain_reads(self, run: Run) -> Iterator[Item]:
+        """A short cut for reads that are on time and concern only the policy. Yields the rest, in turn."""
+        progress, touched, slots = self.progress, self.touched, self._objects.slots
+        place = self.placer.apply
+        for offset, event in zip(run.offsets, run.events, strict=True):
+            if type(event) is Event and event.op == "read" and (slot := slots.get(event.object)) is not None:
+                record, now, window_end = slot.record, event.time, progress.window_end
+                life = record.life
+                if (
+                    life is not None
+                    and life.forget_at is None
+                    and life.size == event.size
+                    and window_end is not None
+                    and progress.clock <= now <= window_end
+                    and not (record.stranded or progress.flood)
+                ):
+                    progress.clock, progress.offset = now, offset + 1
+                    progress.idled = progress.closed = False
+                    progress.events += 1
+                    touched[slot.name] = slot
+                    place(record.copies, "read", event, now)
+                    continue
+            yield 0.0, self.number, offset, event
 
     def apply(self, slot: Slot, event: Event, partition: int, offset: int) -> None:
         """Apply an event first seen at `partition` and `offset`, after `advance` to its time."""

@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from msgspec import Struct
+
 from controller.config.model import RunSection
 from controller.config.source import SourceSection
 from controller.core.state import Controls
@@ -34,6 +36,13 @@ class Settings:
     follow_wall_clock: bool = True
     stop_at_end: bool = False
     step_size: int = 20_000  # the most timers in one step, and about the most objects
+
+
+class Message(Struct, gc=False):
+    """One record of the topic."""
+
+    offset: int
+    value: bytes | None
 
 
 class PartitionRow(NamedTuple):

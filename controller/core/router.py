@@ -1,10 +1,11 @@
 """Takes each event to the partition that owns its object."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 
 from msgspec import json
 
-from controller.core.intake import Item
+from controller.core.intake import Item, Run
 from controller.core.partition import Partition
 from controller.core.ports import Changes, DeadLetter, Reader, Settings
 from controller.core.state import Forward, Record, encode
@@ -13,10 +14,11 @@ from controller.errors import DynrepError
 from offline_audit.journal import Forwarded, Skip
 from policies.events import Event
 
-MAX_WINDOWS_PER_STEP = 128
+MAX_WINDOWS_PER_STEP = 256
 
 # An event from the inbox sorts among the items by its time, with this in place of a partition.
 MAIL = -1
+Inbox = dict[int, tuple[int, Forward]]  # by id, with the owning partition
 
 
 class Router:
@@ -25,11 +27,38 @@ class Router:
     ) -> None:
         self._settings, self._reader, self._objects, self._partitions = settings, reader, objects, partitions
 
-    def apply(self, items: list[Item], mail: dict[int, tuple[int, Forward]], changes: Changes) -> bool:
-        """Apply `items` in order, and return whether all were."""
+    def apply(self, runs: Sequence[Run], letters: Sequence[Item], mail: Inbox, changes: Changes) -> None:
+        """Apply Kafka's `runs` and the inbox's `letters` in order of time, as far as one step may go."""
+        if not letters and self._are_independent(runs):
+            for run in runs:
+                rest = self._partitions[run.partition].apply_plain_reads(run)
+                self._route(rest, mail, {}, max(1, MAX_WINDOWS_PER_STEP // len(runs)), changes)
+            return
+        items = sorted(chain(letters, *(run.items() for run in runs)))
+        askers = {
+            event.object: mail[offset][0] if number == MAIL else number
+            for _, number, offset, event in reversed(items)
+            if type(event) is Event and event.object not in self._objects.slots
+        }
+        self._route(items, mail, self._find_owners(askers), MAX_WINDOWS_PER_STEP, changes)
+
+    def _are_independent(self, runs: Sequence[Run]) -> bool:
+        """Whether each run has only its own partition's objects, so that their order does not matter."""
+        askers: dict[str, int] = {}
+        for run in runs:
+            own = {event.object: run.partition for event in run.events if type(event) is Event}
+            if not askers.keys().isdisjoint(own):
+                return False
+            askers |= own
+        if self._find_owners(askers):
+            return False
+        slots = self._objects.slots
+        return all(name not in slots or slots[name].partition == number for name, number in askers.items())
+
+    def _route(
+        self, items: Iterable[Item], mail: Inbox, foreign: dict[str, int], windows: int, changes: Changes
+    ) -> None:
         partitions, slots, limit = self._partitions, self._objects.slots, self._settings.step_size
-        foreign = self._find_owners(items, mail)
-        windows = 0
         for _, number, offset, event in items:
             if type(event) is not Event:
                 self._pass_over(partitions[number], offset, event, changes)
@@ -42,9 +71,9 @@ class Router:
                 owner = partitions[slot.partition]
                 window_end = owner.progress.window_end
                 if window_end is None or event.time > window_end:
-                    windows += 1
-                    if windows > MAX_WINDOWS_PER_STEP or not owner.advance(event.time, limit):
-                        return False
+                    windows -= 1
+                    if windows < 0 or not owner.advance(event.time, limit):
+                        return
 
             if number == MAIL:
                 changes.read_mail.append((offset,))
@@ -61,16 +90,10 @@ class Router:
             progress.offset = offset + 1
             if progress.flood:
                 progress.flood -= 1
-        return True
 
-    def _find_owners(self, items: Sequence[Item], mail: dict[int, tuple[int, Forward]]) -> dict[str, int]:
+    def _find_owners(self, askers: dict[str, int]) -> dict[str, int]:
         """Cache our objects, and return the owners of the others. A new one is its first asker's."""
         slots = self._objects.slots
-        askers = {
-            event.object: mail[offset][0] if number == MAIL else number
-            for _, number, offset, event in reversed(items)
-            if type(event) is Event and event.object not in slots
-        }
         foreign = self._objects.load(askers)
         # Another controller may meet the same new object, or forget it again, so the catalog decides.
         while self._settings.shared and (

@@ -62,7 +62,7 @@ class Change(Struct):
     after: str = ""
 
 
-class Progress(Struct):
+class Progress(Struct, gc=False):
     """One partition, apart from its objects."""
 
     terms: str  # as JSON

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
+from controller.core.ports import Message
 from controller.daemon.health import Health
 from controller.kafka.connection import DEADLINE_SECONDS, KAFKA_ERRORS
 from controller.lifetime import Backoff
@@ -17,10 +18,10 @@ from controller.lifetime import Backoff
 PROBE_SECONDS = 0.3
 PROBE_DEADLINE_SECONDS = 5.0
 GROUP_COMMIT_SECONDS = 5.0
-MAX_BUFFERED = 160_000  # records, over all partitions
+MAX_BUFFERED = 400_000  # records, over all partitions
 MAX_UNPARSED_BYTES = 64 * 2**20
 
-_offset_and_value, _size = attrgetter("offset", "value"), attrgetter("serialized_value_size")
+_value = attrgetter("value")
 
 
 class OffsetsMovedError(Exception):
@@ -29,7 +30,7 @@ class OffsetsMovedError(Exception):
 
 class Fetched(NamedTuple):
     partition: int
-    records: list[tuple[int, bytes | None]]
+    records: list[Message]
     position: int
 
 
@@ -89,9 +90,8 @@ class Fetcher:
             for number, partition in self._partitions.items():
                 position = await consumer.position(partition)
                 if position != self._positions[number]:
-                    batch = batches.get(partition, ())
-                    records = list(map(_offset_and_value, batch))
-                    self._unparsed_bytes += sum(map(_size, batch))
+                    records = batches.get(partition, [])
+                    self._unparsed_bytes += sum(map(len, filter(None, map(_value, records))))
                     self._fetched.append(Fetched(number, records, position))
                     self._positions[number] = position
                     self._news.set()

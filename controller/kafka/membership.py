@@ -8,6 +8,7 @@ from typing import Any
 from aiokafka import ConsumerRebalanceListener
 
 from controller.config.model import KafkaSection
+from controller.kafka.bare_records import bare
 from controller.kafka.connection import open_consumer
 
 
@@ -34,6 +35,7 @@ async def join_group(kafka: KafkaSection, group: str, instance: str | None) -> A
     """With an `instance`, a process takes its crashed predecessor's place without waiting for a timeout."""
     async with open_consumer(
         kafka,
+        value_deserializer=bare,
         group_id=group,
         group_instance_id=instance,
         session_timeout_ms=int(kafka.session_seconds * 1000),

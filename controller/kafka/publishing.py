@@ -39,11 +39,11 @@ async def ensure_topic(kafka: KafkaSection, producer: Any, partitions: int) -> l
 class Publisher:
     """Builds batches itself, which is several times faster than a `send` for each message."""
 
-    def __init__(self, producer: Any, topic: str, partitions: list[int]) -> None:
+    def __init__(self, producer: Any, topic: str, partitions: list[int], partitioner: Any = None) -> None:
         self._producer, self._topic = producer, topic
         self._open: dict[int, Any] = {}
         self._in_flight: deque[asyncio.Future[Any]] = deque()
-        choose = DefaultPartitioner()
+        choose = partitioner or DefaultPartitioner()
         self._partition_of = lru_cache(maxsize=100_000)(lambda key: int(choose(key, partitions, partitions)))
 
     async def add(self, key: bytes, value: bytes) -> None:

@@ -5,7 +5,6 @@ import random
 import zlib
 from contextlib import closing
 from math import fsum
-from typing import NamedTuple
 
 from controller.audit.as_run import find_runs
 from controller.audit.report import read_report
@@ -14,7 +13,7 @@ from controller.catalog.catalog import Catalog
 from controller.catalog.connect import connect
 from controller.config import Config
 from controller.core.core import Core
-from controller.core.ports import Changes, Settings
+from controller.core.ports import Changes, Message, Settings
 from controller.core.state import decode_progress, encode
 from controller.kafka.reading import OffsetsLostError
 from offline_audit.journal import Baseline, Checkpoint
@@ -23,11 +22,6 @@ from policies.lifecycle import judge
 
 START = 1_700_000_000
 SITES = {"a": 1, "b": 2, "c": 5}
-
-
-class Record(NamedTuple):
-    offset: int
-    value: bytes
 
 
 def event(at, name, site, size=10, op="read"):
@@ -79,7 +73,7 @@ class World:
 
     def records(self, partition, offsets):
         messages = self.topic[partition]
-        return [Record(offset, messages[offset]) for offset in offsets if messages[offset] is not None]
+        return [Message(offset, messages[offset]) for offset in offsets if messages[offset] is not None]
 
     async def read(self, partition, offsets):
         if offsets.start < self.first_offsets[partition]:

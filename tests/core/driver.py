@@ -6,7 +6,7 @@ from dataclasses import replace
 from controller.config.model import RunSection
 from controller.config.source import SourceSection
 from controller.core.core import Core
-from controller.core.ports import Settings
+from controller.core.ports import Message, Settings
 from policies.prices import Prices
 from policies.terms import Terms
 
@@ -36,7 +36,8 @@ class Driver:
         for number, messages in enumerate(self.topic):
             start = self.core.feeds[number].position
             records = [
-                (start + n, json.dumps(m).encode()) for n, m in enumerate(messages[start : start + most])
+                Message(start + n, json.dumps(m).encode())
+                for n, m in enumerate(messages[start : start + most])
             ]
             self.core.feed(number, records, start + len(records), self.wall)
             self.core.probe(number, len(messages), self.wall)

@@ -9,6 +9,7 @@ import pytest
 from controller.catalog.catalog import Catalog
 from controller.catalog.sqlite import Sqlite
 from controller.control.explain import cost_of
+from controller.core.router import Router
 from controller.errors import UsageError
 from offline_audit.comparison import Comparison
 from offline_audit.journal import Baseline, Checkpoint
@@ -73,6 +74,28 @@ def test_events_on_any_partition_give_one_bill(open_catalog):  # noqa: F811
     partitions = Driver(open_catalog(), topic, shared=True, step_size=20).finish()
     assert sum(progress.events for progress in partitions) == len(events)
     assert total(partitions) == pytest.approx(replayed(events, TERMS), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_short_cut_for_plain_reads_changes_nothing(seed, monkeypatch):
+    draw, topic = random.Random(seed), [[], [], []]
+    for event in workload(seed, 600):
+        home = zlib.crc32(event["object"].encode()) % 3
+        event["size"] = 5 if draw.random() < 0.9 else 6
+        event["time"] = max(0, event["time"] - draw.choices([0, 9], [15, 1])[0])
+        event["site"] = draw.choices([event["site"], "unknown"], [30, 1])[0]
+        topic[draw.choices([home, 0], [60, 1])[0]].append(event)
+
+    def outcome():
+        catalog = Catalog(Sqlite(None))
+        partitions = Driver(catalog, topic, step_size=30).finish()
+        journals = [[e for _, batch in catalog.journal(n, 0, 10**6) for e in batch] for n in range(3)]
+        counts = [(p.events, p.offset, p.clock, p.flood, p.counts, p.ledger.decisions) for p in partitions]
+        return counts, [[(type(e), e.offset) for e in j] for j in journals], total(partitions)
+
+    *short, cost = outcome()
+    monkeypatch.setattr(Router, "_are_independent", lambda *_: False)
+    assert outcome() == (*short, pytest.approx(cost, rel=1e-12))
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 
 from controller.catalog.catalog import Catalog, FencedError
 from controller.catalog.sqlite import Sqlite
+from controller.core.ports import Message
 from controller.daemon.fetcher import Fetched
 from controller.daemon.tenure import Tenure
 from tests.core.driver import SETTINGS
@@ -21,7 +22,7 @@ def serve(catalog):
 def apply(tenure, site, op):
     offset = tenure.offsets[0]
     message = json.dumps({"time": 1, "object": "x", "site": site, "size": 1, "op": op}).encode()
-    tenure.step([Fetched(0, [(offset, message)], offset + 1)], (time.time(), {0: offset + 1}), {}, [])
+    tenure.step([Fetched(0, [Message(offset, message)], offset + 1)], (time.time(), {0: offset + 1}), {}, [])
 
 
 def test_a_successors_records_fence_instead_of_crashing():

@@ -5,6 +5,7 @@ from math import inf
 
 from controller.catalog.catalog import FencedError
 from controller.core.core import Core
+from controller.core.ports import Message
 from controller.errors import UsageError
 from tests.simulator.safety import Step
 from tests.simulator.timeline import ViolationError
@@ -175,7 +176,7 @@ class Controller:
             asked_at[number] = time.now()
             if start < len(log):
                 end = time.random.randrange(start, len(log)) if time.strikes("short_fetch") else len(log)
-                records = [(at, log[at].body) for at in range(start, end) if log[at].body is not None]
+                records = [Message(at, log[at].body) for at in range(start, end) if log[at].body is not None]
                 if end > start:
                     core.feed(number, records, end, self.wall())
                 unread |= end < len(log)

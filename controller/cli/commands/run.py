@@ -1,5 +1,6 @@
 """`dynrep run`."""
 
+import gc
 from enum import StrEnum
 from typing import Annotated
 
@@ -38,7 +39,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Run the controller: read events, decide, and command the sites."""
-    from controller.audit.once import audit_once
+    gc.set_threshold(100_000)  # the imports make many objects and no garbage
     from controller.config import load_config
     from controller.control.status import read_status, status_text
     from controller.daemon.run import run_controller, settings_of
@@ -56,5 +57,7 @@ def command(
     )
     if run_until_signal(run_controller(loaded, config, settings, promote, skip_lost_events)):
         if loaded.audit.enabled:
+            from controller.audit.once import audit_once  # brings in NumPy, which a controller does not need
+
             run_until_signal(audit_once(loaded))
         show(read_status(loaded), as_json, status_text)
