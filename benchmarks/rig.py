@@ -24,7 +24,8 @@ from tests.servers.server import clean_environment
 from tests.system.deployment import Deployment
 
 PRICES = {"per_size": "GiB", "per_time": "second", "transfer": 21600}
-JVM = ("-Xms512m", "-Xmx1g", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20")
+# Without the optimizing compiler, which would take most of a core for the first minutes.
+JVM = ("-Xms512m", "-Xmx1g", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20", "-XX:TieredStopAtLevel=1")
 
 
 class Usage(NamedTuple):
