@@ -1,17 +1,14 @@
-"""How fast `dynrep replay` is, and how much memory it needs. Run `python -m benchmarks.replay`."""
+"""How fast `dynrep replay` is, and how much memory it needs."""
 
 import gzip
-import json
-import os
 import random
-import subprocess
-import sys
 import tempfile
 from itertools import accumulate
 from pathlib import Path
 from statistics import median
 
-ROOT = Path(__file__).parents[1]
+from benchmarks.measured import ROOT, Measured, Usage
+
 REAL_TRACE = ROOT.parent / "shared" / "traces" / "cran-week.csv.gz"
 SITES = ("us", "eu-west", "eu-central", "japan", "china", "latam", "india", "eu-north", "rest", "oceania")
 RATES = (1, 1.1, 1.2, 1.5, 1.6, 2.1, 2.3, 2.7, 3.1, 4)  # Zuo, Tang, Lee and Cai's third set
@@ -26,9 +23,10 @@ def replay_vs_csv(rounds: int = 3) -> float:
         ratios = []
         for _ in range(rounds):
             # A pass on each side, because a shared machine's speed drifts.
-            before = _measure("-c", BARE_PASS, trace)[0]
-            seconds = _replay(folder, trace)[0]
-            ratios.append(2 * seconds / (before + _measure("-c", BARE_PASS, trace)[0]))
+            before = Measured("-c", BARE_PASS, trace).finish()
+            ours = _replay(folder, trace)
+            after = Measured("-c", BARE_PASS, trace).finish()
+            ratios.append(2 * ours.cpu_seconds / (before.cpu_seconds + after.cpu_seconds))
         return median(ratios)
 
 
@@ -44,15 +42,19 @@ def growth(events: int = 400_000, objects: int = 10_000, memory_mib: int = 32) -
     with tempfile.TemporaryDirectory() as name:
         for label, (count, names, sites) in shapes.items():
             trace = write_trace(Path(name) / "trace.csv", count, names, sites)
-            seconds, peak_mib = _replay(Path(name), trace, "--memory-mib", str(memory_mib), sites=sites)
-            measured = {"file_mib": trace.stat().st_size / 2**20, "cpu_s": seconds, "rss_mib": peak_mib}
+            usage = _replay(Path(name), trace, "--memory-mib", str(memory_mib), sites=sites)
+            measured = {
+                "file_mib": trace.stat().st_size / 2**20,
+                "cpu_s": usage.cpu_seconds,
+                "rss_mib": usage.peak_mib,
+            }
             figures[label] = {key: round(value, 1) for key, value in measured.items()}
     return figures
 
 
 def write_trace(path: Path, events: int, objects: int, sites: int = len(SITES)) -> Path:
     """A week of reads with Zipf-like popularity, in order of time."""
-    draw, names = random.Random(1), list(_prices(sites))
+    draw, names = random.Random(1), list(storage_prices(sites))
     popularity = list(accumulate(1 / (rank + 20) for rank in range(objects)))
     traffic = list(accumulate(1 / (rank + 1) for rank in range(sites)))
     with gzip.open(path, "wt", 6) if path.suffix == ".gz" else path.open("w") as file:
@@ -65,28 +67,13 @@ def write_trace(path: Path, events: int, objects: int, sites: int = len(SITES)) 
     return path
 
 
-def _prices(sites: int) -> dict[str, float]:
+def storage_prices(sites: int) -> dict[str, float]:
     return {f"{SITES[n % 10]}{n // 10 or ''}": RATES[n % 10] for n in range(sites)}
 
 
-def _replay(folder: Path, trace: Path, *flags: str, sites: int = len(SITES)) -> tuple[float, float]:
+def _replay(folder: Path, trace: Path, *flags: str, sites: int = len(SITES)) -> Usage:
     config = folder / "config.toml"
-    storage = "".join(f"sites.{site}.storage = {rate}\n" for site, rate in _prices(sites).items())
+    storage = "".join(f"sites.{site}.storage = {rate}\n" for site, rate in storage_prices(sites).items())
     config.write_text(f'origin = "us"\nprices = {{ per_time = "second", transfer = 21600 }}\n{storage}')
-    return _measure("-m", "controller", "replay", trace, "-c", config, "--policy", "zuo", "--json", *flags)
-
-
-def _measure(*arguments: str | Path) -> tuple[float, float]:
-    """The CPU seconds and peak MiB of one Python process."""
-    with tempfile.TemporaryFile("w+") as output:
-        child = subprocess.Popen([sys.executable, *arguments], cwd=ROOT, stdout=output, stderr=output)
-        _, status, usage = os.wait4(child.pid, 0)
-        child.returncode = os.waitstatus_to_exitcode(status)
-        if child.returncode:
-            output.seek(0)
-            raise RuntimeError(f"{arguments} failed:\n{output.read()}")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-if __name__ == "__main__":
-    print(json.dumps({"growth": growth(), "replay_vs_csv": round(replay_vs_csv(), 2)}))
+    arguments = ("replay", trace, "-c", config, "--policy", "zuo", "--json", *flags)
+    return Measured("-m", "controller", *arguments).finish()

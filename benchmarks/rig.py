@@ -1,18 +1,15 @@
-"""The servers, the trace and the measuring that the benchmarks share."""
+"""The servers and the trace that the benchmarks share."""
 
 import contextlib
 import functools
 import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
 import zlib
 from pathlib import Path
-from typing import NamedTuple
 
-from benchmarks.replay import RATES, REAL_TRACE, ROOT, SITES, write_trace
+from benchmarks.measured import ROOT, Measured
+from benchmarks.replay import RATES, REAL_TRACE, SITES, write_trace
 from controller.kafka.connection import open_producer
 from controller.kafka.publishing import Publisher, ensure_topic
 from tests.servers.dynrep import Dynrep
@@ -20,51 +17,11 @@ from tests.servers.kafka import Kafka
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.postgres import Postgres
 from tests.servers.process import Process, run_blocking, wait_until
-from tests.servers.server import clean_environment
 from tests.system.deployment import Deployment
 
 PRICES = {"per_size": "GiB", "per_time": "second", "transfer": 21600}
 # Without the optimizing compiler, which would take most of a core for the first minutes.
 JVM = ("-Xms512m", "-Xmx1g", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20", "-XX:TieredStopAtLevel=1")
-
-
-class Usage(NamedTuple):
-    cpu_seconds: float
-    wall_seconds: float
-    peak_mib: float
-    output: str
-
-
-class Measured:
-    """A Python process whose whole life is measured, start-up included."""
-
-    def __init__(self, *arguments, cwd=ROOT):
-        ports = {"DYNREP_METRICS__PORT": "0", "DYNREP_AUDIT__METRICS_PORT": "0"}
-        self._output, self._errors = (tempfile.TemporaryFile("w+") for _ in range(2))  # noqa: SIM115
-        self._started_at = time.monotonic()
-        self.child = subprocess.Popen(
-            [sys.executable, *map(str, arguments)],
-            cwd=cwd,
-            env=clean_environment() | ports | {"PYTHONPATH": str(ROOT)},
-            stdout=self._output,
-            stderr=self._errors,
-        )
-
-    def finish(self):
-        with self._output, self._errors:
-            try:
-                _, status, usage = os.wait4(self.child.pid, 0)
-            except BaseException:
-                self.child.kill()
-                raise
-            self.child.returncode = os.waitstatus_to_exitcode(status)
-            self._output.seek(0), self._errors.seek(0)
-            if self.child.returncode:
-                raise RuntimeError(f"{self.child.args} failed:\n{self._errors.read()[-4000:]}")
-            seconds = time.monotonic() - self._started_at
-            return Usage(
-                usage.ru_utime + usage.ru_stime, seconds, usage.ru_maxrss / 1024, self._output.read()
-            )
 
 
 def measure_dynrep(live, name, *flags):

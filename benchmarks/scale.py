@@ -1,7 +1,5 @@
 """Millions of objects."""
 
-import os
-import signal
 import time
 
 from benchmarks.replay import SITES
@@ -15,11 +13,6 @@ PATIENCE_SECONDS = 3600
 
 def _await(condition, what, pause_seconds=1.0):
     wait_until(lambda: condition() or time.sleep(pause_seconds), what, PATIENCE_SECONDS)
-
-
-def _stop(process):
-    os.kill(process.child.pid, signal.SIGTERM)
-    return process.finish()
 
 
 def millions(rig, objects=5_000_000):
@@ -52,7 +45,7 @@ def millions(rig, objects=5_000_000):
             )
         window_seconds = time.monotonic() - closed_at
     finally:
-        ours, theirs = _stop(controller), _stop(audit)
+        ours, theirs = controller.stop(), audit.stop()
 
     before = live.status()
     fill(live, [(START + 3 * 3600 + 2, "data/000/000000000.bin", "japan")])

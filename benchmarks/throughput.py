@@ -4,8 +4,9 @@ import json
 import secrets
 from statistics import median
 
-from benchmarks.replay import _prices, write_trace
-from benchmarks.rig import Measured, measure_dynrep, note
+from benchmarks.measured import Measured
+from benchmarks.replay import storage_prices, write_trace
+from benchmarks.rig import measure_dynrep, note
 
 TO_THE_END = ("--clock", "event", "--stop-at-end", "--json")
 
@@ -77,7 +78,7 @@ def growth(rig, events=300_000, objects=10_000):
         "sites_x10": (events, objects, 100),
     }
     for label, shape in shapes.items():
-        sites = _prices(shape[2])
+        sites = storage_prices(shape[2])
         topic = filled_topic(rig, write_trace(rig.dynrep.cwd / "growth.csv", *shape), sites)
         live, figures = run_live(rig, topic, sites=sites)
         note(f"growth_{label}", figures | {"audit": _audit(live)})
