@@ -48,7 +48,7 @@ def _audit(live):
     return {"per_cpu_second": round(events / usage.cpu_seconds), "rss_mib": round(usage.peak_mib)}
 
 
-def against_peers(rig, rounds=2):
+def against_peers(rig, rounds=3):
     """In turns, because a shared machine's speed drifts."""
     topic, quix, bare = filled_topic(rig, rig.trace), [], []
     for _ in range(rounds):

@@ -19,13 +19,13 @@ class Event(Struct, frozen=True, gc=False):
     version: str | None = None
 
 
-class Decision(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True):
+class Decision(Struct, frozen=True, gc=False, omit_defaults=True):
     """One priced step of a policy. Only a transfer has a `source`."""
 
     time: float
     command: Action
     object: str
     site: str
-    source: str | None = None
     reason: str
     size: int
+    source: str | None = None

@@ -24,7 +24,8 @@ class Placer:
         self.policy = make_policy(terms)
         self.ledger = ledger
         self._on_decision = on_decision
-        self._rank = terms.prices.expiry_rank
+        self._rank, self._uniform = terms.prices.expiry_rank, terms.prices.uniform
+        self._count_keys: dict[Action, dict[str, str]] = {"create": {}, "drop": {}, "transfer": {}}
 
     def apply(self, copies: Copies | None, verdict: Verdict, event: Event, now: float) -> Copies | None:
         """Apply a judged event at the clock `now`. Returns the object's copies, or None once deleted."""
@@ -56,17 +57,19 @@ class Placer:
 
     def expire(self, name: str, copies: Copies, before: float) -> None:
         """Fire the expiries earlier than `before`, in order."""
-        until = copies.until
+        until, rank = copies.until, self._rank
         previous, repeats = -inf, 0
-        while (due := min(until.values())) < before:
+        while True:
+            due, site = inf, ""
+            for other, expiry in until.items():
+                if expiry < due or (expiry == due and site and rank[other] < rank[site]):
+                    due, site = expiry, other
+            if due >= before:
+                break
             repeats = repeats + 1 if due <= previous else 0
             if repeats > MAX_EXPIRIES_AT_ONE_INSTANT:
                 raise PolicyError(f"policy {self.terms.policy} neither drops nor renews a copy of {name!r}")
             previous = due
-            site = ""
-            for other, expiry in until.items():
-                if expiry == due and (not site or self._rank[other] < self._rank[site]):
-                    site = other
             self.policy.on_expiry(copies, site, due)
             self._book(name, copies, due)
         copies.due = due
@@ -148,8 +151,11 @@ class Placer:
         copies.moves.clear()
 
     def _transfer(self, name: str, holders: list[str], site: str, size: int, now: float, reason: str) -> None:
-        if self.prices.uniform:
-            source = holders[0] if len(holders) == 1 else max(holders, key=self._rank.__getitem__)
+        if self._uniform:
+            source, rank = holders[0], self._rank
+            for holder in holders:  # thrice as fast as `max` with a key
+                if rank[holder] > rank[source]:
+                    source = holder
         else:
             source = self.prices.sources(holders, site, size)[0]
         self.ledger.account(site).transfer += self.prices.transfer_cost(source, site, size)
@@ -158,12 +164,8 @@ class Placer:
     def _decide(
         self, now: float, action: Action, name: str, site: str, source: str | None, reason: str, size: int
     ) -> None:
-        key = f"{action} {reason}"
-        counts = self.ledger.decisions
+        counts, keys = self.ledger.decisions, self._count_keys[action]
+        key = keys.get(reason) or keys.setdefault(reason, f"{action} {reason}")
         counts[key] = counts.get(key, 0) + 1
         if self._on_decision is not None:
-            self._on_decision(
-                Decision(
-                    time=now, command=action, object=name, site=site, source=source, reason=reason, size=size
-                )
-            )
+            self._on_decision(Decision(now, action, name, site, reason, size, source))

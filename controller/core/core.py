@@ -131,7 +131,7 @@ class Core:
         return len(changes.read_mail) == len(letters) < limit
 
     def _keep_time(self, changes: Changes, viewed: bool, mail_done: bool) -> None:
-        settings, view, limit = self._settings, self._view, self._settings.step_size
+        settings, view, limit = self._settings, self._view, self._settings.step_share(len(self.partitions))
         ending = (
             settings.stop_at_end
             and viewed

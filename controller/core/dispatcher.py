@@ -111,7 +111,7 @@ class Dispatcher:
     def _wake(self, partition: Partition, changes: Changes) -> list[Slot]:
         """The objects whose wait is over, the longest waiting first."""
         reconciler, progress = self.reconciler, partition.progress
-        limit = max(1, self._settings.step_size // 4)
+        limit = self._settings.step_share(max(4, len(self._partitions)))
         queues = [(site_queue(name), inf, site.room) for name, site in reconciler.sites.items()]
         queues += [
             (DROPS, inf, int(min(reconciler.drops_left, limit))),

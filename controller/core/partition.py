@@ -19,6 +19,7 @@ from controller.core.state import (
 from controller.core.working_set import Slot, WorkingSet
 from controller.errors import UsageError
 from offline_audit.journal import Baseline, Checkpoint, Clock, Entry, Reading, encode_entries
+from policies.copies import Copies
 from policies.events import Decision, Event
 from policies.lifecycle import Verdict, judge
 from policies.placer import Placer
@@ -71,27 +72,35 @@ class Partition:
 
     def apply_plain_reads(self, run: Run) -> Iterator[Item]:
         """A short cut for reads that are on time and concern only the policy. Yields the rest, in turn."""
-        progress, touched, slots = self.progress, self.touched, self._objects.slots
-        place = self.placer.apply
+        progress, place = self.progress, self.placer.apply
+        plain: dict[str, Copies] = {}
         for offset, event in zip(run.offsets, run.events, strict=True):
-            if type(event) is Event and event.op == "read" and (slot := slots.get(event.object)) is not None:
-                record, now, window_end = slot.record, event.time, progress.window_end
-                life = record.life
+            if type(event) is Event:
+                now, copies = event.time, plain.get(event.object)
+                if copies is None and (copies := self._touch_if_plain(event.object)) is not None:
+                    plain[event.object] = copies
                 if (
-                    life is not None
-                    and life.forget_at is None
-                    and life.size == event.size
-                    and window_end is not None
+                    copies is not None
+                    and event.op == "read"
+                    and event.size == copies.size
+                    and (window_end := progress.window_end) is not None
                     and progress.clock <= now <= window_end
-                    and not (record.stranded or progress.flood)
+                    and not progress.flood
                 ):
                     progress.clock, progress.offset = now, offset + 1
                     progress.idled = progress.closed = False
                     progress.events += 1
-                    touched[slot.name] = slot
-                    place(record.copies, "read", event, now)
+                    place(copies, "read", event, now)
                     continue
+                plain.pop(event.object, None)
             yield 0.0, self.number, offset, event
+
+    def _touch_if_plain(self, name: str) -> Copies | None:
+        slot = self._objects.slots.get(name)
+        if slot is None or slot.record.copies is None or slot.record.stranded:
+            return None
+        self.touched[slot.name] = slot
+        return slot.record.copies
 
     def apply(self, slot: Slot, event: Event, partition: int, offset: int) -> None:
         """Apply an event first seen at `partition` and `offset`, after `advance` to its time."""
@@ -147,7 +156,8 @@ class Partition:
                 holdings.doubt(record, site)
 
     def _decided(self, decision: Decision) -> None:
-        slot = self.changed[decision.object] = self._objects.slots[decision.object]
+        slot = self._objects.slots[decision.object]
+        self.changed[slot.name] = slot
         record, site = slot.record, decision.site
         if decision.command == "create":
             record.placed[site] = (decision.time, decision.reason)

@@ -37,6 +37,10 @@ class Settings:
     stop_at_end: bool = False
     step_size: int = 20_000  # the most timers in one step, and about the most objects
 
+    def step_share(self, partitions: int) -> int:
+        """Each partition's part of a step, so that a step is no longer with many partitions."""
+        return max(1, self.step_size // max(1, partitions))
+
 
 class Message(Struct, gc=False):
     """One record of the topic."""

@@ -58,7 +58,8 @@ class Router:
     def _route(
         self, items: Iterable[Item], mail: Inbox, foreign: dict[str, int], windows: int, changes: Changes
     ) -> None:
-        partitions, slots, limit = self._partitions, self._objects.slots, self._settings.step_size
+        partitions, slots = self._partitions, self._objects.slots
+        limit = self._settings.step_share(len(partitions))
         for _, number, offset, event in items:
             if type(event) is not Event:
                 self._pass_over(partitions[number], offset, event, changes)

@@ -138,21 +138,27 @@ def test_a_config_with_none_of_the_catalogs_sites_is_refused():
         driver.restart(terms=replace(TERMS, prices=Prices({"z": 1}, 1), origin="z"))
 
 
-def test_many_expiries_at_one_instant_take_bounded_steps_and_let_events_through():
+@pytest.mark.parametrize("partitions", [1, 5])
+@pytest.mark.parametrize("window_seconds", [3600, 50])
+def test_many_expiries_at_one_instant_take_bounded_steps(partitions, window_seconds):
     def read(name, time):
         return {"time": time, "object": name, "site": "b", "size": 1}
 
-    topic = [[read(f"o{index}", 1) for index in range(200)]]
-    driver = Driver(Catalog(Sqlite(None)), topic, step_size=20, window_seconds=3600)
+    def total(figure):
+        return sum(figure(partition.progress) for partition in driver.core.partitions.values())
+
+    topic = [[read(f"o{n}", 1) for n in range(first, 200, partitions)] for first in range(partitions)]
+    driver = Driver(Catalog(Sqlite(None)), topic, step_size=20, window_seconds=window_seconds)
     while driver.step().busy:
         pass
-    progress = driver.core.partitions[0].progress
+    closes_a_window = window_seconds < 100  # which takes one more turn of expiries, and holds later events
     for count in range(1, 4):
-        topic[0].append(read("new", 100))
-        assert len(driver.step().objects) <= 21
-        assert progress.events == 200 + count
-    assert 0 < progress.ledger.decisions["drop expired"] < 200
-    assert driver.finish()[0].ledger.decisions["drop expired"] == 200
+        for number, messages in enumerate(topic):
+            messages.append(read(f"new{number}", 100))
+        assert len(driver.step().objects) <= 20 * (1 + closes_a_window) + partitions
+        assert total(lambda progress: progress.events) == 200 + (0 if closes_a_window else count * partitions)
+    assert 0 < total(lambda progress: progress.ledger.decisions["drop expired"]) < 200
+    assert sum(progress.ledger.decisions["drop expired"] for progress in driver.finish()) == 200
 
 
 def test_a_tombstone_is_forgotten_after_its_time():
