@@ -1,14 +1,10 @@
 """Lets a consumer yield bare `Message`s. aiokafka's full records cost more to build than events to parse."""
 
-from collections.abc import Callable
 from typing import Any
 
 from aiokafka.consumer.fetcher import PartitionRecords
 
 from controller.core.ports import Message
-
-# aiokafka has no option for this. Its version is pinned, and other consumers keep their full records.
-_full_record: Callable[[Any, Any, Any], Any] = PartitionRecords._consumer_record
 
 
 def bare(value: bytes | None) -> bytes | None:
@@ -16,10 +12,16 @@ def bare(value: bytes | None) -> bytes | None:
     return value
 
 
-def _record(self: Any, partition: Any, record: Any) -> Any:
-    if self._value_deserializer is bare:
-        return Message(record.offset, record.value)
-    return _full_record(self, partition, record)
+def _message(_partition: Any, record: Any) -> Message:
+    return Message(record.offset, record.value)
 
 
-PartitionRecords._consumer_record = _record
+def _records(self: Any) -> Any:
+    if self._value_deserializer is not bare:
+        return self
+    self._consumer_record = _message
+    return self._records_iterator
+
+
+# aiokafka has no option for this. Its version is pinned, and other consumers keep their full records.
+PartitionRecords.__iter__ = _records
