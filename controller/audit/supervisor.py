@@ -34,9 +34,10 @@ async def supervise(config_path: Path) -> None:
 
 
 async def _run(command: list[str]) -> int:
-    # In its own session, so that Ctrl-C reaches only the controller, which then ends the audit.
+    # In its own group, so that Ctrl-C reaches only the controller, which then ends the audit.
+    # Not in its own session: Linux can share the cores by session, and niceness then has no effect.
     child = await asyncio.create_subprocess_exec(
-        *command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+        *command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0
     )
     log.info("started the audit", extra={"pid": child.pid})
     try:

@@ -32,7 +32,8 @@ class Sqlite(Database):
                 # FULL, because a command must never outlive the commit that justified it.
                 for pragma in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -65536"):
                     self._connection.execute(f"PRAGMA {pragma}")
-                self._connection.execute("PRAGMA wal_autocheckpoint = 8000")
+                # A checkpoint holds up the commit that starts it, so keep them rare: one for each 128 MiB.
+                self._connection.execute("PRAGMA wal_autocheckpoint = 32000")
             except sqlite3.Error:
                 self._connection.close()
                 raise

@@ -130,6 +130,8 @@ async def test_the_supervisor_restarts_a_killed_audit_and_ends_it(live, caplog, 
             await asyncio.to_thread(live.run)
             await asyncio.to_thread(live.wait_for_audit)
         assert os.getpriority(os.PRIO_PROCESS, children()[1]) == min(19, os.nice(0) + 10)
+        assert os.getsid(children()[1]) == os.getsid(0)  # or that niceness would count for nothing
+        assert os.getpgid(children()[1]) != os.getpgid(0)
         assert http(f"http://{HOST}:{live.port}/metrics")[0] is None
     finally:
         task.cancel()
