@@ -18,6 +18,7 @@ from controller.lifetime import Backoff
 from controller.metrics.server import serve_metrics
 
 STALL_SECONDS = 120.0  # beyond the interval; longer than any wait for Kafka or the database
+COLLECT_SECONDS = 60.0
 
 
 def collect_garbage_rarely() -> None:
@@ -27,7 +28,7 @@ def collect_garbage_rarely() -> None:
 
 
 async def run_audit(config: Config, serve: bool) -> None:
-    alive_at = time.monotonic()
+    alive_at = collected_at = time.monotonic()
 
     def note_progress() -> None:
         nonlocal alive_at
@@ -56,6 +57,10 @@ async def run_audit(config: Config, serve: bool) -> None:
                         kafka.succeeded()
                         database.succeeded()
                         note_progress()
+                        # Reading Kafka leaves cycles that are too few to start a collection, but large.
+                        if alive_at - collected_at >= COLLECT_SECONDS:
+                            gc.collect()
+                            collected_at = alive_at
                         await asyncio.sleep(config.audit.interval_seconds)
             except (UnavailableError, NoCatalogError) as error:
                 await database.failed(error)
