@@ -1,6 +1,7 @@
 """The demo's deployment: its sites, prices and ports."""
 
 import contextlib
+import random
 import secrets
 import socket
 from pathlib import Path
@@ -11,6 +12,8 @@ from controller.errors import UsageError
 
 TOPIC = "dynrep-demo"
 USUAL_METRICS_PORT = 9464
+# Below those that the system gives to outgoing connections, which could take one before its part listens.
+QUIET_PORTS = range(12_000, 20_000)
 # Per GiB and second. Against `TRANSFER`, a copy breaks even after 4 s at the first and 1 s at the last.
 STORAGE = {"us": 50, "eu": 55, "latam": 90, "edge": 200}
 TRANSFER = 200
@@ -39,8 +42,15 @@ _SITE = '{name} = {{ storage = {price}, store = "sites/{name}", url = "http://{h
 def free_ports(*wanted: int) -> list[int]:
     """Distinct ports that are free now; 0 asks for any. Raises `OSError`."""
     with contextlib.ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server((HOST, port))) for port in wanted]
+        held = [stack.enter_context(_listen(port)) for port in wanted]
         return [listener.getsockname()[1] for listener in held]
+
+
+def _listen(port: int) -> socket.socket:
+    for candidate in [] if port else random.sample(QUIET_PORTS, 100):
+        with contextlib.suppress(OSError):
+            return socket.create_server((HOST, candidate))
+    return socket.create_server((HOST, port))
 
 
 def choose_ports(metrics_port: int | None) -> list[int]:
