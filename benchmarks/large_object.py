@@ -16,7 +16,7 @@ from pathlib import Path
 
 import aiohttp
 
-from controller.agent.database import Database
+from controller.agent.database import AgentDatabase
 from controller.wire import Witness
 from tests.agent import stand_in
 from tests.agent.stand_in import CLIENT_TOKEN, Fleet, bucket_keys
@@ -67,7 +67,9 @@ async def move(fleet, mib):
 
 async def written_tag(fleet):
     """No Kafka runs, so the write's event is still in the outbox."""
-    with contextlib.closing(Database(fleet.folders["source"].parent / "source-state/state/agent.db")) as db:
+    with contextlib.closing(
+        AgentDatabase(fleet.folders["source"].parent / "source-state/state/agent.db")
+    ) as db:
         return (await db.outbox(1))[0].version
 
 

@@ -5,7 +5,7 @@ import sys
 
 from aiokafka import AIOKafkaConsumer
 
-from controller.event_json import EventParser
+from controller.sources.event_json import EventParser
 
 
 async def main(brokers, topic, total):

@@ -4,10 +4,10 @@ import contextlib
 
 from msgspec.structs import replace
 
-from controller.agent.holdings import Holdings, Slot
+from controller.agent.local_objects import LocalObjects, LockedObject
 from controller.agent.ports import PeerError, Peers
 from controller.agent.records import Aside, Copy, Suspect
-from controller.stores.base import ChangedError, Entry, StoreError
+from controller.agent.stores.base import ChangedError, Entry, StoreError
 from controller.wire import Ack, Command, Outcome
 from policies.events import Event
 
@@ -21,7 +21,7 @@ def is_notice(command: Command) -> bool:
 
 
 class Executor:
-    def __init__(self, holdings: Holdings, peers: Peers, repair_after_seconds: float) -> None:
+    def __init__(self, holdings: LocalObjects, peers: Peers, repair_after_seconds: float) -> None:
         self._holdings, self._store, self._peers = holdings, holdings.store, peers
         self._repair_after_seconds = repair_after_seconds
 
@@ -41,7 +41,7 @@ class Executor:
         except (StoreError, ChangedError) as error:
             return _ack(command, "failed", str(error))
 
-    def _answer_from_memory(self, slot: Slot, command: Command) -> Ack | None:
+    def _answer_from_memory(self, slot: LockedObject, command: Command) -> Ack | None:
         record = slot.record
         if command.seq > record.seq:
             return None
@@ -49,7 +49,7 @@ class Executor:
             return record.ack
         return replace(_ack(command, "stale"), latest_seq=record.seq)
 
-    def _reminder(self, slot: Slot, command: Command, ack: Ack) -> list[Event]:
+    def _reminder(self, slot: LockedObject, command: Command, ack: Ack) -> list[Event]:
         """A write that waits for its create blocks transfers, so an overdue one is announced again."""
         copy = slot.record.copy
         if (command.command, ack.outcome) != ("transfer", "changed") or not copy or copy.version is not None:
@@ -57,7 +57,7 @@ class Executor:
         overdue = self._holdings.clock() - copy.written_at > REMIND_SECONDS
         return [self._holdings.write_event(slot.name, copy)] if overdue else []
 
-    async def _run(self, slot: Slot, command: Command) -> Ack:
+    async def _run(self, slot: LockedObject, command: Command) -> Ack:
         try:
             if command.command == "create":
                 return await self._create(slot, command)
@@ -72,7 +72,7 @@ class Executor:
         except StoreError as error:
             return _ack(command, "failed", str(error))
 
-    async def _create(self, slot: Slot, command: Command) -> Ack:
+    async def _create(self, slot: LockedObject, command: Command) -> Ack:
         entry = await self._store.stat(slot.name)
         if command.written and command.checksum is None:
             entry = await self._restore_write(slot, command, entry)
@@ -93,7 +93,7 @@ class Executor:
             raise ChangedError("a write here is waiting for its own create")
         return await self._adopt(slot, command, entry, checksum)
 
-    async def _adopt(self, slot: Slot, command: Command, entry: Entry, checksum: str) -> Ack:
+    async def _adopt(self, slot: LockedObject, command: Command, entry: Entry, checksum: str) -> Ack:
         await self._store.sync(slot.name)
         known = _unchanged(slot, entry, checksum)
         copy = Copy(
@@ -112,7 +112,7 @@ class Executor:
             slot.note(aside=None)
         return replace(_ack(command, "held"), checksum=checksum, size=entry.size)
 
-    async def _restore_write(self, slot: Slot, command: Command, entry: Entry | None) -> Entry | None:
+    async def _restore_write(self, slot: LockedObject, command: Command, entry: Entry | None) -> Entry | None:
         """Undo a repair that took a write for corruption. Returns what has the name afterwards."""
         aside = slot.record.aside
         if aside is None or aside.size != command.size or not await self._store.has_aside(aside.key):
@@ -132,7 +132,7 @@ class Executor:
         slot.note(aside=None)
         return await self._store.stat(slot.name)
 
-    def _suspect(self, slot: Slot, command: Command, entry: Entry) -> Suspect | None:
+    def _suspect(self, slot: LockedObject, command: Command, entry: Entry) -> Suspect | None:
         """Note since when `entry` has stood in place of this version's copy, if it does."""
         copy, suspect = slot.record.copy, slot.record.suspect
         if copy is None or (copy.version, copy.checksum) != (command.version, command.checksum):
@@ -141,7 +141,7 @@ class Executor:
             slot.note(suspect=Suspect(entry.fingerprint, self._holdings.clock()))
         return slot.record.suspect
 
-    async def _transfer(self, slot: Slot, command: Command, checksum: str) -> Ack:
+    async def _transfer(self, slot: LockedObject, command: Command, checksum: str) -> Ack:
         entry = await self._store.stat(slot.name)
         if entry is not None:
             found = await self._holdings.checksum(slot.name, entry)
@@ -182,7 +182,7 @@ class Executor:
             await self._store.discard(staged)
         return replace(_ack(command, "held"), checksum=checksum, size=size, moved=True)
 
-    async def _drop(self, slot: Slot, command: Command) -> Ack:
+    async def _drop(self, slot: LockedObject, command: Command) -> Ack:
         copy, entry = slot.record.copy, await self._store.stat(slot.name)
         if entry is None:
             await self._store.check_identity()  # an unmounted store looks empty too
@@ -236,7 +236,7 @@ def _ack(command: Command, outcome: Outcome, detail: str | None = None) -> Ack:
     )
 
 
-def _unchanged(slot: Slot, entry: Entry, checksum: str) -> Copy | None:
+def _unchanged(slot: LockedObject, entry: Entry, checksum: str) -> Copy | None:
     """The recorded copy, if nobody has written to the name since."""
     copy = slot.record.copy_of(entry)
     return copy if copy and copy.checksum == checksum else None
@@ -252,7 +252,7 @@ def _check_not_another(known: Copy | None, command: Command) -> None:
         raise ChangedError("the name holds another version")
 
 
-def _check_write(slot: Slot, command: Command, entry: Entry, checksum: str) -> None:
+def _check_write(slot: LockedObject, command: Command, entry: Entry, checksum: str) -> None:
     """Raises `ChangedError` if these cannot be the bytes that the write event announced."""
     copy, known = slot.record.copy, _unchanged(slot, entry, checksum)
     if entry.size != command.size:

@@ -11,24 +11,24 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from controller.agent.api.endpoint import Endpoint
+from controller.agent.api.peer_routes import PeerRoutes
 from controller.agent.arrivals import Arrivals
+from controller.agent.command_queue import CommandQueue
 from controller.agent.commands import Executor
-from controller.agent.database import Database
-from controller.agent.dispatch import Dispatcher
-from controller.agent.endpoint import Endpoint
+from controller.agent.database import AgentDatabase
 from controller.agent.events import EventPump
-from controller.agent.holdings import Holdings
 from controller.agent.link import Link
+from controller.agent.local_objects import LocalObjects
 from controller.agent.metrics import Metrics
-from controller.agent.peer_routes import PeerRoutes
 from controller.agent.peers import open_peers
 from controller.agent.reads import Reads
 from controller.agent.state import take_charge
+from controller.agent.stores.base import ChangedError, StoreError
 from controller.agent.writes import Writes
 from controller.config.model import Config
 from controller.config.site import find_site
 from controller.errors import DynrepError, UsageError
-from controller.stores.base import ChangedError, StoreError
 
 log = logging.getLogger(__name__)
 TIDY_SECONDS = 60.0
@@ -43,10 +43,10 @@ async def run_agent(config: Config, name: str) -> None:
     others = [other for other, section in config.sites.items() if other != name and section.url]
     metrics = Metrics(others)
     async with open_peers(config, metrics) as peers, take_charge(name, site) as (store, database):
-        holdings = Holdings(name, store, database, time.time, lambda: secrets.token_hex(16))
+        holdings = LocalObjects(name, store, database, time.time, lambda: secrets.token_hex(16))
         executor = Executor(holdings, peers, config.agent.repair_after_seconds)
         arrivals = Arrivals()
-        dispatcher = Dispatcher(executor, others, config.agent.workers, metrics, arrivals)
+        dispatcher = CommandQueue(executor, others, config.agent.workers, metrics, arrivals)
         link = Link(config.mqtt, name, dispatcher, metrics)
         writes = Writes(holdings)
         pump = EventPump(config.kafka, writes, metrics)
@@ -72,7 +72,7 @@ def _port(config: Config, name: str) -> int:
     return parts.port or (443 if parts.scheme == "https" else 80)
 
 
-def _open_routes(holdings: Holdings, metrics: Metrics) -> list[web.RouteDef]:
+def _open_routes(holdings: LocalObjects, metrics: Metrics) -> list[web.RouteDef]:
     async def health(_: web.Request) -> web.Response:
         try:
             async with asyncio.timeout(HEALTH_SECONDS):
@@ -109,7 +109,7 @@ async def _listening(config: Config, port: int, routes: list[web.RouteDef]) -> A
         await runner.cleanup()
 
 
-async def _tidy(holdings: Holdings, database: Database) -> None:
+async def _tidy(holdings: LocalObjects, database: AgentDatabase) -> None:
     while True:
         try:
             await holdings.recover()

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import msgspec
 
 from controller.agent.records import Record
+from controller.agent.stores.base import StoreError
 from controller.errors import UsageError
-from controller.stores.base import StoreError
 from policies.events import Event
 
 FORMAT = 1
@@ -35,7 +35,7 @@ COMMIT;
 T = TypeVar("T")
 
 
-class Database:
+class AgentDatabase:
     def __init__(self, path: Path) -> None:
         try:
             self._db = sqlite3.connect(path, check_same_thread=False)

@@ -9,11 +9,11 @@ from typing import Any
 import msgspec
 
 from controller.agent.metrics import Metrics
+from controller.agent.stores.base import StoreError
 from controller.agent.writes import BATCH_EVENTS, Writes
 from controller.config.model import KafkaSection
 from controller.kafka.connection import DEADLINE_SECONDS, KAFKA_ERRORS, open_producer
-from controller.lifetime import Backoff
-from controller.stores.base import StoreError
+from controller.process.lifetime import Backoff
 from policies.events import Event
 
 MAX_QUEUED_READS = 10_000

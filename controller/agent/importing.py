@@ -7,14 +7,14 @@ import time
 from msgspec import Struct
 
 from controller.agent.events import open_publisher
+from controller.agent.stores.base import BadNameError, StoreError
+from controller.agent.stores.location import open_store
+from controller.agent.stores.marker import own_id, refuse_nested
 from controller.agent.writes import BATCH_EVENTS
 from controller.config.model import Config
 from controller.config.site import find_site
 from controller.errors import DynrepError, UsageError
 from controller.kafka.connection import KAFKA_ERRORS
-from controller.stores.base import BadNameError, StoreError
-from controller.stores.location import open_store
-from controller.stores.marker import own_id, refuse_nested
 from policies.events import Event
 
 log = logging.getLogger(__name__)

@@ -10,11 +10,11 @@ import aiomqtt
 import msgspec
 
 from controller import wire
-from controller.agent.dispatch import Dispatcher
+from controller.agent.command_queue import CommandQueue
 from controller.agent.metrics import Metrics
 from controller.config.model import MqttSection
-from controller.lifetime import Backoff
 from controller.mqtt.connection import new_client
+from controller.process.lifetime import Backoff
 
 log = logging.getLogger(__name__)
 GOODBYE_SECONDS = 1.0
@@ -33,7 +33,7 @@ class _Batch(msgspec.Struct):
 
 
 class Link:
-    def __init__(self, mqtt: MqttSection, site: str, dispatcher: Dispatcher, metrics: Metrics) -> None:
+    def __init__(self, mqtt: MqttSection, site: str, dispatcher: CommandQueue, metrics: Metrics) -> None:
         self._mqtt, self._site, self._dispatcher, self._metrics = mqtt, site, dispatcher, metrics
         self._status_topic = wire.status_topic(mqtt.prefix, site)
         self.connected = False

@@ -31,7 +31,7 @@ class Download(NamedTuple):
 
 
 class Peers(Protocol):
-    """The other sites' `Holdings.offer` and `Holdings.vouch`. Every failure is a `PeerError`."""
+    """The other sites' `LocalObjects.offer` and `LocalObjects.vouch`. Every failure is a `PeerError`."""
 
     def fetch(
         self, site: str, name: str, version: str, checksum: str

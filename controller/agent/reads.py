@@ -6,11 +6,11 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 from typing import NamedTuple
 
 from controller.agent.arrivals import Arrivals
-from controller.agent.holdings import Holdings
+from controller.agent.local_objects import LocalObjects
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Sighting
-from controller.stores.base import Entry
+from controller.agent.stores.base import Entry
 
 # How long the slower peers get once anything is known of the object. One may hold a newer version.
 GRACE_SECONDS = 1.0
@@ -21,7 +21,7 @@ class Found(NamedTuple):
     entry: Entry | None = None  # if the bytes are here
 
 
-async def look_here(holdings: Holdings, name: str) -> tuple[Found | None, float]:
+async def look_here(holdings: LocalObjects, name: str) -> tuple[Found | None, float]:
     """What this site would serve, and when a client last deleted the object here."""
     # In this order: the record learns of bytes before they are installed.
     entry, record = await holdings.store.stat(name), await holdings.records.get(name)
@@ -41,7 +41,7 @@ async def look_here(holdings: Holdings, name: str) -> tuple[Found | None, float]
 class Reads:
     def __init__(
         self,
-        holdings: Holdings,
+        holdings: LocalObjects,
         peers: HttpPeers,
         others: Sequence[str],
         arrivals: Arrivals,

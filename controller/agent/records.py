@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from controller.stores.base import Entry
+from controller.agent.stores.base import Entry
 from controller.wire import Ack
 from policies.events import Action
 

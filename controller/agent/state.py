@@ -5,17 +5,17 @@ import fcntl
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
-from controller.agent.database import Database
+from controller.agent.database import AgentDatabase
+from controller.agent.stores.base import StoreError
+from controller.agent.stores.folder import FolderStore
+from controller.agent.stores.location import open_store
+from controller.agent.stores.marker import MarkedStore, claim, own_id, refuse_nested
 from controller.config.site import SiteSection
 from controller.errors import DynrepError, UsageError
-from controller.stores.base import StoreError
-from controller.stores.folder import FolderStore
-from controller.stores.location import open_store
-from controller.stores.marker import MarkedStore, claim, own_id, refuse_nested
 
 
 @contextlib.asynccontextmanager
-async def take_charge(name: str, site: SiteSection) -> AsyncIterator[tuple[MarkedStore, Database]]:
+async def take_charge(name: str, site: SiteSection) -> AsyncIterator[tuple[MarkedStore, AgentDatabase]]:
     store = open_store(name, site)
     with contextlib.ExitStack() as stack:
         try:
@@ -23,7 +23,7 @@ async def take_charge(name: str, site: SiteSection) -> AsyncIterator[tuple[Marke
             folders = _state_folders(name, site, store)
             for folder in folders:
                 stack.enter_context(_locked(folder))
-            database = stack.enter_context(contextlib.closing(Database(folders[-1] / "agent.db")))
+            database = stack.enter_context(contextlib.closing(AgentDatabase(folders[-1] / "agent.db")))
             known = await database.store_id()
             if known is not None and known != found:
                 raise UsageError(

@@ -3,10 +3,10 @@
 import contextlib
 from collections.abc import AsyncIterable
 
-from controller.agent.holdings import Holdings
+from controller.agent.local_objects import LocalObjects
 from controller.agent.ports import Publisher
 from controller.agent.records import Copy, Record
-from controller.stores.base import Entry, StoreError
+from controller.agent.stores.base import Entry, StoreError
 from policies.events import Event
 
 MAX_OUTBOX_EVENTS = 100_000
@@ -19,7 +19,7 @@ class OutboxFullError(StoreError):
 
 
 class Writes:
-    def __init__(self, holdings: Holdings) -> None:
+    def __init__(self, holdings: LocalObjects) -> None:
         self._holdings, self._store, self._records = holdings, holdings.store, holdings.records
 
     async def put(self, name: str, chunks: AsyncIterable[bytes], content_type: str | None = None) -> Copy:

@@ -26,8 +26,8 @@ def main() -> None:
     from controller.audit.daemon import collect_garbage_rarely, run_audit
     from controller.config.load import load_config
     from controller.errors import DynrepError
-    from controller.lifetime import run_until_signal
-    from controller.logs import start_logging
+    from controller.process.lifetime import run_until_signal
+    from controller.process.logs import start_logging
 
     try:
         config = load_config(Path(sys.argv[1]))

@@ -11,7 +11,7 @@ from controller.audit.topic import Read, open_topic
 from controller.catalog.catalog import Catalog
 from controller.catalog.connect import open_existing
 from controller.config.model import Config
-from controller.core.state import Progress, terms_from_json
+from controller.core.state import PartitionRecord, terms_from_json
 from controller.errors import DynrepError, UsageError
 from controller.kafka.reading import BATCH_RECORDS, reaching
 from offline_audit.journal import Baseline, Checkpoint
@@ -31,7 +31,7 @@ class PartitionRun:
     final: Checkpoint
     _catalog: Catalog
     _read: Read
-    _progress: Progress
+    _progress: PartitionRecord
     _checkpoints: int
 
     async def steps(self) -> AsyncGenerator[Step, None]:

@@ -14,8 +14,8 @@ from controller.catalog.connect import NoCatalogError
 from controller.catalog.database import UnavailableError
 from controller.config.model import Config
 from controller.kafka.connection import KAFKA_ERRORS
-from controller.lifetime import Backoff
-from controller.metrics.server import serve_metrics
+from controller.process.lifetime import Backoff
+from controller.process.metrics_server import serve_metrics
 
 STALL_SECONDS = 120.0  # beyond the interval; longer than any wait for Kafka or the database
 COLLECT_SECONDS = 60.0

@@ -9,11 +9,11 @@ from controller.audit.position import Position, checksum
 from controller.audit.topic import Read
 from controller.catalog.catalog import Catalog
 from controller.config.source import SourceSection
-from controller.core.state import Progress, terms_from_json
+from controller.core.state import PartitionRecord, terms_from_json
 from controller.errors import DynrepError
-from controller.event_json import RejectedError
 from controller.kafka.reading import OffsetsLostError
 from controller.sources import Parse, make_parser
+from controller.sources.event_json import RejectedError
 from offline_audit.journal import Baseline, Checkpoint, Clock, Entry, Forwarded, Gap, Reading, Skip
 from offline_audit.windows import Reason
 from policies.events import Event
@@ -37,7 +37,13 @@ class Follower:
     """Goes as far as `progress`, which must have been read after `position` was."""
 
     def __init__(
-        self, catalog: Catalog, read: Read, partition: int, position: Position, progress: Progress, batch: int
+        self,
+        catalog: Catalog,
+        read: Read,
+        partition: int,
+        position: Position,
+        progress: PartitionRecord,
+        batch: int,
     ) -> None:
         self._catalog, self._read, self._partition, self._batch = catalog, read, partition, batch
         self._position, self._last_seq, self._end = position, progress.journal_seq, progress.offset or 0

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from math import inf
 from typing import NamedTuple
 
+from controller.audit.database import AuditDatabase, open_results
 from controller.audit.report import Json, figures
-from controller.audit.store import Store, open_results
 from controller.config.model import Config
 from offline_audit.windows import Window, combine, grid_before
 
@@ -42,7 +42,7 @@ def read_history(config: Config, count: int) -> list[Json]:
     return [_summarize(line, lines[line], config) for line in order[-count:]]
 
 
-def _windows(store: Store, partition: int, length: float) -> Iterator[tuple[_Line, float, Window]]:
+def _windows(store: AuditDatabase, partition: int, length: float) -> Iterator[tuple[_Line, float, Window]]:
     later: Window | None = None
     rerun_from: dict[str, float] = {}
     later_catalog = ""

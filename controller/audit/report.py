@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any, get_args
 
-from controller.audit.store import Store, open_results
+from controller.audit.database import AuditDatabase, open_results
 from controller.config.model import Config
 from offline_audit.books import Books
 from offline_audit.windows import Reason, Totals, Window, combine, common_end, grid_before
@@ -39,7 +39,7 @@ def read_report(config: Config) -> Json | None:
     }
 
 
-def _spans(store: Store, current: dict[int, Books], config: Config) -> dict[str, Json]:
+def _spans(store: AuditDatabase, current: dict[int, Books], config: Config) -> dict[str, Json]:
     latest = {number: books.window for number, books in current.items() if books.window is not None}
     if not latest:
         return {}

@@ -6,9 +6,9 @@ import time
 import uuid
 from collections.abc import Callable, Collection
 
-from controller.audit.store import open_store
+from controller.audit.database import open_store
+from controller.audit.partition_audit import AuditContext, PartitionAudit
 from controller.audit.topic import Read
-from controller.audit.turn import Turn, Worker
 from controller.catalog.connect import NoCatalogError, open_existing
 from controller.config.model import Config
 from controller.errors import DynrepError, UsageError
@@ -18,11 +18,11 @@ from policies.terms import DAY_SECONDS
 RETRY_SECONDS = 0.2
 
 
-def new_worker(config: Config, read: Read, on_progress: Callable[[], None] = lambda: None) -> Worker:
-    return Worker(config, read, uuid.uuid4().hex, on_progress)
+def new_worker(config: Config, read: Read, on_progress: Callable[[], None] = lambda: None) -> AuditContext:
+    return AuditContext(config, read, uuid.uuid4().hex, on_progress)
 
 
-async def run_round(worker: Worker, only: Collection[int] | None = None) -> list[int]:
+async def run_round(worker: AuditContext, only: Collection[int] | None = None) -> list[int]:
     """Returns the partitions that were left because another audit is at them."""
     config, left = worker.config, []
     # Opened anew each time: an open SQLite file would hide the one that has replaced it.
@@ -37,7 +37,7 @@ async def run_round(worker: Worker, only: Collection[int] | None = None) -> list
         progress = {state.partition: state.progress for state in catalog.partitions()}
         try:
             for number in rows if only is None else rows.keys() & only:
-                if not await Turn(worker, catalog, stamp.id, store, rows[number]).run(
+                if not await PartitionAudit(worker, catalog, stamp.id, store, rows[number]).run(
                     progress.get(number), as_of
                 ):
                     left.append(number)
@@ -49,7 +49,7 @@ async def run_round(worker: Worker, only: Collection[int] | None = None) -> list
     return left
 
 
-async def catch_up(worker: Worker) -> None:
+async def catch_up(worker: AuditContext) -> None:
     """Audit all that the controller has committed so far, or wait while another audit does."""
     left = await run_round(worker)
     while left:

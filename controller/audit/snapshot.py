@@ -3,10 +3,10 @@
 from collections.abc import Generator, Sequence
 from math import inf
 
+from controller.audit.database import State
 from controller.audit.position import Position, checksum
-from controller.audit.store import State
 from controller.catalog.catalog import Catalog
-from controller.core.state import Record, decode_record, terms_from_json
+from controller.core.state import ObjectRecord, decode_record, terms_from_json
 from offline_audit.auditor import Auditor
 from offline_audit.books import Books
 from offline_audit.inheritance import describe, inherit_running, waive
@@ -69,6 +69,6 @@ def take_snapshot(
     state.books, state.needs_snapshot = books, False
 
 
-def _spent(record: Record, size_bytes: int, prices: Prices, now: float) -> float:
+def _spent(record: ObjectRecord, size_bytes: int, prices: Prices, now: float) -> float:
     unpaid = (prices.rate[site] * size_bytes * (now - since) for site, (since, _) in record.placed.items())
     return record.spent + sum(unpaid)

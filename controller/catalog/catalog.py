@@ -9,7 +9,15 @@ from msgspec import Struct, json
 
 from controller.catalog.database import Database, Table
 from controller.core.ports import Changes, PartitionRow, View
-from controller.core.state import Controls, Mail, Progress, Record, decode_progress, decode_record, encode
+from controller.core.state import (
+    Controls,
+    Mail,
+    ObjectRecord,
+    PartitionRecord,
+    decode_progress,
+    decode_record,
+    encode,
+)
 from controller.errors import UsageError
 from offline_audit.journal import Entry, decode_entries
 
@@ -53,7 +61,7 @@ class PartitionState(NamedTuple):
     partition: int
     owner: str
     caught_up_at: float
-    progress: Progress | None
+    progress: PartitionRecord | None
 
 
 class Catalog:
@@ -198,7 +206,7 @@ class Catalog:
             (seq, decode_entries(body)) for seq, body in self.database.query(sql, [partition, after, limit])
         ]
 
-    def records(self, chunk: int = 5000) -> Iterator[tuple[str, int, Record]]:
+    def records(self, chunk: int = 5000) -> Iterator[tuple[str, int, ObjectRecord]]:
         """Every object with its partition, by name."""
         sql, after = f"SELECT * FROM {OBJECTS.name} WHERE name > ? ORDER BY name LIMIT ?", ""
         while rows := self.database.query(sql, [after, chunk]):

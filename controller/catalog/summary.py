@@ -8,7 +8,7 @@ from math import inf
 from msgspec import Struct, field
 
 from controller.catalog.catalog import Catalog
-from controller.core.state import Controls, Progress, terms_from_json
+from controller.core.state import Controls, PartitionRecord, terms_from_json
 from controller.wire import SILENCE_SECONDS
 from policies.ledger import Ledger
 
@@ -55,7 +55,7 @@ class Summary(Struct):
     partitions: list[PartitionSummary] = []
     sites: dict[str, SiteSummary] = {}
     decisions: Counter[str] = field(default_factory=Counter)  # by "command reason"
-    counts: Counter[str] = field(default_factory=Counter)  # as in `Progress`
+    counts: Counter[str] = field(default_factory=Counter)  # as in `PartitionRecord`
 
     def counted(self, kind: str) -> dict[str, int]:
         return {
@@ -95,7 +95,7 @@ def summarise(catalog: Catalog, sites: Iterable[str]) -> Summary:
     return summary
 
 
-def _add(summary: Summary, progress: Progress) -> None:
+def _add(summary: Summary, progress: PartitionRecord) -> None:
     summary.events += progress.events
     summary.objects += progress.objects
     summary.unconfirmed_objects += progress.stranded

@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from controller.config.model import Config
+from controller.encoding import decode_document
 from controller.errors import UsageError
-from controller.traces.encoding import decode_document
 
 PREFIX = "DYNREP_"
 _SECRETS = ("password", "token", "key")  # may look like anything

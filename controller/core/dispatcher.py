@@ -18,7 +18,7 @@ from controller.core.ports import (
     site_queue,
 )
 from controller.core.reconciler import Reconciler, Timers
-from controller.core.working_set import Slot, WorkingSet
+from controller.core.working_set import CachedObject, WorkingSet
 from controller.wire import UNASKED, Ack
 
 _ALL = 2**62
@@ -36,7 +36,7 @@ class Dispatcher:
             for slot in objects.due(number, FLIGHT, inf, _ALL)[0]:
                 for site, holding in slot.record.holdings.items():
                     if holding.command is not None:
-                        self.reconciler.sites[site].launch(holding.command, number, -inf)
+                        self.reconciler.sites[site].add_pending(holding.command, number, -inf)
 
     def acknowledge(self, acks: Sequence[tuple[str, Ack]]) -> None:
         sites = self.reconciler.sites
@@ -46,7 +46,7 @@ class Dispatcher:
             if sites[site].awaits(ack):  # unless it came twice
                 slot = self._objects.slots[ack.object]
                 partition = self._partitions[slot.partition]
-                command = self.reconciler.land(partition, site, slot.name)
+                command = self.reconciler.pop_pending(partition, site, slot.name)
                 partition.holdings.acknowledge(slot.record, site, command, ack, partition.wall)
                 partition.count(f"ack {site} {ack.outcome}")
                 partition.changed[slot.name] = slot
@@ -102,13 +102,13 @@ class Dispatcher:
             self._objects.waiting(number, queue) for number in self._partitions for queue in queues
         )
 
-    def _later(self, slot: Slot, wall: float) -> Timers:
+    def _later(self, slot: CachedObject, wall: float) -> Timers:
         timers = slot.record.timers.copy()
         if not self._settings.dry_run:  # a promotion looks at every object anyway
             timers[RETRY] = min(wall, timers.get(RETRY, inf))
         return timers
 
-    def _wake(self, partition: Partition, changes: Changes) -> list[Slot]:
+    def _wake(self, partition: Partition, changes: Changes) -> list[CachedObject]:
         """The objects whose wait is over, the longest waiting first."""
         reconciler, progress = self.reconciler, partition.progress
         limit = self._settings.step_share(max(4, len(self._partitions)))
@@ -118,7 +118,7 @@ class Dispatcher:
             (SETTLE, reconciler.settled_at, limit),
             (RETRY, nextafter(partition.wall, inf), limit),
         ]
-        woken: list[Slot] = []
+        woken: list[CachedObject] = []
         for queue, before, room in queues:
             if room > 0:
                 due, complete = self._objects.due(partition.number, queue, before, min(room, limit))
@@ -153,7 +153,7 @@ class Dispatcher:
         return left
 
     def _save(
-        self, partition: Partition, slot: Slot, timers: Timers, changes: Changes, changed: bool = True
+        self, partition: Partition, slot: CachedObject, timers: Timers, changes: Changes, changed: bool = True
     ) -> None:
         record, progress = slot.record, partition.progress
         if changed and record.stranded != is_stranded(record):

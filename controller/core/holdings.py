@@ -10,7 +10,7 @@ absent   the site lacks the bytes, and a transfer is wanted or on the way
 
 from copy import copy
 
-from controller.core.state import Holding, Progress, Record, State, Version
+from controller.core.state import Holding, ObjectRecord, PartitionRecord, State, Version
 from controller.wire import Ack, Command, Outcome
 from policies.events import Action
 from policies.prices import Prices
@@ -34,14 +34,14 @@ AFTER: dict[tuple[Action, Outcome], State | None] = {
 }
 
 
-def version_of(record: Record, holding: Holding) -> Version:
+def version_of(record: ObjectRecord, holding: Holding) -> Version:
     version = holding.old or record.version
     if version is None:
         raise ValueError("a deleted object has a holding of no version")
     return version
 
 
-def _may_have_outlived(record: Record, holding: Holding, lost: Version) -> bool:
+def _may_have_outlived(record: ObjectRecord, holding: Holding, lost: Version) -> bool:
     """Whether later bytes were confirmed or written at the site. A mere try at a transfer is no sign."""
     version = version_of(record, holding)
     if holding.old is not None and version.written_at <= lost.written_at:
@@ -51,7 +51,7 @@ def _may_have_outlived(record: Record, holding: Holding, lost: Version) -> bool:
     return holding.confirmed_at is not None or (version.written and version.checksum is None)
 
 
-def is_stranded(record: Record) -> bool:
+def is_stranded(record: ObjectRecord) -> bool:
     if record.version is None:
         return False
     current = [holding for holding in record.holdings.values() if holding.old is None]
@@ -63,10 +63,10 @@ def is_stranded(record: Record) -> bool:
 class Holdings:
     """Makes every change to a partition's holdings, and keeps its totals in step."""
 
-    def __init__(self, progress: Progress, prices: Prices, retry_seconds: float) -> None:
+    def __init__(self, progress: PartitionRecord, prices: Prices, retry_seconds: float) -> None:
         self._progress, self.prices, self._retry_seconds = progress, prices, retry_seconds
 
-    def add(self, record: Record, site: str, holding: Holding, wall: float) -> Holding:
+    def add(self, record: ObjectRecord, site: str, holding: Holding, wall: float) -> Holding:
         if (replaced := record.holdings.get(site)) is not None:
             holding.command = replaced.command  # a site works on one command for an object at a time
             version = version_of(record, replaced)
@@ -77,12 +77,12 @@ class Holdings:
         self._progress.holdings[site] = self._progress.holdings.get(site, 0) + 1
         return holding
 
-    def forget(self, record: Record, site: str, wall: float) -> None:
+    def forget(self, record: ObjectRecord, site: str, wall: float) -> None:
         self._unconfirm(record, site, wall)
         del record.holdings[site]
         self._progress.holdings[site] -= 1
 
-    def give_up(self, record: Record, site: str, wall: float) -> None:
+    def give_up(self, record: ObjectRecord, site: str, wall: float) -> None:
         """The site lacks these bytes, so it may still have those that they were thought to replace."""
         displaced, current = record.holdings[site].displaced, record.version
         self.forget(record, site, wall)
@@ -90,7 +90,7 @@ class Holdings:
             old = None if current is not None and current.id == displaced.id else displaced
             self.add(record, site, Holding("doubted", "overwritten" if current else "deleted", old), wall)
 
-    def begin(self, record: Record, version: Version | None, reason: str, wall: float) -> None:
+    def begin(self, record: ObjectRecord, version: Version | None, reason: str, wall: float) -> None:
         """A new version, or a delete, makes every copy so far an old one."""
         for holding in record.holdings.values():
             if holding.old is None:
@@ -99,7 +99,7 @@ class Holdings:
         if version is not None:
             self.add(record, version.site, Holding("claimed", reason), wall)
 
-    def lose(self, record: Record, version: Version, wall: float) -> None:
+    def lose(self, record: ObjectRecord, version: Version, wall: float) -> None:
         """A write lost to a later change, but it has replaced whatever its site held."""
         holding = record.holdings.get(version.site)
         if holding is not None and _may_have_outlived(record, holding, version):
@@ -108,12 +108,12 @@ class Holdings:
             version.lost = True
             self.add(record, version.site, Holding("claimed", "superseded", version), wall)
 
-    def doubt(self, record: Record, site: str) -> None:
+    def doubt(self, record: ObjectRecord, site: str) -> None:
         holding = record.holdings.get(site)
         if holding is not None and holding.state == "held":
             holding.state = "doubted"
 
-    def find(self, record: Record, site: str, version_id: str, checksum: str, wall: float) -> None:
+    def find(self, record: ObjectRecord, site: str, version_id: str, checksum: str, wall: float) -> None:
         """A site holds a copy that we have no note of, as after a catalog restore."""
         version, holding = record.version, record.holdings.get(site)
         if version is None or version.id != version_id or version.checksum not in (None, checksum):
@@ -122,13 +122,13 @@ class Holdings:
             version.checksum = checksum
             self.add(record, site, Holding("doubted", "found"), wall)
 
-    def look_again(self, record: Record, wall: float) -> None:
+    def look_again(self, record: ObjectRecord, wall: float) -> None:
         """Allow one more look for bytes that were given up."""
         for holding in record.holdings.values():
             if holding.state == "missing" and holding.failures >= MAX_LOOKS and holding.retry_at <= wall:
                 holding.failures = MAX_LOOKS - 1
 
-    def acknowledge(self, record: Record, site: str, command: Command, ack: Ack, wall: float) -> None:
+    def acknowledge(self, record: ObjectRecord, site: str, command: Command, ack: Ack, wall: float) -> None:
         holding = record.holdings[site]
         holding.command = None
         if ack.outcome == "stale":
@@ -175,7 +175,7 @@ class Holdings:
         pause = self._retry_seconds * 2 ** min(holding.failures - 1, MAX_DOUBLINGS) if holding.failures else 0
         holding.failures, holding.retry_at = holding.failures + 1, wall + pause
 
-    def _confirm(self, record: Record, site: str, wall: float) -> None:
+    def _confirm(self, record: ObjectRecord, site: str, wall: float) -> None:
         holding = record.holdings[site]
         if holding.confirmed_at is None:
             self._progress.confirmed.add_copy(site, version_of(record, holding).size, wall)
@@ -183,7 +183,7 @@ class Holdings:
         holding.state, holding.confirmed_at = "held", max(wall, holding.confirmed_at or wall)
         holding.displaced = None
 
-    def _unconfirm(self, record: Record, site: str, wall: float) -> None:
+    def _unconfirm(self, record: ObjectRecord, site: str, wall: float) -> None:
         holding = record.holdings[site]
         if holding.confirmed_at is not None:
             self._progress.confirmed.remove_copy(site, version_of(record, holding).size, wall)

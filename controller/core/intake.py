@@ -11,8 +11,8 @@ from math import inf
 from typing import NamedTuple
 
 from controller.core.ports import DeadLetter, Message
-from controller.event_json import RejectedError
 from controller.sources import Parse
+from controller.sources.event_json import RejectedError
 from policies.events import Event
 
 PATIENCE_SECONDS = 3.0  # how long the others wait for a partition whose records do not come

@@ -8,15 +8,15 @@ from controller.core.intake import Item, Run
 from controller.core.ports import EXPIRY, Changes, PartitionRow, Settings
 from controller.core.state import (
     Holding,
-    Progress,
-    Record,
+    ObjectRecord,
+    PartitionRecord,
     Version,
     decode_progress,
     encode,
     terms_from_json,
     terms_to_json,
 )
-from controller.core.working_set import Slot, WorkingSet
+from controller.core.working_set import CachedObject, WorkingSet
 from controller.errors import UsageError
 from offline_audit.journal import Baseline, Checkpoint, Clock, Entry, Reading, encode_entries
 from policies.copies import Copies
@@ -35,7 +35,7 @@ class Partition:
         self._saved = row
         self.journal: list[Entry] = []
         if row.progress is None:
-            self.progress = Progress(terms_to_json(settings.terms))
+            self.progress = PartitionRecord(terms_to_json(settings.terms))
             self.journal.append(Baseline(0, None, self.progress.terms, 0.0, 0.0))
         else:
             self.progress = decode_progress(row.progress)
@@ -46,9 +46,9 @@ class Partition:
 
         # For the current step:
         self.wall = 0.0
-        self.touched: dict[str, Slot] = {}  # to be saved
-        self.changed: dict[str, Slot] = {}  # to be reconciled and saved
-        self.misses: list[tuple[Slot, str]] = []
+        self.touched: dict[str, CachedObject] = {}  # to be saved
+        self.changed: dict[str, CachedObject] = {}  # to be reconciled and saved
+        self.misses: list[tuple[CachedObject, str]] = []
         self._swept_to = -inf
 
     def make_placer(self, terms: Terms) -> Placer:
@@ -102,7 +102,7 @@ class Partition:
         self.touched[slot.name] = slot
         return slot.record.copies
 
-    def apply(self, slot: Slot, event: Event, partition: int, offset: int) -> None:
+    def apply(self, slot: CachedObject, event: Event, partition: int, offset: int) -> None:
         """Apply an event first seen at `partition` and `offset`, after `advance` to its time."""
         progress, record = self.progress, slot.record
         now = event.time
@@ -128,7 +128,7 @@ class Partition:
             self.holdings.look_again(record, self.wall)
             self.changed[slot.name] = slot
 
-    def _follow(self, slot: Slot, verdict: Verdict, event: Event, version_id: str) -> None:
+    def _follow(self, slot: CachedObject, verdict: Verdict, event: Event, version_id: str) -> None:
         """Note what an event other than a plain read says about the bytes at the sites."""
         record, holdings, wall = slot.record, self.holdings, self.wall
         self.count(f"verdict {verdict}")
@@ -170,7 +170,7 @@ class Partition:
             record.spent += self.placer.prices.transfer_cost(decision.source, site, decision.size)
             self.misses.append((slot, site))
 
-    def charge_storage(self, record: Record, site: str, size_bytes: int, now: float) -> None:
+    def charge_storage(self, record: ObjectRecord, site: str, size_bytes: int, now: float) -> None:
         since, reason = record.placed[site]
         record.spent += self.placer.prices.rate[site] * size_bytes * (now - since)
         record.placed[site] = (now, reason)

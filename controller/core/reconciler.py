@@ -3,12 +3,12 @@
 from collections.abc import Collection
 from math import inf
 
-from controller.core.flights import Site
 from controller.core.holdings import MAX_LOOKS, version_of
 from controller.core.partition import Partition
 from controller.core.ports import DROPS, FLIGHT, RETRY, SETTLE, Settings, site_queue
-from controller.core.state import Controls, Holding, Record, Version
-from controller.core.working_set import Slot
+from controller.core.sites import Site
+from controller.core.state import Controls, Holding, ObjectRecord, Version
+from controller.core.working_set import CachedObject
 from controller.wire import Command, Witness
 from policies.events import Action
 
@@ -24,7 +24,7 @@ class Reconciler:
         self.drops_left: float = inf
         self.commands: dict[tuple[str, int], list[Command]] = {}
 
-    def wanted(self, record: Record) -> Collection[str]:
+    def wanted(self, record: ObjectRecord) -> Collection[str]:
         """The desired copies, less those at drained sites."""
         copies, drained = record.copies, self.controls.drained
         if copies is None:
@@ -36,13 +36,13 @@ class Reconciler:
         others = [site for site in self.sites if site not in drained]
         return wanted or sorted(others, key=self._prices.expiry_rank.__getitem__)[-1:] or copies.until
 
-    def reconcile(self, partition: Partition, slot: Slot) -> Timers:
+    def reconcile(self, partition: Partition, slot: CachedObject) -> Timers:
         """Issue the commands that are due. Returns what the others wait for."""
         record, holdings, wall = slot.record, slot.record.holdings, partition.wall
         for site in self.controls.lost:
             if (holding := holdings.get(site)) is not None:
                 if holding.command is not None:
-                    self.land(partition, site, slot.name)
+                    self.pop_pending(partition, site, slot.name)
                 partition.holdings.forget(record, site, wall)
 
         wanted = self.wanted(record)
@@ -73,7 +73,7 @@ class Reconciler:
         return timers
 
     @staticmethod
-    def confirmed(record: Record) -> list[str]:
+    def confirmed(record: ObjectRecord) -> list[str]:
         """The sites that can be relied on for the current version."""
         return [site for site, held in record.holdings.items() if held.state == "held" and held.old is None]
 
@@ -86,7 +86,9 @@ class Reconciler:
         given_up = holding.failures >= MAX_LOOKS and site in self.controls.drained
         return holding.old is not None or (not wanted and (has_source or given_up))
 
-    def _bring(self, partition: Partition, slot: Slot, site: str, sources: list[str], timers: Timers) -> None:
+    def _bring(
+        self, partition: Partition, slot: CachedObject, site: str, sources: list[str], timers: Timers
+    ) -> None:
         """Get a copy confirmed: by a transfer if the site lacks the bytes, else by a create."""
         record, holding = slot.record, slot.record.holdings[site]
         version = version_of(record, holding)
@@ -110,7 +112,7 @@ class Reconciler:
                 command.written, command.tag = True, version.tag
 
     def _drop(
-        self, partition: Partition, slot: Slot, site: str, wanted: Collection[str], timers: Timers
+        self, partition: Partition, slot: CachedObject, site: str, wanted: Collection[str], timers: Timers
     ) -> None:
         record, holding = slot.record, slot.record.holdings[site]
         witnesses = self.witnesses(record, site, wanted)
@@ -141,7 +143,7 @@ class Reconciler:
                 recent, second = partition.progress.recent_drops, int(partition.wall)
                 recent[second] = recent.get(second, 0) + 1
 
-    def witnesses(self, record: Record, site: str, wanted: Collection[str]) -> list[Witness] | None:
+    def witnesses(self, record: ObjectRecord, site: str, wanted: Collection[str]) -> list[Witness] | None:
         """The last-copy check: who else holds the current version. None forbids the drop."""
         version = record.version
         if version is None:
@@ -161,7 +163,7 @@ class Reconciler:
             return online
         return sorted(self._prices.sources(online, site, size_bytes), key=self.controls.drained.__contains__)
 
-    def release_readers(self, partition: Partition, slot: Slot, site: str) -> None:
+    def release_readers(self, partition: Partition, slot: CachedObject, site: str) -> None:
         """After a miss that leaves no copy, tell the site's readers not to wait for one."""
         record, version = slot.record, slot.record.version
         if version is None or site in record.holdings or site in self.wanted(record):
@@ -183,11 +185,13 @@ class Reconciler:
                     partitions[flight.partition].count("resent")
                     self.commands.setdefault((name, flight.partition), []).append(flight.command)
 
-    def land(self, partition: Partition, site: str, name: str) -> Command:
+    def pop_pending(self, partition: Partition, site: str, name: str) -> Command:
         partition.progress.unacknowledged[site] -= 1
-        return self.sites[site].land(name).command
+        return self.sites[site].pop_pending(name).command
 
-    def _may_send(self, partition: Partition, slot: Slot, site: str, size_bytes: int, timers: Timers) -> bool:
+    def _may_send(
+        self, partition: Partition, slot: CachedObject, site: str, size_bytes: int, timers: Timers
+    ) -> bool:
         retry_at = slot.record.holdings[site].retry_at
         if retry_at > partition.wall:
             timers[RETRY] = min(retry_at, timers.get(RETRY, inf))
@@ -197,24 +201,24 @@ class Reconciler:
             return True
         return False
 
-    def _issue(self, partition: Partition, slot: Slot, site: str, action: Action) -> Command:
+    def _issue(self, partition: Partition, slot: CachedObject, site: str, action: Action) -> Command:
         record, unacknowledged = slot.record, partition.progress.unacknowledged
         holding = record.holdings[site]
         # The wall clock keeps it rising after the object was forgotten, or the catalog restored.
         record.seq = max(record.seq + 1, int(partition.wall * 1e6))
         command = holding.command = _command(action, slot, version_of(record, holding), holding.reason)
-        self.sites[site].launch(command, partition.number, partition.wall)
+        self.sites[site].add_pending(command, partition.number, partition.wall)
         unacknowledged[site] = unacknowledged.get(site, 0) + 1
         partition.count(f"command {command.command}")
         self.commands.setdefault((site, partition.number), []).append(command)
         return command
 
 
-def _wait(timers: Timers, queue: str, slot: Slot, wall: float) -> None:
+def _wait(timers: Timers, queue: str, slot: CachedObject, wall: float) -> None:
     timers[queue] = slot.record.timers.get(queue, wall)  # keeps its place
 
 
-def _command(action: Action, slot: Slot, version: Version, reason: str) -> Command:
+def _command(action: Action, slot: CachedObject, version: Version, reason: str) -> Command:
     return Command(
         command=action,
         object=slot.name,

@@ -8,8 +8,8 @@ from msgspec import json
 from controller.core.intake import Item, Run
 from controller.core.partition import Partition
 from controller.core.ports import Changes, DeadLetter, Reader, Settings
-from controller.core.state import Forward, Record, encode
-from controller.core.working_set import Slot, WorkingSet
+from controller.core.state import Forward, ObjectRecord, encode
+from controller.core.working_set import CachedObject, WorkingSet
 from controller.errors import DynrepError
 from offline_audit.journal import Forwarded, Skip
 from policies.events import Event
@@ -67,7 +67,9 @@ class Router:
             name = event.object
             slot = slots.get(name)
             if slot is None and name not in foreign:
-                slot = slots[name] = Slot(name, mail[offset][0] if number == MAIL else number, Record())
+                slot = slots[name] = CachedObject(
+                    name, mail[offset][0] if number == MAIL else number, ObjectRecord()
+                )
             if slot is not None:
                 owner = partitions[slot.partition]
                 window_end = owner.progress.window_end
@@ -105,7 +107,7 @@ class Router:
         return foreign
 
     def _forward(
-        self, slot: Slot | None, forward: Forward, foreign: dict[str, int], changes: Changes
+        self, slot: CachedObject | None, forward: Forward, foreign: dict[str, int], changes: Changes
     ) -> None:
         event = forward.event
         if slot is None:

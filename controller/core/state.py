@@ -41,7 +41,7 @@ class Holding(Struct, array_like=True, gc=False):
     displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
 
 
-class Record(Struct, array_like=True, gc=False):
+class ObjectRecord(Struct, array_like=True, gc=False):
     """One object. `copies` is what the policy desires and `holdings` what the sites have."""
 
     life: Life | None = None
@@ -62,7 +62,7 @@ class Change(Struct):
     after: str = ""
 
 
-class Progress(Struct, gc=False):
+class PartitionRecord(Struct, gc=False):
     """One partition, apart from its objects."""
 
     terms: str  # as JSON
@@ -118,8 +118,8 @@ class Doubt(Struct, array_like=True, tag=2):
 Mail = Forward | Doubt
 
 encode = msgpack.Encoder().encode
-decode_record = msgpack.Decoder(Record).decode
-decode_progress = msgpack.Decoder(Progress).decode
+decode_record = msgpack.Decoder(ObjectRecord).decode
+decode_progress = msgpack.Decoder(PartitionRecord).decode
 decode_mail = msgpack.Decoder(Mail).decode
 
 

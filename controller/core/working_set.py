@@ -5,17 +5,17 @@ from itertools import islice
 from math import inf
 
 from controller.core.ports import Changes, Reader
-from controller.core.state import Record, decode_record, encode
+from controller.core.state import ObjectRecord, decode_record, encode
 
 _FIRST_LOOK = 64
 
 
-class Slot:
+class CachedObject:
     """A cached object."""
 
     __slots__ = ("name", "partition", "record")
 
-    def __init__(self, name: str, partition: int, record: Record) -> None:
+    def __init__(self, name: str, partition: int, record: ObjectRecord) -> None:
         self.name, self.partition, self.record = name, partition, record
 
 
@@ -24,7 +24,7 @@ class WorkingSet:
 
     def __init__(self, reader: Reader, partitions: Collection[int], capacity: int) -> None:
         self._reader, self._partitions, self._capacity = reader, partitions, capacity
-        self.slots: dict[str, Slot] = {}
+        self.slots: dict[str, CachedObject] = {}
         self._earliest: dict[tuple[int, str], float] = {}  # no stored timer of a queue comes before this
 
     def load(self, names: Iterable[str]) -> dict[str, int]:
@@ -33,18 +33,20 @@ class WorkingSet:
         if absent := [name for name in names if name not in self.slots]:
             for name, partition, stored in self._reader.objects(absent):
                 if partition in self._partitions:
-                    self.slots[name] = Slot(name, partition, decode_record(stored) if stored else Record())
+                    self.slots[name] = CachedObject(
+                        name, partition, decode_record(stored) if stored else ObjectRecord()
+                    )
                 else:
                     foreign[name] = partition
         return foreign
 
-    def fetch(self, names: Collection[str]) -> list[Slot]:
+    def fetch(self, names: Collection[str]) -> list[CachedObject]:
         self.load(names)
         return [self.slots[name] for name in names if name in self.slots]
 
     def due(
         self, partition: int, queue: str, before: float, limit: int, since: float = -inf
-    ) -> tuple[list[Slot], bool]:
+    ) -> tuple[list[CachedObject], bool]:
         """Up to `limit` objects with a stored timer in [since, before), and whether that is all of them."""
         key = (partition, queue)
         earliest = self._earliest.get(key, -inf)
@@ -66,7 +68,7 @@ class WorkingSet:
     def waiting(self, partition: int, queue: str) -> bool:
         return bool(self._reader.timers(partition, queue, -inf, 1))
 
-    def save(self, slot: Slot, timers: dict[str, float], changes: Changes) -> None:
+    def save(self, slot: CachedObject, timers: dict[str, float], changes: Changes) -> None:
         record, name, partition = slot.record, slot.name, slot.partition
         stored = record.timers
         for queue, at in timers.items():
@@ -78,7 +80,7 @@ class WorkingSet:
             record.timers = timers
         changes.objects.append((name, partition, encode(record)))
 
-    def forget(self, slot: Slot, changes: Changes) -> None:
+    def forget(self, slot: CachedObject, changes: Changes) -> None:
         changes.cleared_timers += [(slot.name, queue) for queue in slot.record.timers]
         changes.forgotten.append((slot.name,))
         del self.slots[slot.name]

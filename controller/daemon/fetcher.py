@@ -13,7 +13,7 @@ from aiokafka.errors import OffsetOutOfRangeError
 from controller.core.ports import Message
 from controller.daemon.health import Health
 from controller.kafka.connection import DEADLINE_SECONDS, KAFKA_ERRORS
-from controller.lifetime import Backoff
+from controller.process.lifetime import Backoff
 
 PROBE_SECONDS = 0.3
 PROBE_DEADLINE_SECONDS = 5.0

@@ -9,17 +9,17 @@ from controller.catalog.catalog import FencedError, Stamp
 from controller.catalog.database import UnavailableError
 from controller.config import Config
 from controller.core.ports import Settings
+from controller.daemon.assignment import Assignment
 from controller.daemon.fetcher import Fetcher, OffsetsMovedError
 from controller.daemon.health import Health
-from controller.daemon.tenure import Tenure
 from controller.daemon.worker import Worker
 from controller.errors import UsageError
 from controller.kafka.connection import KAFKA_ERRORS
 from controller.kafka.dead_letters import DeadLetters
 from controller.kafka.membership import Membership, join_group
 from controller.kafka.reading import list_partitions
-from controller.lifetime import Backoff, first_done
 from controller.mqtt.site_link import SiteLink
+from controller.process.lifetime import Backoff, first_done
 
 log = logging.getLogger(__name__)
 
@@ -110,40 +110,40 @@ class ControlLoop:
                 "SQLite file. Stop it, or give both one PostgreSQL catalog"
             )
         fetcher = Fetcher(consumer, kafka.topic, partitions, self._link.news, self._health)
-        tenure = await self._worker.call(
-            lambda catalog: Tenure(catalog, self._settings, partitions, everything)
+        assignment = await self._worker.call(
+            lambda catalog: Assignment(catalog, self._settings, partitions, everything)
         )
-        tenure.check_offsets(await fetcher.stored_offsets(), self._skip_lost)
-        fetcher.start(tenure.offsets)
+        assignment.check_offsets(await fetcher.stored_offsets(), self._skip_lost)
+        fetcher.start(assignment.offsets)
         self._link.serve(partitions)
         self._has_served = True
-        log.info("serving partitions", extra={"offsets": tenure.offsets})
+        log.info("serving partitions", extra={"offsets": assignment.offsets})
         async with DeadLetters(kafka) as dead_letters:
-            steps = self._step(tenure, fetcher, dead_letters)
+            steps = self._step(assignment, fetcher, dead_letters)
             await first_done(steps, fetcher.fetch(), fetcher.probe(), fetcher.show_offsets())
 
-    async def _step(self, tenure: Tenure, fetcher: Fetcher, dead_letters: DeadLetters) -> None:
+    async def _step(self, assignment: Assignment, fetcher: Fetcher, dead_letters: DeadLetters) -> None:
         link, call = self._link, self._worker.within
         while True:
             link.news.clear()
             statuses = {} if self._settings.dry_run else link.statuses()
-            changes = await call(partial(tenure.step, *fetcher.take(), statuses, link.take_acks()))
+            changes = await call(partial(assignment.step, *fetcher.take(), statuses, link.take_acks()))
             if changes.dead_letters:
                 await dead_letters.send(changes.dead_letters)
-                await call(partial(tenure.commit, changes))
+                await call(partial(assignment.commit, changes))
                 latest = changes.dead_letters[-1]
                 log.warning(
                     "rejected events", extra={"count": len(changes.dead_letters), "latest": latest.detail}
                 )
             link.send(changes.commands)
-            fetcher.applied(tenure.offsets)
+            fetcher.applied(assignment.offsets)
 
             self._health.beat()
             self._health.has["catalog"] = True
             self._kafka_backoff.succeeded()
             self._catalog_backoff.succeeded()
-            if changes.finished or tenure.is_time_to_report():
-                await call(partial(tenure.report, dict(link.heard_at), self._config.catalog.journal_days))
+            if changes.finished or assignment.is_time_to_report():
+                await call(partial(assignment.report, dict(link.heard_at), self._config.catalog.journal_days))
             if changes.finished:
                 return
             await asyncio.sleep(GAP_SECONDS)

@@ -13,14 +13,14 @@ from controller.audit.supervisor import supervise
 from controller.catalog.sqlite import lock_for_controller
 from controller.config import Config
 from controller.core.ports import Settings
+from controller.daemon.collector import CatalogCollector
 from controller.daemon.health import Health
 from controller.daemon.loop import ControlLoop
 from controller.daemon.worker import Worker
 from controller.errors import DynrepError
-from controller.lifetime import first_done
-from controller.metrics.collector import CatalogCollector
-from controller.metrics.server import serve_metrics
 from controller.mqtt.site_link import SiteLink
+from controller.process.lifetime import first_done
+from controller.process.metrics_server import serve_metrics
 from policies.copies import PolicyError
 
 

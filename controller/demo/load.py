@@ -15,7 +15,7 @@ from controller.config import Config
 from controller.config.section import read_secret
 from controller.demo.workload import OBJECTS, Step, steps
 from controller.errors import DynrepError, UsageError
-from controller.lifetime import first_done
+from controller.process.lifetime import first_done
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from controller.demo.reading import Reading, fetch
 from controller.demo.scene import TOPIC, choose_ports, write_config
 from controller.demo.view import Frame, Output, print_summary, watching
 from controller.errors import DynrepError
-from controller.lifetime import first_done
+from controller.process.lifetime import first_done
 
 CONFIG_NAME = "dynrep.toml"
 START_SECONDS = 120.0

@@ -11,9 +11,9 @@ from aiokafka.errors import KafkaError
 
 from controller.config.model import KafkaSection
 from controller.core.ports import DeadLetter
-from controller.event_json import MAX_EVENT_BYTES
 from controller.kafka.connection import DEADLINE_SECONDS, open_producer
 from controller.kafka.publishing import ensure_topic
+from controller.sources.event_json import MAX_EVENT_BYTES
 
 FORMAT = 1
 

@@ -11,8 +11,8 @@ import msgspec
 
 from controller import wire
 from controller.config.model import MqttSection
-from controller.lifetime import Backoff, first_done
 from controller.mqtt.connection import new_client
+from controller.process.lifetime import Backoff, first_done
 from controller.wire import SILENCE_SECONDS, Ack, Acks, Command, Commands, Status
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from controller.config.source import SourceSection
-from controller.event_json import EventParser, RejectedError, check_length
+from controller.sources.event_json import EventParser, RejectedError, check_length
 from controller.sources.ibm import parse_ibm
 from controller.sources.minio import parse_minio
 from controller.sources.requests import Request, Requests

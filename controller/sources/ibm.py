@@ -2,7 +2,7 @@
 
 import re
 
-from controller.event_json import RejectedError
+from controller.sources.event_json import RejectedError
 from controller.sources.requests import Request
 from policies.events import Op
 

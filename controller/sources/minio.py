@@ -2,7 +2,7 @@
 
 from msgspec import Struct, ValidationError, convert, field
 
-from controller.event_json import RejectedError, parse_iso_time, parse_json
+from controller.sources.event_json import RejectedError, parse_iso_time, parse_json
 from controller.sources.requests import Request, decode_key
 from policies.events import Op
 

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from msgspec import Struct
 
 from controller.config.source import SourceSection
-from controller.event_json import EventParser, RejectedError
+from controller.sources.event_json import EventParser, RejectedError
 from policies.events import Event, Op
 
 AGENT_PREFIX = "dynrep"

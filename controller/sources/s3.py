@@ -4,7 +4,7 @@ import re
 from datetime import datetime
 from functools import lru_cache
 
-from controller.event_json import RejectedError
+from controller.sources.event_json import RejectedError
 from controller.sources.requests import Request, decode_key
 from policies.events import Op
 

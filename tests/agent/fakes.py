@@ -13,12 +13,12 @@ import itertools
 from msgspec.structs import replace
 
 from controller.agent.commands import Executor
-from controller.agent.holdings import Holdings
+from controller.agent.local_objects import LocalObjects
 from controller.agent.ports import Download, PeerError
 from controller.agent.records import Record
+from controller.agent.stores import names
+from controller.agent.stores.base import ChangedError, Entry, Staged, StoreError
 from controller.agent.writes import Writes
-from controller.stores import names
-from controller.stores.base import ChangedError, Entry, Staged, StoreError
 
 
 def sha(content):
@@ -186,7 +186,7 @@ class Site:
     def _boot(self):
         network = self._network
         self.up = True
-        self.holdings = Holdings(self.name, self.store, self.records, network.clock, network.unique)
+        self.holdings = LocalObjects(self.name, self.store, self.records, network.clock, network.unique)
         self.executor = Executor(self.holdings, network, network.repair_after_seconds)
         self.writes = Writes(self.holdings)
 

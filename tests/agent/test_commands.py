@@ -5,7 +5,7 @@ import itertools
 
 import pytest
 
-from controller.stores.base import StoreError
+from controller.agent.stores.base import StoreError
 from controller.wire import Witness
 from tests.agent.fakes import sha
 from tests.agent.scene import NEW, OLD, Scene

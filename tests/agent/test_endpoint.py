@@ -8,11 +8,11 @@ import pytest
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from yarl import URL
 
-from controller.agent.endpoint import byte_range
-from controller.event_json import EventParser
+from controller.agent.api.endpoint import byte_range
+from controller.sources.event_json import EventParser
 from tests.agent.stand_in import CLIENT_TOKEN, TOKEN, Fleet, bucket_keys, until
+from tests.agent.stores import raw_s3
 from tests.servers.process import HOST, free_port
-from tests.stores import raw_s3
 
 BYTES = os.urandom(300_000)
 

@@ -6,12 +6,12 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
 
+from controller.agent.api.peer_routes import PeerRoutes
 from controller.agent.metrics import Metrics
-from controller.agent.peer_routes import PeerRoutes
 from controller.agent.peers import open_peers
 from controller.agent.ports import PeerError
+from controller.agent.stores.base import StoreError
 from controller.config.model import Config
-from controller.stores.base import StoreError
 from controller.wire import Witness
 from tests.agent.fakes import sha
 from tests.agent.scene import NEW, OLD, Scene

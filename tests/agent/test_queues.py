@@ -1,6 +1,6 @@
 import asyncio
 
-from controller.agent import dispatch, events
+from controller.agent import command_queue, events
 from controller.agent.arrivals import Arrivals
 from controller.agent.metrics import Metrics
 from controller.config.model import KafkaSection
@@ -17,9 +17,9 @@ def test_a_full_queue_of_reads_drops_and_counts(monkeypatch):
 
 
 def test_a_full_lane_leaves_room_in_the_others(monkeypatch):
-    monkeypatch.setattr(dispatch, "MAX_LANE_COMMANDS", 2)
+    monkeypatch.setattr(command_queue, "MAX_LANE_COMMANDS", 2)
     s, metrics = Scene(), Metrics([])
-    dispatcher = dispatch.Dispatcher(s.c.executor, "ab", 1, metrics, Arrivals())
+    dispatcher = command_queue.CommandQueue(s.c.executor, "ab", 1, metrics, Arrivals())
     for source in "aaab":
         dispatcher.submit(s.command("transfer", source=source), 0)
     assert metrics.registry.get_sample_value("dynrep_agent_pending_commands") == 3

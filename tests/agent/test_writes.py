@@ -5,7 +5,7 @@ import pytest
 
 from controller.agent import writes
 from controller.agent.reads import look_here
-from controller.stores.base import StoreError
+from controller.agent.stores.base import StoreError
 from controller.wire import Witness
 from tests.agent.fakes import sha
 from tests.agent.scene import NEW, OLD, Scene

@@ -4,11 +4,11 @@ import shutil
 
 import pytest
 
+from controller.audit.database import open_store
 from controller.audit.history import read_history
+from controller.audit.partition_audit import PartitionAudit
 from controller.audit.report import read_report
-from controller.audit.store import open_store
 from controller.audit.table import history_text, report_text
-from controller.audit.turn import Turn
 from controller.errors import UsageError
 from tests.audit.world import START, World, event, workload
 
@@ -158,7 +158,7 @@ async def test_an_interrupted_snapshot_begins_again(tmp_path, monkeypatch):
     world = World(tmp_path, catalog={"cache_objects": 3})
     past = await begin(world)
     await lose_offsets(world)
-    commit = Turn._commit
+    commit = PartitionAudit._commit
 
     def die_in_snapshot(self, unsaved=None, *args, **options):
         commit(self, unsaved, *args, **options)
@@ -166,7 +166,7 @@ async def test_an_interrupted_snapshot_begins_again(tmp_path, monkeypatch):
             raise SystemError
 
     with monkeypatch.context() as patch:
-        patch.setattr(Turn, "_commit", die_in_snapshot)
+        patch.setattr(PartitionAudit, "_commit", die_in_snapshot)
         with pytest.raises(SystemError):
             await world.audit()
     assert read_report(world.config)["baselines"]["offsets_lost"] == 1

@@ -4,7 +4,7 @@ from math import fsum
 
 import pytest
 
-from controller.audit.store import open_store
+from controller.audit.database import open_store
 from offline_audit import auditor
 from offline_audit.books import Growth
 from offline_audit.bulk_trends import trends_in_bulk

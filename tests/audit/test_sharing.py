@@ -5,10 +5,10 @@ import time
 
 import pytest
 
-from controller.audit import turn
+from controller.audit import partition_audit
+from controller.audit.database import AuditDatabase
 from controller.audit.report import read_report
 from controller.audit.rounds import catch_up, new_worker, run_round
-from controller.audit.store import Store
 from tests.audit.world import World, optimum_from_scratch, workload
 
 
@@ -51,7 +51,7 @@ async def test_a_stalled_audit_is_overtaken_and_then_commits_nothing(busy, monke
             stalled.set()
             await go_on.wait()
 
-    monkeypatch.setattr(turn, "LEASE_SECONDS", 3600)
+    monkeypatch.setattr(partition_audit, "LEASE_SECONDS", 3600)
     slow = asyncio.create_task(run_round(new_worker(busy.config, read)))
     await stalled.wait()
     assert await run_round(busy.worker) == [0]
@@ -83,7 +83,7 @@ async def test_a_failure_of_every_third_commit_loses_nothing(tmp_path, monkeypat
     expected = await world.audit()
     (tmp_path / "dynrep-audit.db").unlink()
 
-    put_windows, calls, report = Store.put_windows, [], None
+    put_windows, calls, report = AuditDatabase.put_windows, [], None
 
     def fail_sometimes(*args):
         put_windows(*args)
@@ -91,7 +91,7 @@ async def test_a_failure_of_every_third_commit_loses_nothing(tmp_path, monkeypat
         if len(calls) % 3 == 0:
             raise SystemError
 
-    monkeypatch.setattr(Store, "put_windows", fail_sometimes)
+    monkeypatch.setattr(AuditDatabase, "put_windows", fail_sometimes)
     while report is None and len(calls) < 1000:
         try:
             report = await world.audit()

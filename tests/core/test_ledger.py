@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import pytest
 
+from controller.admin.explain import cost_of
 from controller.catalog.catalog import Catalog
 from controller.catalog.sqlite import Sqlite
-from controller.control.explain import cost_of
 from controller.core.router import Router
 from controller.errors import UsageError
 from offline_audit.comparison import Comparison

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 
 from controller import wire
 from controller.config.reference import sections
-from controller.event_json import EventJson
+from controller.sources.event_json import EventJson
 from tests.servers.process import ROOT
 
 DOCS = ROOT / "docs"

@@ -6,9 +6,9 @@ from html.parser import HTMLParser
 
 import pytest
 
-from controller.traces.replaying import replay
-from controller.traces.sorting import Sorter
-from controller.traces.summary import as_text
+from controller.replay.replaying import replay
+from controller.replay.sorting import Sorter
+from controller.replay.summary import as_text
 from offline_audit.report.objects import MAX_TIMELINE_TRANSFERS, dearest_objects, history_of
 from offline_audit.report.page import render_page
 from policies.events import Decision, Event

@@ -6,7 +6,7 @@ import contextvars
 
 from controller import wire
 from controller.agent.ports import PeerError
-from controller.stores.base import ChangedError, StoreError
+from controller.agent.stores.base import ChangedError, StoreError
 from policies.events import Event
 from tests.agent.fakes import Network, stream
 

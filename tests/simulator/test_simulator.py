@@ -10,9 +10,9 @@ import pytest
 
 from controller.agent.commands import Executor
 from controller.catalog.catalog import Catalog
-from controller.core.flights import Site
 from controller.core.intake import Feed
 from controller.core.reconciler import Reconciler
+from controller.core.sites import Site
 from controller.wire import Witness
 from tests.simulator.safety import Safety
 from tests.simulator.seeds import run_seed

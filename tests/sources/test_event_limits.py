@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from controller.event_json import EventParser, RejectedError
+from controller.sources.event_json import EventParser, RejectedError
 from policies.events import Event
 
 parse = EventParser(["us"]).parse

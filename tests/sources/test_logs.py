@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 
 from controller.config.source import SourceSection
-from controller.event_json import RejectedError
 from controller.sources import make_parser
-from controller.traces.tally import Tally
+from controller.sources.event_json import RejectedError
+from controller.sources.files.tally import Tally
 from policies.events import Event
+from tests.sources.files.reading import SITES, read
 from tests.sources.samples import TIME, ibm_line, minio_line, s3_line
-from tests.traces.reading import SITES, read
 
 FORMATS = Path(__file__).parents[3] / "shared" / "formats"
 

@@ -5,7 +5,7 @@ import json
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.event_json import EventParser, RejectedError
+from controller.sources.event_json import EventParser, RejectedError
 
 PARSER = EventParser(["us", "EU"])
 NUMBERS = st.sampled_from([0, -0.0, -1, 1e11, 2**50, 2**50 + 1, 2**64, 4.0, True, None, "1"]) | st.floats()

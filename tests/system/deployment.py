@@ -13,9 +13,9 @@ from pathlib import Path
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
+from controller.admin.status import read_status
 from controller.catalog.connect import NoCatalogError, open_existing
 from controller.config import load_config
-from controller.control.status import read_status
 from tests.servers.process import HOST, free_port, run_blocking, wait_until
 
 TOKEN, CLIENT_TOKEN = "peer-secret", "client-secret"

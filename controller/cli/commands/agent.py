@@ -12,8 +12,8 @@ def command(
     """Run one site's agent: carry out commands on its store, and serve its objects."""
     from controller.agent.daemon import run_agent
     from controller.config.load import load_config
-    from controller.lifetime import run_until_signal
-    from controller.logs import start_logging
+    from controller.process.lifetime import run_until_signal
+    from controller.process.logs import start_logging
 
     loaded = load_config(config)
     start_logging(loaded.log)

@@ -34,8 +34,8 @@ def command(
     from controller.audit.once import audit_once
     from controller.audit.table import breaches, history_text, report_text
     from controller.config.load import load_config
-    from controller.lifetime import run_until_signal
-    from controller.logs import start_logging
+    from controller.process.lifetime import run_until_signal
+    from controller.process.logs import start_logging
 
     if count is not None and not history:
         raise UsageError(f"{count}: a number of windows goes with --history")

@@ -15,8 +15,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Validate a config, show break-even times and the bound, and try every connection."""
+    from controller.admin.check import check, check_text
     from controller.config import load_config
-    from controller.control.check import check, check_text
 
     logging.disable()  # the table gives each cause once
     report = asyncio.run(check(load_config(config), offline))

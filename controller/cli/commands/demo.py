@@ -25,6 +25,6 @@ def command(
         raise UsageError("--duration: must be a number of seconds above 0")
     require_extra()
     from controller.demo.run import run_demo
-    from controller.lifetime import run_until_signal
+    from controller.process.lifetime import run_until_signal
 
     run_until_signal(run_demo(duration, metrics_port))

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
+from controller.admin.explain import explain, explain_text
 from controller.cli.options import ConfigOption, JsonOption, show
 from controller.config import load_config
-from controller.control.explain import explain, explain_text
 
 
 def command(

@@ -18,8 +18,8 @@ def command(
     from controller.agent.importing import import_store
     from controller.config.load import load_config
     from controller.errors import DynrepError
-    from controller.lifetime import run_until_signal
-    from controller.logs import start_logging
+    from controller.process.lifetime import run_until_signal
+    from controller.process.logs import start_logging
 
     loaded = load_config(config)
     start_logging(loaded.log)

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from controller.admin.starter import write_starter
 from controller.cli.options import ConfigOption, JsonOption, show
-from controller.control.starter import write_starter
 
 
 def command(config: ConfigOption = Path("dynrep.toml"), as_json: JsonOption = False) -> None:

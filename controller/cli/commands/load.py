@@ -17,8 +17,8 @@ def command(
     """Send the demo's workload to the agents, under dynrep-load/, and check what they serve."""
     from controller.config import load_config
     from controller.demo.load import run_load
-    from controller.lifetime import run_until_signal
-    from controller.logs import start_logging
+    from controller.process.lifetime import run_until_signal
+    from controller.process.logs import start_logging
 
     if duration is not None and not 0 < duration < float("inf"):
         raise UsageError("--duration: must be a number of seconds above 0")

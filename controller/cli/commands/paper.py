@@ -10,9 +10,9 @@ from typing import Annotated
 
 import typer
 
+from controller.cli import trace_options as options
 from controller.cli.options import JsonOption
 from controller.errors import DynrepError, UsageError
-from controller.traces import options
 from policies.registry import policy_class
 
 
@@ -36,7 +36,7 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from controller.traces.output import open_output, refuse_overlap
+    from controller.replay.output import open_output, refuse_overlap
     from offline_audit.paper import RATE_SETS, experiment
     from offline_audit.paper.results import as_text, reproduce
 
@@ -85,9 +85,9 @@ def command(
 def _read_times(trace: str, object_id: str | None, skip_bad_rows: bool) -> list[float]:
     """The object's reads, in seconds from the trace's start."""
     from controller.config.source import SourceSection
-    from controller.traces.files import FileReader
-    from controller.traces.progress import Progress
-    from controller.traces.tally import Tally
+    from controller.sources.files.progress import Progress
+    from controller.sources.files.reader import FileReader
+    from controller.sources.files.tally import Tally
 
     tally, start, times = Tally(skip_bad_rows), inf, []
     reads: Counter[str] = Counter()

@@ -5,15 +5,16 @@ from typing import Annotated
 
 import typer
 
+from controller.cli import trace_options as options
 from controller.cli.options import ConfigOption
 from controller.errors import DynrepError, UsageError
-from controller.traces import options
-from controller.traces.files import FileReader
-from controller.traces.gathering import gather_files
-from controller.traces.progress import Progress
-from controller.traces.rows import parse_columns
-from controller.traces.sorting import Sorter
-from controller.traces.tally import Tally
+from controller.replay.gathering import gather_files
+from controller.replay.period import Period
+from controller.replay.sorting import Sorter
+from controller.sources.files.progress import Progress
+from controller.sources.files.reader import FileReader
+from controller.sources.files.rows import parse_columns
+from controller.sources.files.tally import Tally
 from policies.events import Event
 
 
@@ -43,8 +44,8 @@ def command(
     random_sites: options.SeedOption = None,
 ) -> None:
     """Send a trace to a Kafka topic, in order of time and keyed by object."""
-    from controller.lifetime import run_until_signal
-    from controller.traces.sending import send_trace
+    from controller.process.lifetime import run_until_signal
+    from controller.replay.sending import send_trace
 
     if speed is not None and not 0 < speed < inf:
         raise UsageError("--speed must be above 0")
@@ -53,7 +54,7 @@ def command(
     reader = FileReader(config.source, list(config.sites), tally, columns, file_format, encoding)
     with Sorter(Event, memory_mib << 20) as events:
         # All of it first, so that a bad row stops the command before anything is sent.
-        gather_files(events, reader, traces, options.Period.parse(since, until))
+        gather_files(events, reader, traces, Period.parse(since, until))
         tally.summarize()
         with Progress("events sent", events.count) as progress:
             count = run_until_signal(send_trace(config.kafka, events, partitions, speed, now, progress))

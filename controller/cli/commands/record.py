@@ -5,14 +5,15 @@ from typing import Annotated
 
 import typer
 
+from controller.cli import trace_options as options
 from controller.cli.options import ConfigOption
 from controller.errors import DynrepError, UsageError
-from controller.event_json import RejectedError
-from controller.traces import options
-from controller.traces.output import open_output, refuse_overlap
-from controller.traces.progress import Progress
-from controller.traces.recording import recorded_line
-from controller.traces.tally import Tally, warn
+from controller.replay.output import open_output, refuse_overlap
+from controller.replay.period import Period
+from controller.sources.event_json import RejectedError
+from controller.sources.files.progress import Progress
+from controller.sources.files.recording import recorded_line
+from controller.sources.files.tally import Tally, warn
 
 
 def command(
@@ -28,12 +29,12 @@ def command(
     to_offset: options.ToOffsetOption = None,
 ) -> None:
     """Save a Kafka topic to a file that `replay` and `publish` read."""
-    from controller.lifetime import run_until_signal
-    from controller.traces.topic import read_topic
+    from controller.process.lifetime import run_until_signal
+    from controller.replay.topic import read_topic
 
     config, period, tally = (
         options.load_with_flags(config_path, topic),
-        options.Period.parse(since, until),
+        Period.parse(since, until),
         Tally(),
     )
     refuse_overlap([out], [config_path])

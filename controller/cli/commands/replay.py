@@ -11,15 +11,16 @@ from typing import Annotated
 
 import typer
 
+from controller.cli import trace_options as options
 from controller.cli.options import ConfigOption, JsonOption
 from controller.errors import UsageError
-from controller.traces import options
-from controller.traces.files import FileReader
-from controller.traces.gathering import gather_files, gather_topic
-from controller.traces.output import open_output, refuse_overlap
-from controller.traces.rows import parse_columns
-from controller.traces.sorting import Sorter
-from controller.traces.tally import Tally, warn
+from controller.replay.gathering import gather_files, gather_topic
+from controller.replay.output import open_output, refuse_overlap
+from controller.replay.period import Period
+from controller.replay.sorting import Sorter
+from controller.sources.files.reader import FileReader
+from controller.sources.files.rows import parse_columns
+from controller.sources.files.tally import Tally, warn
 from policies.events import Decision, Event
 from policies.registry import BASELINES, policy_class
 
@@ -71,8 +72,8 @@ def command(
 ) -> None:
     """Price a trace under each policy, beside the optimum. Touches no site, catalog or consumer group."""
     _tune_process()
-    from controller.traces.replaying import replay, write_decisions
-    from controller.traces.summary import as_json, as_text
+    from controller.replay.replaying import replay, write_decisions
+    from controller.replay.summary import as_json, as_text
 
     if as_run and any(
         [traces, commands, report, since, until, from_offset, to_offset, random_sites is not None]
@@ -89,12 +90,12 @@ def command(
     if report_object is not None and report is None:
         raise UsageError("--report-object needs --report")
     config, tally = options.load_with_flags(config_path, topic, random_sites), Tally(skip_bad_rows)
-    period = options.Period.parse(since, until)
+    period = Period.parse(since, until)
     policies = _choose_policies(policy or [], config.policy, commands is not None, baselines or bool(report))
     if as_run:
         import asyncio
 
-        from controller.traces.as_run import replay_as_run
+        from controller.replay.as_run import replay_as_run
 
         (result, start), terms = asyncio.run(replay_as_run(config, policies)), config.terms()
         print(as_json(result, terms, tally) if json_output else as_text(result, terms, start, policies[0]))

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
+from controller.admin.orders import orders_text, resume
 from controller.cli.options import ConfigOption, JsonOption, show
 from controller.config import load_config
-from controller.control.orders import orders_text, resume
 
 
 def command(

@@ -40,11 +40,11 @@ def command(
 ) -> None:
     """Run the controller: read events, decide, and command the sites."""
     gc.set_threshold(100_000)  # the imports make many objects and no garbage
+    from controller.admin.status import read_status, status_text
     from controller.config import load_config
-    from controller.control.status import read_status, status_text
     from controller.daemon.run import run_controller, settings_of
-    from controller.lifetime import run_until_signal
-    from controller.logs import start_logging
+    from controller.process.lifetime import run_until_signal
+    from controller.process.logs import start_logging
 
     if dry_run and promote:
         raise UsageError("--promote ends a dry run, so it cannot go with --dry-run")

@@ -1,8 +1,8 @@
 """`dynrep status`."""
 
+from controller.admin.status import read_status, status_text
 from controller.cli.options import ConfigOption, JsonOption, show
 from controller.config import load_config
-from controller.control.status import read_status, status_text
 
 
 def command(config: ConfigOption, as_json: JsonOption = False) -> None:

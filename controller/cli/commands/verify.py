@@ -22,9 +22,9 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Compare the catalog with what the stores hold. Exits 1 if a difference is left."""
+    from controller.admin.verify import verify, verify_text
     from controller.config import load_config
     from controller.config.site import find_site
-    from controller.control.verify import verify, verify_text
 
     loaded = load_config(config)
     sites = list(dict.fromkeys(find_site(loaded.sites, name)[0] for name in site or loaded.sites))

@@ -1,0 +1,1 @@
+"""The agent's HTTP: the routes for clients and for other agents."""

@@ -1,0 +1,162 @@
+"""A site's bytes together with what is known of them."""
+
+import asyncio
+import contextlib
+import hashlib
+from collections import Counter
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterator, Sequence
+from typing import Any
+
+from msgspec.structs import replace
+
+from controller.agent.ports import Clock, PeerError, Records, Unique, Voucher
+from controller.agent.records import Copy, Record
+from controller.agent.stores.base import BadNameError, ChangedError, Entry, Staged, Store
+from policies.events import Event
+
+
+class LockedObject:
+    """One object, for as long as its lock is held."""
+
+    def __init__(self, name: str, record: Record, records: Records) -> None:
+        self.name, self.record, self._records = name, record, records
+
+    def note(self, **changes: Any) -> None:
+        """Change the record, to be kept by the next `save`."""
+        self.record = replace(self.record, **changes)
+
+    async def save(self, events: Sequence[Event] = (), **changes: Any) -> None:
+        record = replace(self.record, **changes)
+        await self._records.put(self.name, record, events)
+        self.record = record
+
+
+class LocalObjects:
+    def __init__(self, site: str, store: Store, records: Records, clock: Clock, unique: Unique) -> None:
+        self.site, self.store, self.records, self.clock, self.unique = site, store, records, clock, unique
+        self._locks: dict[str, asyncio.Lock] = {}
+        self._users: Counter[str] = Counter()
+        self._dropping: set[str] = set()
+
+    @contextlib.asynccontextmanager
+    async def exclusive(self, name: str) -> AsyncIterator[LockedObject]:
+        """Every change to an object or its record happens in here."""
+        self.store.check_name(name)
+        self._users[name] += 1
+        try:
+            async with self._locks.setdefault(name, asyncio.Lock()):
+                await self.store.check_identity()
+                slot = LockedObject(name, await self.records.get(name), self.records)
+                await self._settle(slot)
+                yield slot
+        finally:
+            self._users[name] -= 1
+            if not self._users[name]:
+                del self._users[name], self._locks[name]
+
+    async def recover(self) -> None:
+        """Finish the installs that a crash or a failure cut short."""
+        for name in await self.records.unsettled():
+            async with self.exclusive(name):
+                pass
+
+    async def checksum(self, name: str, entry: Entry) -> str:
+        """Raises `ChangedError` unless `entry` stayed as it was throughout."""
+        digest = hashlib.sha256()
+        async with contextlib.aclosing(self.store.read(name, entry, 0, entry.size)) as chunks:
+            async for chunk in chunks:
+                digest.update(chunk)
+        if await self.store.stat(name) != entry:
+            raise ChangedError("the bytes changed while they were hashed")
+        return digest.hexdigest()
+
+    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> tuple[Staged, str, int]:
+        """Also returns the checksum and size. The caller discards what was staged."""
+        digest, size = hashlib.sha256(), 0
+
+        async def hashed() -> AsyncGenerator[bytes, None]:
+            nonlocal size
+            async for chunk in chunks:
+                digest.update(chunk)
+                size += len(chunk)
+                yield chunk
+
+        async with contextlib.aclosing(hashed()) as stream:
+            staged = await self.store.stage(stream, content_type)
+        return staged, digest.hexdigest(), size
+
+    async def install(self, slot: LockedObject, staged: Staged, copy: Copy, *, overwrite: bool) -> None:
+        await slot.save(incoming=copy)
+        try:
+            await self.store.install(slot.name, staged, replace=overwrite)
+        except (ChangedError, BadNameError):  # after any other failure the bytes may yet appear
+            if not await self._settle(slot):  # a retried upload can be refused because of its first try
+                raise
+        else:
+            if not await self._settle(slot, synced=True):
+                raise ChangedError("other bytes took the name")
+
+    async def _settle(self, slot: LockedObject, synced: bool = False) -> bool:
+        """Record the incoming bytes if they arrived, and queue their event if they are a write."""
+        if (copy := slot.record.incoming) is None:
+            return False
+        try:
+            entry = await self.store.stat(slot.name)
+        except BadNameError:
+            entry = None
+        if entry is None or entry.stamp != copy.stamp:
+            await slot.save(incoming=None)
+            return False
+        if not synced:
+            await self.store.sync(slot.name)
+        await slot.save(
+            [self.write_event(slot.name, copy)] if copy.version is None else [],
+            copy=replace(copy, fingerprint=entry.fingerprint),
+            incoming=None,
+            suspect=None,
+            leaving=False,
+            latest_at=max(slot.record.latest_at, copy.written_at),
+        )
+        return True
+
+    def write_event(self, name: str, copy: Copy) -> Event:
+        return Event(copy.written_at, name, self.site, copy.size, "write", copy.tag)
+
+    @contextlib.contextmanager
+    def dropping(self, name: str) -> Iterator[None]:
+        """Spans a drop from before it asks a witness, so two sites never go on each other's word."""
+        self._dropping.add(name)
+        try:
+            yield
+        finally:
+            self._dropping.discard(name)
+
+    # Other sites call the next two from inside their own lock, so these must not wait for ours.
+
+    async def offer(self, name: str, version: str, checksum: str) -> Entry:
+        """What to read for a transfer. The receiver checks the bytes."""
+        copy, entry = (await self.records.get(name)).copy, await self.store.stat(name)
+        if copy is None or entry is None or (copy.version, copy.checksum) != (version, checksum):
+            raise PeerError("it does not hold that version")
+        if entry.size != copy.size:
+            raise PeerError("its copy has changed")
+        return replace(entry, content_type=entry.content_type or copy.content_type)
+
+    async def vouch(self, name: str, version: str, checksum: str) -> Voucher:
+        """Raises `PeerError`, `StoreError` or `ChangedError` unless the copy is here, whole, and staying."""
+        await self.store.check_identity()
+        await self._check_staying(name, version, checksum)
+        entry = await self.store.stat(name)
+        if entry is None:
+            raise PeerError("its copy is gone")
+        if await self.checksum(name, entry) != checksum:
+            raise PeerError("its copy has changed")
+        await self._check_staying(name, version, checksum)
+        return Voucher(self.site, self.store.id)
+
+    async def _check_staying(self, name: str, version: str, checksum: str) -> None:
+        record = await self.records.get(name)
+        if name in self._dropping or record.leaving:
+            raise PeerError("it is dropping the object itself")
+        if record.copy is None or (record.copy.version, record.copy.checksum) != (version, checksum):
+            raise PeerError("it does not hold that version")

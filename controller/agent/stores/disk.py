@@ -1,0 +1,76 @@
+"""Blocking file work, kept off the event loop."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+from collections.abc import AsyncIterable, Callable
+from pathlib import Path
+from typing import TypeVar
+
+from controller.agent.stores.base import CHUNK_BYTES, StoreError
+
+T = TypeVar("T")
+
+
+async def on_disk(work: Callable[..., T], *args: object) -> T:
+    """A cancelled caller still waits for `work`, so no change outlives the lock that covered it."""
+    future = asyncio.get_running_loop().run_in_executor(None, work, *args)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        await asyncio.gather(future, return_exceptions=True)
+        raise
+    except OSError as error:
+        raise StoreError(error.strerror or str(error)) from error
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_new(path: Path, content: bytes) -> None:
+    with path.open("xb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    sync_folder(path.parent)
+
+
+def empty_folder(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    for path in folder.iterdir():
+        path.unlink()
+
+
+async def spool(folder: Path, chunks: AsyncIterable[bytes], *, durable: bool) -> Path:
+    """Write `chunks` to a new file in `folder`. A failure leaves nothing."""
+    path = folder / secrets.token_hex(16)
+    file = await on_disk(lambda: path.open("xb"))
+    pending = bytearray()
+
+    def finish() -> None:
+        file.write(pending)
+        file.flush()
+        if durable:
+            os.fsync(file.fileno())
+        file.close()
+
+    try:
+        async for chunk in chunks:
+            pending += chunk
+            if len(pending) >= CHUNK_BYTES:
+                await on_disk(file.write, pending)
+                pending.clear()
+        await on_disk(finish)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            file.close()
+        with contextlib.suppress(OSError):
+            path.unlink()
+        raise
+    return path

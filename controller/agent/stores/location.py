@@ -1,0 +1,30 @@
+"""Opens the store that a site's config names."""
+
+from pathlib import Path
+
+from controller.agent.stores import names
+from controller.agent.stores.base import BadNameError
+from controller.agent.stores.bucket import BucketStore
+from controller.agent.stores.cloud import connect
+from controller.agent.stores.folder import FolderStore
+from controller.agent.stores.marker import MarkedStore
+from controller.config.site import SiteSection
+from controller.errors import UsageError
+
+
+def open_store(name: str, site: SiteSection) -> MarkedStore:
+    """Changes nothing in the store."""
+    if site.store is None:
+        raise UsageError(f"sites.{name}.store: needed for this command")
+    if isinstance(site.store, Path):
+        return FolderStore(site.store)
+    if site.state is None:
+        raise UsageError(f"sites.{name}.state: a site with a bucket needs a folder for its agent's state")
+    scheme, _, path = site.store.partition("://")
+    try:
+        names.check_name(path)
+    except BadNameError as error:
+        raise UsageError(f"sites.{name}.store: {error}") from None
+    # The name is one that no folder of the user's has, since each start empties it.
+    spool = site.state / "dynrep-spool"
+    return BucketStore(connect(name, site, scheme, path.partition("/")[0]), site.store, spool)

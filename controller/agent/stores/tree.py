@@ -1,0 +1,101 @@
+"""Finds names in a folder one step at a time, so that no symbolic link leads out of it."""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from controller.agent.stores.base import BadNameError, Entry
+from controller.agent.stores.marker import MARKER
+from controller.agent.stores.names import OWN
+
+_FOLDER = os.O_RDONLY | os.O_DIRECTORY
+
+
+def entry_of(status: os.stat_result) -> Entry:
+    stamp = f"{status.st_ino}-{status.st_size}-{status.st_mtime_ns}"
+    return Entry(status.st_size, stamp, f"{stamp}-{status.st_ctime_ns}", status.st_ctime)
+
+
+class Tree:
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self.folds_case = False
+
+    def status(self, folder: int, segment: str, name: str) -> os.stat_result | None:
+        """The file or folder `segment` of `folder`, on the way to `name`."""
+        try:
+            status = os.stat(segment, dir_fd=folder, follow_symlinks=False)
+        except FileNotFoundError:
+            return None
+        if not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
+            raise BadNameError(name, f"{segment!r} is a symbolic link or a special file")
+        if self.folds_case and segment not in os.listdir(folder):
+            raise BadNameError(name, f"this file system takes {segment!r} for another name that it holds")
+        return status
+
+    def file(self, folder: int, name: str) -> Entry | None:
+        status = self.status(folder, name.rpartition("/")[2], name)
+        return entry_of(status) if status and stat.S_ISREG(status.st_mode) else None
+
+    @contextlib.contextmanager
+    def parent(self, name: str, *, create: bool = False, sync: bool = False) -> Iterator[tuple[int, str]]:
+        """The open folder that holds `name`, and the last part of it. Raises `FileNotFoundError`."""
+        *segments, leaf = name.split("/")
+        folder = os.open(self._root, _FOLDER)
+        try:
+            for segment in segments:
+                status = self.status(folder, segment, name)
+                if status is None and create:
+                    with contextlib.suppress(FileExistsError):
+                        os.mkdir(segment, dir_fd=folder)
+                elif status is None or not stat.S_ISDIR(status.st_mode):
+                    if create:
+                        raise BadNameError(name, f"{segment!r} is an object, so it cannot be a folder too")
+                    raise FileNotFoundError(errno.ENOENT, "the object is gone")
+                if sync or (create and status is None):
+                    os.fsync(folder)
+                above, folder = folder, os.open(segment, _FOLDER | os.O_NOFOLLOW, dir_fd=folder)
+                os.close(above)
+                if os.access(MARKER, os.F_OK, dir_fd=folder):
+                    raise BadNameError(name, f"{segment!r} is another site's store")
+            yield folder, leaf
+        finally:
+            os.close(folder)
+
+    def prune(self, name: str) -> None:
+        """Remove the empty folders above `name`, so that `p` can follow `p/q`."""
+        with contextlib.suppress(OSError, BadNameError):
+            while name := name.rpartition("/")[0]:
+                with self.parent(name) as (folder, leaf):
+                    os.rmdir(leaf, dir_fd=folder)
+
+    def walk(self, prefix: str) -> Iterator[tuple[str, Entry | BadNameError]]:
+        folders = [""]
+        while folders:
+            start = folders.pop()
+            with contextlib.suppress(FileNotFoundError), os.scandir(self._root / start) as items:
+                for item in items:
+                    name = start + item.name
+                    if name == OWN or not (name.startswith(prefix) or prefix.startswith(f"{name}/")):
+                        continue
+                    if not item.is_dir(follow_symlinks=False):
+                        if name.startswith(prefix) and (found := _describe(name, item)):
+                            yield name, found
+                    elif os.path.lexists(f"{item.path}/{MARKER}"):
+                        yield f"{name}/{MARKER}", BadNameError(name, "it is another site's store")
+                    elif not os.access(item.path, os.R_OK | os.X_OK):  # such as lost+found
+                        yield name, BadNameError(name, "the folder cannot be read")
+                    else:
+                        folders.append(f"{name}/")
+
+
+def _describe(name: str, item: os.DirEntry[str]) -> Entry | BadNameError | None:
+    if not item.is_file(follow_symlinks=False):
+        return BadNameError(name, "it is a symbolic link or a special file")
+    try:
+        return entry_of(item.stat(follow_symlinks=False))
+    except FileNotFoundError:
+        return None

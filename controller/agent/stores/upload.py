@@ -1,0 +1,88 @@
+"""Uploads to a bucket in bounded memory."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncGenerator, Awaitable, Callable
+
+from controller.agent.stores.base import StoreError
+from controller.agent.stores.cloud import Client, translated
+
+PART_BYTES = 8 * 2**20
+MAX_PARTS = 10_000  # S3's limit
+MAX_MULTIPART_UPLOADS = 4
+ABORT_SECONDS = 10.0
+
+
+class Uploader:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._multipart = asyncio.Semaphore(MAX_MULTIPART_UPLOADS)
+
+    async def upload(
+        self,
+        key: str,
+        chunks: AsyncGenerator[bytes, None],
+        size: int,
+        attributes: dict[str, str],
+        check_free: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
+        """With `check_free`, which raises if `key` is taken, nothing is to be replaced."""
+        async with contextlib.aclosing(chunks):
+            if check_free:
+                await check_free()
+            if size > PART_BYTES:
+                async with self._multipart:
+                    await self._in_parts(key, chunks, size, attributes, check_free)
+                return
+            content = b"".join([chunk async for chunk in chunks])
+            with translated():
+                await self._client.put_async(
+                    key,
+                    content,
+                    attributes=attributes,
+                    mode="create" if check_free else "overwrite",
+                    use_multipart=False,
+                )
+
+    async def _in_parts(
+        self,
+        key: str,
+        chunks: AsyncGenerator[bytes, None],
+        size: int,
+        attributes: dict[str, str],
+        check_free: Callable[[], Awaitable[None]] | None,
+    ) -> None:
+        """obstore aborts an upload whose input raises, but abandons one that is cancelled."""
+        failure: Exception | None = None
+
+        async def parts() -> AsyncGenerator[bytes, None]:
+            nonlocal failure
+            try:
+                async for chunk in chunks:
+                    if failure:
+                        raise failure
+                    yield chunk
+                if check_free:  # obstore cannot complete an upload on a condition, so look as late as we can
+                    await check_free()
+            except Exception as error:
+                failure = error
+                raise
+
+        part_bytes = max(PART_BYTES, -(-size // MAX_PARTS))
+        upload = asyncio.ensure_future(
+            self._client.put_async(
+                key, parts(), attributes=attributes, chunk_size=part_bytes, max_concurrency=2
+            )
+        )
+        try:
+            await asyncio.wait([upload])
+        except asyncio.CancelledError:
+            failure = StoreError("the upload was cancelled")
+            await asyncio.wait([upload], timeout=ABORT_SECONDS)
+            upload.cancel()
+            await asyncio.gather(upload, return_exceptions=True)
+            raise
+        if upload.exception() and failure:
+            raise failure
+        with translated():
+            upload.result()

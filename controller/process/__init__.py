@@ -1,0 +1,1 @@
+"""What every long-running command needs: signals, retries, logs and a metrics server."""

@@ -1,0 +1,1 @@
+"""Prices recorded events, and carries them between files and topics."""

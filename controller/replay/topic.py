@@ -1,0 +1,74 @@
+"""Reads a stretch of a Kafka topic as `run` would, but in no consumer group."""
+
+import time
+from collections.abc import AsyncIterator, Sequence
+from typing import Any
+
+from controller.config import Config
+from controller.errors import UsageError
+from controller.kafka.connection import open_consumer
+from controller.kafka.reading import reaching, read_records, stored_offsets
+from controller.sources import make_parser
+from controller.sources.event_json import RejectedError
+from controller.sources.files.progress import Progress
+from controller.sources.files.tally import Tally, warn
+from policies.events import Event
+
+Outcome = tuple[Any, Event | RejectedError]  # a record, and what it holds
+
+
+async def read_topic(
+    config: Config, from_offsets: Sequence[str], to_offsets: Sequence[str], tally: Tally, progress: Progress
+) -> AsyncIterator[list[Outcome]]:
+    """Up to the end offsets seen at the start, one partition after another, so that the order repeats."""
+    topic, parse = config.kafka.topic, make_parser(config.source, config.sites)
+    starts, stops = _parse_offsets("--from-offset", from_offsets), _parse_offsets("--to-offset", to_offsets)
+    tally.served_remotely = config.source.format != "dynrep"
+    with reaching(config.kafka):
+        async with open_consumer(config.kafka) as consumer:
+            wanted = _narrow(topic, await stored_offsets(consumer, topic), starts, stops)
+            progress.total = sum(map(len, wanted.values()))
+            latest = time.time() + config.run.max_future_seconds
+            for partition, offsets in wanted.items():
+                async for records in read_records(consumer, topic, {partition: offsets}):
+                    outcomes: list[Outcome] = []
+                    for record in records:
+                        try:
+                            event = parse(record.value)
+                            if event is None:
+                                tally.ignored += 1
+                            elif event.time > latest:
+                                raise RejectedError("future", f"time: {event.time!r} is in the future")
+                            else:
+                                outcomes.append((record, event))
+                        except RejectedError as error:
+                            tally.reject(f"{topic}, partition {partition}, offset {record.offset}", error)
+                            outcomes.append((record, error))
+                    progress.advance(len(records))
+                    yield outcomes
+
+
+def _parse_offsets(flag: str, texts: Sequence[str]) -> dict[int | None, int]:
+    """By partition, with None for all others."""
+    offsets: dict[int | None, int] = {}
+    for text in texts:
+        partition, colon, offset = text.rpartition(":")
+        if not offset.isdecimal() or (colon and not partition.isdecimal()) or len(text) > 40:
+            raise UsageError(f"{flag} {text}: write OFFSET or PARTITION:OFFSET")
+        offsets[int(partition) if colon else None] = int(offset)
+    return offsets
+
+
+def _narrow(
+    topic: str, stored: dict[int, range], starts: dict[int | None, int], stops: dict[int | None, int]
+) -> dict[int, range]:
+    if unknown := {*starts, *stops} - {None, *stored}:
+        raise UsageError(f"{topic} has no partition {unknown.pop()}; it has {len(stored)}")
+    wanted = {}
+    for partition, offsets in stored.items():
+        start = starts.get(partition, starts.get(None, offsets.start))
+        stop = stops.get(partition, stops.get(None, offsets.stop))
+        if start < offsets.start:
+            warn(f"{topic}, partition {partition}: offsets before {offsets.start} are no longer kept")
+        wanted[partition] = range(max(start, offsets.start), min(stop, offsets.stop))
+    return wanted

@@ -1,0 +1,1 @@
+"""Reads trace files: their compression, encoding, layout and rows."""

@@ -1,0 +1,42 @@
+"""The lines that `dynrep record` writes: an event with its place in the topic, or a rejected message."""
+
+from base64 import b64encode
+from typing import Any
+
+import msgspec
+
+from controller.errors import UsageError
+from controller.sources.event_json import RejectedError
+from policies.events import Event
+
+FORMAT = 1
+
+
+def event_fields(event: Event) -> dict[str, Any]:
+    """An event as it is written in JSON, without its defaults."""
+    fields = {"time": event.time, "object": event.object, "site": event.site, "size": event.size}
+    if event.op != "read":
+        fields["op"] = event.op
+    if event.version is not None:
+        fields["version"] = event.version
+    return fields
+
+
+def recorded_line(record: Any, outcome: Event | RejectedError, served_remotely: bool) -> bytes:
+    fields: dict[str, Any] = {"format": FORMAT, "partition": record.partition, "offset": record.offset}
+    if isinstance(outcome, RejectedError):
+        raw = None if record.value is None else b64encode(record.value).decode()
+        fields |= {"rejected": outcome.reason, "detail": str(outcome), "raw": raw}
+    else:
+        fields |= event_fields(outcome) | ({"served_remotely": True} if served_remotely else {})
+    return msgspec.json.encode(fields) + b"\n"
+
+
+def is_recorded(fields: dict[str, Any], place: str) -> bool:
+    """Whether a line is a recording's. In other files `format` is just another column."""
+    version = fields.get("format")
+    if type(version) is not int or "partition" not in fields or "offset" not in fields:
+        return False
+    if version > FORMAT:
+        raise UsageError(f"{place}: recorded in format {version} by a newer dynrep; this one reads {FORMAT}")
+    return True

@@ -1,1 +1,0 @@
-"""Traces: reading them from files and topics, sorting them, and writing what a replay finds."""

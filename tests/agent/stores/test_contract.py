@@ -1,0 +1,197 @@
+"""One suite for a folder and for real S3."""
+
+import os
+
+import pytest
+
+from controller.agent.stores.base import BadNameError, ChangedError, Entry, StoreError
+from controller.agent.stores.marker import MARKER
+from controller.agent.stores.upload import PART_BYTES
+from controller.errors import UsageError
+from tests.agent.fakes import stream
+
+LARGE = os.urandom(PART_BYTES + 12_345)
+SIZES = pytest.mark.parametrize("content", [b"", b"small", LARGE], ids=len)
+ODD_NAMES = [
+    *["007", "NA", "Case", "case", "a b", " a", "a ", "a+b", "a%20b", "a%2Fb", "%", "a?b=c", "a#1"],
+    *["é", "e\u0301", "日本/語", "😀", "...", "..a", "~", "*", "a&<b>\"'", "[a]{b}|^`", "-rf", ".dynrep2"],
+    "/".join(["n" * 200] * 4),
+]
+BAD_NAMES = [
+    *["", "/", "/etc/passwd", "a/", "a//b", ".", "..", "../x", "a/../../x", "./a", "a\0b", "a\nb", "\udcff"],
+    *[".dynrep", MARKER, f"a/{MARKER}", ".DYNREP/x", "n/" * 512 + "n"],
+]
+
+
+async def put(store, name, content, replace=False, content_type=None):
+    staged = await store.stage(stream(content[:3], content[3:]), content_type)
+    try:
+        await store.install(name, staged, replace=replace)
+    finally:
+        await store.discard(staged)
+    return staged
+
+
+async def get(store, name, entry=None, span=None):
+    entry = entry or await store.stat(name)
+    return b"".join([chunk async for chunk in store.read(name, entry, *(span or (0, entry.size)))])
+
+
+async def listing(store, prefix=""):
+    return {name: found async for name, found in store.list(prefix)}
+
+
+@SIZES
+async def test_bytes_come_back_and_are_never_clobbered(place, store, content):
+    assert await store.stat("p/x") is None
+    staged = await put(store, "p/x", content)
+    entry = await store.stat("p/x")
+    assert (entry.size, entry.stamp) == (len(content), staged.stamp)
+    assert await get(store, "p/x") == place.read("p/x") == content
+    middle = len(content) // 2
+    assert await get(store, "p/x", span=(middle, len(content))) == content[middle:]
+    with pytest.raises(ChangedError):
+        await put(store, "p/x", content + b"other")
+    assert await store.stat("p/x") == entry
+    await put(store, "p/x", content, replace=True)
+    assert (await store.stat("p/x")).stamp != entry.stamp
+
+
+async def test_only_the_very_bytes_are_read_or_removed(place, store):
+    await put(store, "x", b"first")
+    old = await store.stat("x")
+    place.write("x", b"second")
+    for attempt in (get(store, "x", old), store.remove("x", old), store.set_aside("x", old, "key")):
+        with pytest.raises(ChangedError):
+            await attempt
+    assert place.read("x") == b"second"
+    entry = await store.stat("x")
+    await store.sync("x")
+    await store.remove("x", entry)
+    assert place.names() == []
+    for attempt in (get(store, "x", entry), store.remove("x", entry)):
+        with pytest.raises(ChangedError):
+            await attempt
+
+
+async def test_a_rewrite_of_equal_bytes_shows(place, store):
+    await put(store, "x", b"same")
+    before = await store.stat("x")
+    while (await store.stat("x")).fingerprint == before.fingerprint:  # a file's times move in ticks
+        place.write("x", b"same")
+    with pytest.raises(ChangedError):
+        await store.remove("x", before)
+
+
+@SIZES
+async def test_bytes_set_aside_can_be_restored(place, store, content):
+    place.write("p/x", content)
+    await store.set_aside("p/x", await store.stat("p/x"), "key")
+    assert await listing(store) == {}
+    assert (place.read(".dynrep/aside/key/bytes"), place.read(".dynrep/aside/key/name")) == (content, b"p/x")
+    place.write("p/x", b"in the way")
+    with pytest.raises(ChangedError):
+        await store.restore("p/x", "key")
+    assert await store.has_aside("key")
+    place.delete("p/x")
+    await store.restore("p/x", "key")
+    assert place.read("p/x") == content
+    assert not await store.has_aside("key")
+
+
+async def test_odd_names_keep_their_own_keys(place, store):
+    for name in ODD_NAMES:
+        await put(store, name, name.encode())
+    assert place.names() == sorted(await listing(store)) == sorted(ODD_NAMES)
+    for name in ODD_NAMES:
+        assert await get(store, name) == place.read(name) == name.encode()
+        await store.remove(name, await store.stat(name))
+    assert place.names() == []
+
+
+async def test_bad_names_are_refused_by_name(place, store):
+    entry = Entry(1, "", "", 0.0)
+    for name in BAD_NAMES:
+        for attempt in (store.stat(name), put(store, name, b"x", replace=True), store.remove(name, entry)):
+            with pytest.raises(BadNameError) as refusal:
+                await attempt
+            assert repr(name[:200]) in str(refusal.value)
+    assert place.names() == []
+    await store.check_identity()
+
+
+@pytest.mark.parametrize("name", ["p\\q", "p", "p/q/r"])
+async def test_a_name_near_another_works_or_is_refused_but_never_aliases(place, store, name):
+    await put(store, "p/q", b"first")
+    try:
+        assert await store.stat(name) is None
+        await put(store, name, b"second")
+    except BadNameError:
+        assert place.names() == ["p/q"]
+    else:
+        assert await get(store, name) == b"second"
+        await store.remove(name, await store.stat(name))
+    assert place.read("p/q") == b"first"
+
+
+async def test_a_prefix_is_text_not_a_folder(place, store):
+    for name in ["a/b1", "a/b2/c", "a/c", "ab", "b"]:
+        place.write(name, b"123")
+    assert sorted(await listing(store, "a/b")) == ["a/b1", "a/b2/c"]
+    assert sorted(await listing(store, "a/")) == ["a/b1", "a/b2/c", "a/c"]
+    assert await listing(store, "ab") == {"ab": await store.stat("ab")}
+    assert await listing(store, "none/") == {}
+
+
+async def test_a_stream_that_fails_leaves_nothing(place, store, tmp_path):
+    async def broken():
+        yield LARGE
+        raise ConnectionError
+
+    with pytest.raises(ConnectionError):
+        await store.stage(broken(), None)
+    assert not [path for path in tmp_path.rglob("*") if path.parent.name in ("tmp", "dynrep-spool")]
+
+
+async def test_shared_and_nested_stores_are_refused(place, store):
+    for below, cause in [("data", "cannot share"), ("data/in/side", "nested"), ("", "nested")]:
+        with pytest.raises(UsageError, match=cause):
+            async with place.opened("b", below):
+                pass
+    with pytest.raises(UsageError, match="another agent"):
+        async with place.opened():
+            pass
+    # The refused claim above took its marker back, or this store would be nested too.
+    async with place.opened("b", "data2") as (beside, _):
+        assert beside.id != store.id
+
+
+async def test_a_claim_that_was_cut_short_is_checked_again(place):
+    place.write(MARKER, b'{"format": 1, "site": "a", "id": "outer"}')
+    place.write(f"in/{MARKER}", b'{"format": 1, "site": "b", "id": "inner"}')
+    with pytest.raises(UsageError, match="nested"):
+        async with place.opened():
+            pass
+
+
+async def test_a_swapped_store_is_noticed(place):
+    async with place.opened() as (store, _):
+        marker = place.read(MARKER)
+        place.delete(MARKER)
+        with pytest.raises(StoreError, match="swapped"):
+            await store.check_identity()
+    for content, cause in [
+        (None, "swapped"),
+        (marker.replace(store.id.encode(), b"another"), "swapped"),
+        (marker.replace(b'"format":1', b'"format":2'), "newer"),
+        (b"{", "damaged"),
+    ]:
+        if content:
+            place.write(MARKER, content)
+        with pytest.raises(UsageError, match=cause):
+            async with place.opened():
+                pass
+        assert place.read(MARKER) == content
+    place.write(MARKER, marker)
+    async with place.opened() as (again, _):
+        assert again.id == store.id

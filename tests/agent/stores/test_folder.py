@@ -1,0 +1,168 @@
+import errno
+import itertools
+import os
+import resource
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from controller.agent.stores.base import BadNameError, ChangedError, Entry, StoreError
+from controller.agent.stores.marker import MARKER
+from controller.errors import UsageError
+from tests.agent.stores.test_contract import get, listing, put
+from tests.servers.process import ROOT
+
+
+@pytest.fixture
+def place(folder_place):
+    return folder_place
+
+
+async def test_links_and_special_files_lead_nowhere(place, store, tmp_path):
+    outside, root = tmp_path / "outside", place.root / "data"
+    outside.mkdir()
+    (outside / "x").write_bytes(b"private")
+    (root / "folder").symlink_to(outside)
+    (root / "file").symlink_to(outside / "x")
+    os.mkfifo(root / "pipe")
+    place.write(f"moved-in/{MARKER}", b"{}")
+    place.write("moved-in/x", b"another site's")
+    entry = Entry(7, "", "", 0.0)
+    for name in ["folder/x", "folder/new", "file", "pipe", "moved-in/x", "n" * 256]:
+        attempts = store.stat(name), get(store, name, entry), store.remove(name, entry)
+        for attempt in (*attempts, put(store, name, b"x", replace=True)):
+            with pytest.raises(BadNameError):
+                await attempt
+    assert [(path.name, path.read_bytes()) for path in outside.iterdir()] == [("x", b"private")]
+    found = await listing(store)
+    assert len(found) == 4
+    assert all(isinstance(problem, BadNameError) for problem in found.values())
+
+
+async def test_a_name_is_an_object_or_a_folder_in_turn(place, store):
+    await put(store, "p/q", b"x")
+    for name in ("p", "p/q/r"):
+        with pytest.raises(BadNameError, match="folder"):
+            await put(store, name, b"y", replace=True)
+    await store.remove("p/q", await store.stat("p/q"))
+    assert not (place.root / "data/p").exists()
+    await put(store, "p", b"y")
+    assert place.names() == ["p"]
+
+
+async def test_a_file_system_that_folds_case_does_not_alias(place, store, monkeypatch):
+    place.write("name", b"x")
+    real = os.stat
+    monkeypatch.setattr(os, "stat", lambda p, **kw: real("name" if p == "NAME" else p, **kw))
+    store._tree.folds_case = True
+    assert await store.stat("name")
+    with pytest.raises(BadNameError, match="another name"):
+        await put(store, "NAME", b"y", replace=True)
+
+
+@pytest.mark.parametrize("then_another", [False, True])
+async def test_a_write_that_slips_in_before_the_rename_survives(place, store, monkeypatch, then_another):
+    place.write("x", b"old")
+    entry, real = await store.stat("x"), os.rename
+
+    def racing(*args, **options):
+        monkeypatch.undo()
+        place.write("x", b"slipped in")
+        real(*args, **options)
+        if then_another:
+            place.write("x", b"newest")
+
+    monkeypatch.setattr(os, "rename", racing)
+    with pytest.raises(ChangedError):
+        await store.remove("x", entry)
+    aside = [path.read_bytes() for path in store.own.glob("aside/*/bytes")]
+    assert [*aside, place.read("x")] == [b"slipped in", b"newest"][: 1 + then_another]
+
+
+async def test_another_users_file_comes_back_although_it_cannot_be_linked(place, store, monkeypatch):
+    place.write("x", b"theirs")
+    await store.set_aside("x", await store.stat("x"), "key")
+    real = os.link
+
+    def protected(source, *args, **options):
+        if source.name == "bytes":
+            raise PermissionError(errno.EPERM, "Operation not permitted")
+        real(source, *args, **options)
+
+    monkeypatch.setattr(os, "link", protected)
+    await store.restore("x", "key")
+    assert (place.read("x"), list(store.own.glob("*/*"))) == (b"theirs", [])
+
+
+CRASH = """
+import asyncio, os, sys
+from pathlib import Path
+from controller.agent.stores.folder import FolderStore
+
+async def drop(store, name, steps):
+    def count(event, _):
+        nonlocal steps
+        if event in ("os.mkdir", "os.rename", "os.remove", "os.rmdir", "open"):
+            steps -= 1
+            if steps < 0:
+                os._exit(9)
+    entry = await store.stat(name)
+    sys.addaudithook(count)
+    await store.remove(name, entry)
+
+for steps in range(int(sys.argv[2])):
+    if not (child := os.fork()):
+        asyncio.run(drop(FolderStore(Path(sys.argv[1])), f"p{steps}/x", steps))
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+"""
+
+
+async def test_a_removal_that_dies_at_any_step_is_done_or_undone(place):
+    names = [f"p{steps}/x" for steps in range(16)]
+    async with place.opened() as (store, _):
+        for name in names:
+            place.write(name, name.encode())
+    command = [sys.executable, "-c", CRASH, store.location, str(len(names))]
+    statuses = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout.split()
+    assert [status for status, _ in itertools.groupby(statuses)] == ["9", "0"]
+    stranded = [path.read_text() for path in store.own.glob("leaving/*/bytes")]
+    assert stranded
+    async with place.opened():
+        assert all(place.read(name) == name.encode() for name in [*place.names(), *stranded])
+        assert not [*store.own.glob("leaving/*"), *store.own.glob("aside/*")]
+
+
+async def test_a_full_disk_is_an_error_and_leaves_nothing(place, store):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, limits[1]))
+    try:
+        with pytest.raises(StoreError, match=os.strerror(errno.EFBIG)):
+            await put(store, "x", bytes(2**21))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert place.names() == list(store.own.glob("tmp/*")) == []
+
+
+async def test_a_store_swapped_for_its_own_backup_is_noticed(place, store):
+    shutil.copytree(place.root / "data", place.root.parent / "backup")
+    (place.root / "data").rename(place.root.parent / "gone")
+    (place.root.parent / "backup").rename(place.root / "data")
+    with pytest.raises(StoreError, match="copy of itself"):
+        await store.check_identity()
+
+
+async def test_other_spellings_of_a_store_are_refused(place, store, tmp_path):
+    (place.root / "data/in").mkdir()
+    (tmp_path / "alias").symlink_to(place.root / "data/in")
+    for name, keys, cause in [
+        ("b", {"store": tmp_path / "alias"}, "nested"),
+        ("b", {"store": tmp_path / "typo"}, "create or mount"),
+        ("a", {"state": tmp_path / "elsewhere"}, "another agent"),
+        ("a", {"state": place.root / "data/state"}, "inside the store"),
+    ]:
+        with pytest.raises(UsageError, match=cause):
+            async with place.opened(name, **keys):
+                pass
