@@ -24,9 +24,13 @@ class Skip(_Entry, tag=2, frozen=True):
 
 
 class Forwarded(_Entry, tag=3, frozen=True):
-    """An event from another partition was applied here."""
+    """An event was applied here, away from its own record.
+
+    It came from another partition, from a recovery, or from a record that has a `Skip`.
+    """
 
     event: Event
+    at: float | None = None  # in place of the event's own time, if that was too far ahead to move the clock
 
 
 class Checkpoint(_Entry, tag=4, frozen=True):

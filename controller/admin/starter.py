@@ -9,7 +9,10 @@ from controller.errors import UsageError
 _HEAD = """\
 # dynrep's config. Keys that are commented out show their defaults. A variable such as DYNREP_KAFKA__TOPIC
 # overrides a key, and a relative path starts at this file. The prices are examples: put in your own."""
-_SET = {"": {"origin": '"us"', "keep_origin": "true"}, "prices": {"transfer": "0.02"}}
+_SET = {
+    "": {"origin": '"us"', "keep_origin": "true", "trash_seconds": "604800"},
+    "prices": {"transfer": "0.02"},
+}
 _SITES = {"us": 0.023, "eu": 0.0245, "latam": 0.0405}
 _FIRST_PORT = 9471
 

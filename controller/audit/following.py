@@ -14,7 +14,18 @@ from controller.errors import DynrepError
 from controller.kafka.reading import OffsetsLostError
 from controller.sources import Parse, make_parser
 from controller.sources.event_json import RejectedError
-from offline_audit.journal import Baseline, Checkpoint, Clock, Entry, Forwarded, Gap, Reading, Skip
+from offline_audit.journal import (
+    Baseline,
+    Checkpoint,
+    Clock,
+    Entry,
+    Forwarded,
+    Gap,
+    Reading,
+    Skip,
+    decode_entries,
+    encode_entries,
+)
 from offline_audit.windows import Reason
 from policies.events import Event
 
@@ -88,16 +99,19 @@ class Follower:
             raise TrailLostError("catalog_restored", detail)
         after = max(0, position.seq - 1)
         while after < self._last_seq:
-            rows = self._catalog.journal(self._partition, after, min(ROWS_PER_QUERY, self._last_seq - after))
-            for seq, entries in rows or [(-1, [])]:
+            rows = self._catalog.stored_journal(
+                self._partition, after, min(ROWS_PER_QUERY, self._last_seq - after)
+            )
+            for seq, stored in rows or [(-1, encode_entries([]))]:
+                entries = decode_entries(stored)
                 if seq == position.seq:
-                    if checksum(entries) != position.checksum:
+                    if checksum(stored) != position.checksum:
                         raise TrailLostError("catalog_restored", f"row {seq} of the journal has changed")
                 elif seq != position.seq + 1 or position.left:
                     detail = f"the journal no longer holds row {position.seq + (not position.left)}"
                     raise TrailLostError("journal_lost", detail)
                 elif seq <= self._last_seq:
-                    position.seq, position.left, position.checksum = seq, len(entries), checksum(entries)
+                    position.seq, position.left, position.checksum = seq, len(entries), checksum(stored)
                 yield from entries[len(entries) - position.left :]
                 after = seq
         yield None
@@ -109,7 +123,8 @@ class Follower:
             case Skip():
                 position.offset += 1
             case Forwarded():
-                position.clock = max(position.clock, entry.event.time)
+                time = entry.event.time if entry.at is None else entry.at
+                position.clock = max(position.clock, time)
                 self._events.append((entry.event, position.clock))
             case Clock() | Checkpoint():
                 position.clock = entry.time

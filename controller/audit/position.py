@@ -5,8 +5,6 @@ from zlib import crc32
 
 from msgspec import Struct
 
-from offline_audit.journal import Entry, encode_entries
-
 
 class Position(Struct):
     """How far a partition has been followed. Stored: a new field needs a default."""
@@ -20,5 +18,6 @@ class Position(Struct):
     source: str = ""
 
 
-def checksum(entries: list[Entry]) -> int:
-    return crc32(encode_entries(entries))
+def checksum(stored_entries: bytes) -> int:
+    """Of the bytes as they are stored: encoded again, they would change whenever an entry gains a field."""
+    return crc32(stored_entries)

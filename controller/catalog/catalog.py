@@ -201,10 +201,12 @@ class Catalog:
 
     def journal(self, partition: int, after: int, limit: int) -> list[tuple[int, list[Entry]]]:
         """Batches of entries by their `seq`, which counts up from 1."""
+        return [(seq, decode_entries(body)) for seq, body in self.stored_journal(partition, after, limit)]
+
+    def stored_journal(self, partition: int, after: int, limit: int) -> list[tuple[int, bytes]]:
+        """The same batches, still encoded."""
         sql = f"SELECT seq, entries FROM {JOURNAL.name} WHERE part = ? AND seq > ? ORDER BY seq LIMIT ?"
-        return [
-            (seq, decode_entries(body)) for seq, body in self.database.query(sql, [partition, after, limit])
-        ]
+        return self.database.query(sql, [partition, after, limit])
 
     def records(self, chunk: int = 5000) -> Iterator[tuple[str, int, ObjectRecord]]:
         """Every object with its partition, by name."""

@@ -107,6 +107,8 @@ class LogSection(Section):
 
 
 class Config(Pricing):
+    trash_seconds: NotNegative = 0.0
+    """For how long the last copy of a deleted object is kept aside, for `dynrep undelete`."""
     sites: Annotated[dict[str, SiteSection], Field(min_length=1)]
     kafka: KafkaSection = _EMPTY
     mqtt: MqttSection = _EMPTY

@@ -4,6 +4,7 @@ from math import inf
 
 from controller.core.partition import Partition
 from controller.core.ports import Reader
+from controller.core.spending import charge_storage
 from controller.core.state import Change, terms_from_json, terms_to_json
 from controller.core.working_set import WorkingSet
 from controller.errors import UsageError
@@ -49,7 +50,7 @@ def change_over(partition: Partition, terms: Terms, reader: Reader, objects: Wor
     for slot, copies in live:
         old.evacuate(slot.name, copies, now, removed)
         for site in copies.until:
-            partition.charge_storage(slot.record, site, copies.size, now)
+            charge_storage(slot.record, site, copies.size, now, old.prices)
     partition.placer = new
     for slot, copies in live:
         new.inherit(slot.name, copies, now)

@@ -6,9 +6,9 @@ from math import ceil, inf
 from controller.core.holdings import Holdings
 from controller.core.intake import Item, Run
 from controller.core.ports import EXPIRY, Changes, PartitionRow, Settings
+from controller.core.spending import note_decision
 from controller.core.state import (
     Holding,
-    ObjectRecord,
     PartitionRecord,
     Version,
     decode_progress,
@@ -158,22 +158,9 @@ class Partition:
     def _decided(self, decision: Decision) -> None:
         slot = self._objects.slots[decision.object]
         self.changed[slot.name] = slot
-        record, site = slot.record, decision.site
-        if decision.command == "create":
-            record.placed[site] = (decision.time, decision.reason)
-        elif decision.command == "drop":
-            self.charge_storage(record, site, decision.size, decision.time)
-            del record.placed[site]
-            if (holding := record.holdings.get(site)) is not None and holding.old is None:
-                holding.reason = decision.reason
-        elif decision.source is not None:
-            record.spent += self.placer.prices.transfer_cost(decision.source, site, decision.size)
-            self.misses.append((slot, site))
-
-    def charge_storage(self, record: ObjectRecord, site: str, size_bytes: int, now: float) -> None:
-        since, reason = record.placed[site]
-        record.spent += self.placer.prices.rate[site] * size_bytes * (now - since)
-        record.placed[site] = (now, reason)
+        note_decision(slot.record, decision, self.placer.prices)
+        if decision.command == "transfer":
+            self.misses.append((slot, decision.site))
 
     def advance(self, time: float, limit: int) -> bool:
         """Close the windows that end before `time`. False means that expiries remain to be fired first."""

@@ -53,6 +53,7 @@ class ObjectRecord(Struct, array_like=True, gc=False):
     seq: int = 0
     timers: dict[str, float] = {}  # mirrors this object's rows in the timers table
     stranded: bool = False  # no confirmed copy, and a site has failed to give one
+    why: dict[str, str] = {}  # by site, the policy's latest decision there in terms of money
 
 
 class Change(Struct):

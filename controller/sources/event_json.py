@@ -9,7 +9,7 @@ from pydantic import Field, StrictInt, StrictStr, TypeAdapter, ValidationError
 from pydantic_core import from_json
 from typing_extensions import TypedDict
 
-from policies.events import Event, Op
+from policies.events import Event, Op, Via
 
 MAX_EVENT_BYTES = 65_536
 MAX_NAME_BYTES = 1024
@@ -29,6 +29,7 @@ class EventJson(TypedDict):
     size: NotRequired[StrictInt | _Number | None]
     op: NotRequired[Op | None]
     version: NotRequired[Annotated[StrictStr, Field(max_length=MAX_VERSION_CHARS)] | StrictInt | None]
+    via: NotRequired[Via | None]
 
 
 _validate = TypeAdapter(EventJson).validator.validate_json
@@ -89,6 +90,7 @@ class EventParser:
             fields.get("size"),
             fields.get("op") or "read",
             None if version is None else str(version),
+            via=fields.get("via"),
         )
 
     def check(
@@ -99,6 +101,8 @@ class EventParser:
         size: float | None,
         op: Op = "read",
         version: str | None = None,
+        *,
+        via: Via | None = None,
     ) -> Event:
         """The rules for an event's values, whatever format they came in."""
         if not 0 <= time < MAX_SECONDS:
@@ -122,7 +126,7 @@ class EventParser:
             if known is None:
                 raise RejectedError("unknown_site", f"site: {site[:80]!r} is not in the config")
             site = known
-        return Event(time, name, site, int(size), op, version or None)
+        return Event(time, name, site, int(size), op, version or None, via=via)
 
 
 def _utf8_bytes(key: str, text: str) -> int:

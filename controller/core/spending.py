@@ -1,0 +1,24 @@
+"""Keeps on each object's record what the policy decided for it, and what that cost. `explain` shows both."""
+
+from controller.core.state import ObjectRecord
+from policies.events import Decision
+from policies.prices import Prices
+
+
+def note_decision(record: ObjectRecord, decision: Decision, prices: Prices) -> None:
+    site = decision.site
+    if decision.command == "create":
+        record.placed[site] = (decision.time, decision.reason)
+    elif decision.command == "drop":
+        charge_storage(record, site, decision.size, decision.time, prices)
+        del record.placed[site]
+        if (holding := record.holdings.get(site)) is not None and holding.old is None:
+            holding.reason = decision.reason
+    elif decision.source is not None:
+        record.spent += prices.transfer_cost(decision.source, site, decision.size)
+
+
+def charge_storage(record: ObjectRecord, site: str, size_bytes: int, now: float, prices: Prices) -> None:
+    since, reason = record.placed[site]
+    record.spent += prices.rate[site] * size_bytes * (now - since)
+    record.placed[site] = (now, reason)
