@@ -62,7 +62,7 @@ def take_snapshot(
             progress.ledger.accrue(terms.prices, now)
         books.ledger_at_baseline = progress.ledger.total
         seq = progress.journal_seq
-        entries = dict(catalog.journal(partition, seq - 1, 1)).get(seq, [])
+        entries = dict(catalog.stored_journal(partition, seq - 1, 1)).get(seq, [])
     state.position = Position(
         seq, 0, checksum(entries), progress.offset or 0, now, progress.terms, progress.source
     )
