@@ -52,6 +52,8 @@ class MqttSection(ClientSection):
     """Its port."""
     prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$")] = "dynrep"
     """The start of every topic."""
+    max_message_bytes: Annotated[Count, Field(ge=16_000)] = 120_000
+    """The most that dynrep puts in one MQTT message. Keep it under the broker's limit."""
 
 
 class CatalogSection(Section):
