@@ -1,7 +1,7 @@
 """What every store offers."""
 
 from collections.abc import AsyncGenerator, AsyncIterable
-from typing import Protocol
+from typing import Literal, Protocol
 
 from msgspec import Struct
 
@@ -10,6 +10,10 @@ CHUNK_BYTES = 2**20
 
 class StoreError(Exception):
     """The store is full, broken or away."""
+
+
+class StoreFullError(StoreError):
+    """The disk is full, or a quota is used up."""
 
 
 class BadNameError(StoreError):
@@ -39,10 +43,28 @@ class Staged(Struct, frozen=True):
     content_type: str | None
 
 
+class Usage(Struct):
+    """The requests that a store has made since it was opened. A folder counts what a bucket would call so."""
+
+    gets: int = 0  # HEAD too
+    puts: int = 0  # each step of an upload in parts too
+    lists: int = 0
+    deletes: int = 0
+    bytes_read: int = 0  # of objects, without the marker and the notes
+
+
+class OldVersions(Struct, frozen=True):
+    """What becomes of deleted bytes, and so whether a drop frees anything."""
+
+    state: Literal["none", "expire", "kept", "unknown"]
+    detail: str
+
+
 class Store(Protocol):
     """Any method may raise `StoreError`. A change is durable once its method returns."""
 
     id: str
+    usage: Usage
 
     def check_name(self, name: str) -> None:
         """Raises `BadNameError`."""
@@ -70,9 +92,30 @@ class Store(Protocol):
         """Delete exactly `entry`, or raise `ChangedError`."""
 
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
-        """Like `remove`, but keep the bytes under `key`."""
+        """Like `remove`, but keep the bytes under `key`. It is safe to repeat after a failure or a crash."""
 
     async def has_aside(self, key: str) -> bool: ...
+
+    async def aside_entry(self, key: str) -> Entry | None:
+        """The bytes that are set aside under `key`, if any are."""
+
+    def read_aside(self, key: str, entry: Entry) -> AsyncGenerator[bytes, None]:
+        """All the bytes of the `entry` that `aside_entry` gave, or `ChangedError`."""
+
+    async def clear_aside(self, key: str) -> None:
+        """Delete for good whatever is set aside under `key`. It is safe to repeat."""
+
+    def list_aside(self) -> AsyncGenerator[tuple[str, str, int], None]:
+        """The key, the object's name and the size of everything that is set aside."""
+
+    async def read_note(self, name: str) -> bytes | None:
+        """The small file `.dynrep/NAME`, if there is one."""
+
+    async def write_note(self, name: str, content: bytes) -> None:
+        """Replace the small file `.dynrep/NAME` in one step."""
+
+    async def old_versions(self) -> OldVersions:
+        """Whether deleted bytes are kept. A store that cannot tell says so, and does not raise."""
 
     async def restore(self, name: str, key: str) -> None:
         """Undo `set_aside`. Raises `ChangedError` if the name is taken or nothing is under `key`."""

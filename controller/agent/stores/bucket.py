@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import hashlib
 import logging
+import secrets
 from collections.abc import AsyncGenerator, AsyncIterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,10 +12,19 @@ from typing import Any
 from obstore.exceptions import InvalidPathError, PermissionDeniedError
 
 from controller.agent.stores import names
-from controller.agent.stores.base import CHUNK_BYTES, BadNameError, ChangedError, Entry, Staged, StoreError
+from controller.agent.stores.base import (
+    CHUNK_BYTES,
+    BadNameError,
+    ChangedError,
+    Entry,
+    OldVersions,
+    Staged,
+    StoreError,
+    Usage,
+)
 from controller.agent.stores.cloud import Client, describe, translated
 from controller.agent.stores.disk import empty_folder, on_disk, spool
-from controller.agent.stores.marker import MARKER, check_marker
+from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.upload import PART_BYTES, Uploader
 from controller.sources.event_json import MAX_NAME_BYTES
 
@@ -28,7 +39,8 @@ class BucketStore:
 
     def __init__(self, client: Client, location: str, spool: Path) -> None:
         self.id, self.location = "", location
-        self._client, self._uploader, self._spool = client, Uploader(client), spool
+        self.usage = Usage()
+        self._client, self._uploader, self._spool = client, Uploader(client, self.usage), spool
         scheme, _, bucket, *self._parts = location.split("/")
         self._bucket = f"{scheme}//{bucket}"
         self._prefix = "".join(f"{part}/" for part in self._parts)
@@ -48,6 +60,7 @@ class BucketStore:
         return await self._head(name)
 
     async def _head(self, name: str) -> Entry | None:
+        self.usage.gets += 1
         with translated(), contextlib.suppress(FileNotFoundError):
             result = await self._client.get_async(self._prefix + name, options={"head": True})
             return _entry(result)
@@ -57,6 +70,7 @@ class BucketStore:
         """Range by range, so that a slow reader holds no request open."""
         for first in range(start, stop, PART_BYTES):
             span = (first, min(first + PART_BYTES, stop))
+            self.usage.gets += 1
             try:
                 with translated():
                     result = await self._client.get_async(self._prefix + name, options={"range": span})
@@ -67,6 +81,7 @@ class BucketStore:
                 if await self._head(name) != entry:
                     raise ChangedError("the bytes changed while they were read") from None
                 raise
+            self.usage.bytes_read += len(content)
             if len(content) != span[1] - first:
                 raise StoreError(f"{self._bucket} sent {len(content)} bytes for the range {span}")
             for offset in range(0, len(content), CHUNK_BYTES):
@@ -107,14 +122,58 @@ class BucketStore:
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         self.check_name(name)
         holder = f"{names.OWN}/aside/{key}"
-        await self._copy(name, entry, f"{holder}/bytes")
-        with translated():
-            await self._client.put_async(f"{self._prefix}{holder}/name", name.encode())
-        await self.remove(name, entry)
+        # The copy's stamp comes from the original, so that a second try knows the first one's work.
+        stamp = hashlib.sha256(f"{name}\n{entry.fingerprint}".encode()).hexdigest()[:32]
+        earlier = await self.aside_entry(key)
+        if earlier is None or earlier.stamp != f"{stamp}-{entry.size}":
+            if earlier is not None:  # an earlier try caught other bytes, and they must live too
+                spare = f"aside/{secrets.token_hex(16)}"
+                await self.write_note(f"{spare}/name", await self.read_note(f"aside/{key}/name") or b"")
+                await self._copy(f"{holder}/bytes", earlier, f"{names.OWN}/{spare}/bytes")
+            chunks = self.read(name, entry, 0, entry.size)
+            await self._put(f"{holder}/bytes", chunks, entry.size, entry.content_type, {STAMP: stamp}, True)
+        await self.write_note(f"aside/{key}/name", name.encode())
+        if await self.stat(name) is not None:
+            await self.remove(name, entry)
         log.warning("set bytes aside", extra={"object": name, "place": f"{self.location}/{holder}/bytes"})
 
     async def has_aside(self, key: str) -> bool:
         return await self._head(f"{names.OWN}/aside/{key}/bytes") is not None
+
+    async def aside_entry(self, key: str) -> Entry | None:
+        return await self._head(f"{names.OWN}/aside/{key}/bytes")
+
+    def read_aside(self, key: str, entry: Entry) -> AsyncGenerator[bytes, None]:
+        return self.read(f"{names.OWN}/aside/{key}/bytes", entry, 0, entry.size)
+
+    async def clear_aside(self, key: str) -> None:
+        await self._delete(f"{names.OWN}/aside/{key}/bytes")
+        await self._delete(f"{names.OWN}/aside/{key}/name")
+
+    async def list_aside(self) -> AsyncGenerator[tuple[str, str, int], None]:
+        self.usage.lists += 1
+        with translated():
+            async for batch in self._client.list(f"{self._prefix}{names.OWN}/aside"):
+                for item in batch:
+                    key, leaf = item["path"].split("/")[-2:]
+                    if leaf == "bytes":
+                        name = await self.read_note(f"aside/{key}/name") or b""
+                        yield key, name.decode(errors="replace"), item["size"]
+
+    async def read_note(self, name: str) -> bytes | None:
+        self.usage.gets += 1
+        with translated(), contextlib.suppress(FileNotFoundError):
+            result = await self._client.get_async(f"{self._prefix}{names.OWN}/{name}")
+            return bytes(await result.bytes_async())
+        return None
+
+    async def write_note(self, name: str, content: bytes) -> None:
+        self.usage.puts += 1
+        with translated():
+            await self._client.put_async(f"{self._prefix}{names.OWN}/{name}", content)
+
+    async def old_versions(self) -> OldVersions:
+        return OldVersions("unknown", "the bucket's versioning was not looked up")
 
     async def restore(self, name: str, key: str) -> None:
         self.check_name(name)
@@ -148,6 +207,7 @@ class BucketStore:
         )
 
     async def _delete(self, name: str) -> None:
+        self.usage.deletes += 1
         with translated(), contextlib.suppress(FileNotFoundError):
             await self._client.delete_async(self._prefix + name)
 
@@ -197,9 +257,7 @@ class BucketStore:
         await on_disk(empty_folder, self._spool)
 
     async def read_marker(self) -> bytes | None:
-        with translated(), contextlib.suppress(FileNotFoundError):
-            return bytes(await (await self._client.get_async(self._prefix + MARKER)).bytes_async())
-        return None
+        return await self.read_note(MARKER_NOTE)
 
     async def create_marker(self, content: bytes) -> None:
         with contextlib.suppress(ChangedError), translated():

@@ -10,7 +10,7 @@ from typing import Any
 from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
 from obstore.store import AzureStore, GCSStore, S3Store
 
-from controller.agent.stores.base import ChangedError, StoreError
+from controller.agent.stores.base import ChangedError, StoreError, StoreFullError
 from controller.config.section import read_secret
 from controller.config.site import SiteSection
 from controller.errors import UsageError
@@ -19,6 +19,9 @@ Client = S3Store | GCSStore | AzureStore
 
 # Log sources know the agents' own requests by this.
 USER_AGENT = "dynrep"
+_FULL = re.compile(
+    r"507 Insufficient Storage|<Code>\w*(StorageFull|QuotaExceeded|InsufficientStorage)</Code>"
+)
 _CREDENTIALS = {
     "s3": ("access_key_id", "secret_access_key", "session_token"),
     "az": ("account_name", "account_key", "sas_key", "tenant_id", "client_id", "client_secret"),
@@ -35,6 +38,8 @@ def connect(name: str, site: SiteSection, scheme: str, bucket: str) -> Client:
         if scheme != "s3":
             raise UsageError(f"sites.{name}.store_region: only for an s3:// store")
         config["region"] = site.store_region
+    if scheme == "s3":
+        config["disable_bulk_delete"] = True  # Amazon logs a bulk delete without its User-Agent
     retry = {"max_retries": 4, "retry_timeout": timedelta(seconds=30)}
     kinds: dict[str, Any] = {"s3": S3Store, "gs": GCSStore, "az": AzureStore}
     try:
@@ -72,4 +77,5 @@ def translated() -> Iterator[None]:
     except (AlreadyExistsError, PreconditionError):
         raise ChangedError("other bytes took the name") from None
     except (BaseError, OSError, ValueError) as error:
-        raise StoreError(describe(error)) from None
+        kind = StoreFullError if _FULL.search(str(error)) else StoreError
+        raise kind(describe(error)) from None

@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
+import errno
 import os
 import secrets
 from collections.abc import AsyncIterable, Callable
 from pathlib import Path
 from typing import TypeVar
 
-from controller.agent.stores.base import CHUNK_BYTES, StoreError
+from controller.agent.stores.base import CHUNK_BYTES, StoreError, StoreFullError
 
 T = TypeVar("T")
 
@@ -22,7 +23,8 @@ async def on_disk(work: Callable[..., T], *args: object) -> T:
         await asyncio.gather(future, return_exceptions=True)
         raise
     except OSError as error:
-        raise StoreError(error.strerror or str(error)) from error
+        kind = StoreFullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else StoreError
+        raise kind(error.strerror or str(error)) from error
 
 
 def sync_folder(folder: Path) -> None:

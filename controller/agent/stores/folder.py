@@ -7,14 +7,23 @@ import os
 import secrets
 import shutil
 import threading
-from collections.abc import AsyncGenerator, AsyncIterable
+from collections.abc import AsyncGenerator, AsyncIterable, Callable
 from io import FileIO
 from pathlib import Path
 
 from controller.agent.stores import names
-from controller.agent.stores.base import CHUNK_BYTES, BadNameError, ChangedError, Entry, Staged, StoreError
+from controller.agent.stores.base import (
+    CHUNK_BYTES,
+    BadNameError,
+    ChangedError,
+    Entry,
+    OldVersions,
+    Staged,
+    StoreError,
+    Usage,
+)
 from controller.agent.stores.disk import empty_folder, on_disk, spool, sync_folder, write_new
-from controller.agent.stores.marker import MARKER, check_marker
+from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.tree import Tree, entry_of
 from controller.errors import UsageError
 
@@ -29,6 +38,7 @@ class FolderStore:
         if not root.is_dir():
             raise UsageError(f"the store {root} is not a folder; create or mount it first")
         self.id, self.location = "", str(root)
+        self.usage = Usage()
         self.own = root / names.OWN
         self._root, self._tree = root, Tree(root)
         self._root_status = root.stat()
@@ -49,19 +59,27 @@ class FolderStore:
             return None
 
         self.check_name(name)
+        self.usage.gets += 1
         return await on_disk(work)
 
-    async def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+    def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+        return self._read(lambda: self._open(name), entry, start, stop)
+
+    async def _read(
+        self, open_file: Callable[[], FileIO], entry: Entry, start: int, stop: int
+    ) -> AsyncGenerator[bytes, None]:
         def piece(file: FileIO, offset: int) -> bytes:
             chunk = os.pread(file.fileno(), min(CHUNK_BYTES, stop - offset), offset)
             if not chunk or entry_of(os.fstat(file.fileno())).stamp != entry.stamp:
                 raise ChangedError("the bytes changed while they were read")
             return chunk
 
-        with await on_disk(self._open, name) as file:
+        self.usage.gets += 1
+        with await on_disk(open_file) as file:
             while start < stop:
                 chunk = await on_disk(piece, file, start)
                 start += len(chunk)
+                self.usage.bytes_read += len(chunk)
                 yield chunk
 
     async def sync(self, name: str) -> None:
@@ -77,6 +95,7 @@ class FolderStore:
         return Staged(path.name, entry_of(await on_disk(path.stat)).stamp, content_type)
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
+        self.usage.puts += 1
         await on_disk(self._move_in, self.own / "tmp" / staged.key, name, replace)
 
     async def discard(self, staged: Staged) -> None:
@@ -84,10 +103,82 @@ class FolderStore:
             await on_disk((self.own / "tmp" / staged.key).unlink)
 
     async def remove(self, name: str, entry: Entry) -> None:
+        self.usage.deletes += 1
         await on_disk(self._move_out, name, entry, secrets.token_hex(16), False)
 
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
+        self.usage.puts += 1
+        earlier = await self.aside_entry(key)
+        if earlier is not None and earlier.stamp == entry.stamp and await self.stat(name) != entry:
+            await on_disk(sync_folder, self.own / "aside")  # the earlier try may have failed just here
+            return
         await on_disk(self._move_out, name, entry, key, True)
+
+    async def aside_entry(self, key: str) -> Entry | None:
+        def work() -> Entry | None:
+            with contextlib.suppress(FileNotFoundError):
+                return entry_of((self.own / "aside" / key / "bytes").lstat())
+            return None
+
+        self.usage.gets += 1
+        return await on_disk(work)
+
+    def read_aside(self, key: str, entry: Entry) -> AsyncGenerator[bytes, None]:
+        def open_file() -> FileIO:
+            try:
+                return FileIO(os.open(self.own / "aside" / key / "bytes", os.O_RDONLY | os.O_NOFOLLOW))
+            except FileNotFoundError:
+                raise ChangedError("the bytes that were set aside are gone") from None
+
+        return self._read(open_file, entry, 0, entry.size)
+
+    async def clear_aside(self, key: str) -> None:
+        def work() -> None:
+            holder = self.own / "aside" / key
+            (holder / "bytes").unlink(missing_ok=True)
+            _release(holder)
+            with contextlib.suppress(FileNotFoundError):
+                sync_folder(holder.parent)
+
+        self.usage.deletes += 1
+        await on_disk(work)
+
+    async def list_aside(self) -> AsyncGenerator[tuple[str, str, int], None]:
+        def describe(holder: Path) -> tuple[str, str, int] | None:
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                name = (holder / "name").read_bytes().decode(errors="replace")
+                return holder.name, name, (holder / "bytes").lstat().st_size
+            return None
+
+        self.usage.lists += 1
+        for holder in await on_disk(lambda: sorted(self.own.glob("aside/*"))):
+            if found := await on_disk(describe, holder):
+                yield found
+
+    async def read_note(self, name: str) -> bytes | None:
+        def work() -> bytes | None:
+            with contextlib.suppress(FileNotFoundError):
+                return (self.own / name).read_bytes()
+            return None
+
+        self.usage.gets += 1
+        return await on_disk(work)
+
+    async def write_note(self, name: str, content: bytes) -> None:
+        def work() -> None:
+            draft = self.own / "tmp" / secrets.token_hex(16)
+            try:
+                write_new(draft, content)
+                draft.rename(self.own / name)
+            finally:
+                draft.unlink(missing_ok=True)
+            sync_folder(self.own)
+
+        self.usage.puts += 1
+        await on_disk(work)
+
+    async def old_versions(self) -> OldVersions:
+        return OldVersions("none", "a folder keeps no old versions")
 
     async def has_aside(self, key: str) -> bool:
         return await on_disk((self.own / "aside" / key / "bytes").exists)
@@ -103,6 +194,7 @@ class FolderStore:
         await on_disk(work)
 
     async def list(self, prefix: str = "") -> AsyncGenerator[tuple[str, Entry | BadNameError], None]:
+        self.usage.lists += 1
         walk = self._tree.walk(prefix)
         while batch := await on_disk(lambda: tuple(itertools.islice(walk, 500))):
             for name, found in batch:
@@ -158,6 +250,8 @@ class FolderStore:
         """An unlink would hit whatever has the name by then. A rename can be checked, and undone."""
         self.check_name(name)
         holder = self.own / "leaving" / key
+        if holder.exists():  # an earlier try with this key failed
+            self._put_back(holder)
         holder.mkdir()
         try:
             write_new(holder / "name", name.encode())
@@ -195,7 +289,11 @@ class FolderStore:
     def _shelve(self, holder: Path, name: str) -> None:
         (self.own / "aside").mkdir(exist_ok=True)  # people clear it out
         sync_folder(self.own)
-        place = holder.rename(self.own / "aside" / holder.name)
+        place = self.own / "aside" / holder.name
+        if os.path.lexists(place / "bytes"):  # an earlier try caught other bytes, and they must live too
+            place.rename(place.with_name(secrets.token_hex(16)))
+        _release(place)
+        holder.rename(place)
         sync_folder(place.parent)
         sync_folder(holder.parent)
         log.warning("set bytes aside", extra={"object": name, "place": str(place / "bytes")})
@@ -212,12 +310,7 @@ class FolderStore:
         await on_disk(work)
 
     async def read_marker(self) -> bytes | None:
-        def work() -> bytes | None:
-            with contextlib.suppress(FileNotFoundError):
-                return (self._root / MARKER).read_bytes()
-            return None
-
-        return await on_disk(work)
+        return await self.read_note(MARKER_NOTE)
 
     async def create_marker(self, content: bytes) -> None:
         def work() -> None:

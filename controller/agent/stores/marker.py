@@ -10,7 +10,8 @@ from controller.agent.stores.names import OWN
 from controller.errors import UsageError
 
 FORMAT = 1
-MARKER = f"{OWN}/store.json"
+MARKER_NOTE = "store.json"
+MARKER = f"{OWN}/{MARKER_NOTE}"
 
 
 class Marker(msgspec.Struct):

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import AsyncGenerator, Awaitable, Callable
 
-from controller.agent.stores.base import StoreError
+from controller.agent.stores.base import StoreError, Usage
 from controller.agent.stores.cloud import Client, translated
 
 PART_BYTES = 8 * 2**20
@@ -14,7 +14,8 @@ ABORT_SECONDS = 10.0
 
 
 class Uploader:
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, usage: Usage) -> None:
+        self._usage = usage
         self._client = client
         self._multipart = asyncio.Semaphore(MAX_MULTIPART_UPLOADS)
 
@@ -35,6 +36,7 @@ class Uploader:
                     await self._in_parts(key, chunks, size, attributes, check_free)
                 return
             content = b"".join([chunk async for chunk in chunks])
+            self._usage.puts += 1
             with translated():
                 await self._client.put_async(
                     key,
@@ -69,6 +71,7 @@ class Uploader:
                 raise
 
         part_bytes = max(PART_BYTES, -(-size // MAX_PARTS))
+        self._usage.puts += 2 + -(-size // part_bytes)
         upload = asyncio.ensure_future(
             self._client.put_async(
                 key, parts(), attributes=attributes, chunk_size=part_bytes, max_concurrency=2

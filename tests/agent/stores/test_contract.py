@@ -195,3 +195,43 @@ async def test_a_swapped_store_is_noticed(place):
     place.write(MARKER, marker)
     async with place.opened() as (again, _):
         assert again.id == store.id
+
+
+async def aside_contents(store):
+    found = {}
+    async for key, name, size in store.list_aside():
+        entry = await store.aside_entry(key)
+        content = b"".join([chunk async for chunk in store.read_aside(key, entry)])
+        assert size == entry.size == len(content)
+        found[key] = (name, content)
+    return found
+
+
+async def test_bytes_set_aside_can_be_listed_read_and_cleared(place, store):
+    assert await aside_contents(store) == {}
+    place.write("p/é", b"kept")
+    entry = await store.stat("p/é")
+    for _ in range(2):
+        await store.set_aside("p/é", entry, "key")
+        assert await aside_contents(store) == {"key": ("p/é", b"kept")}
+    assert place.names() == []
+    for _ in range(2):
+        await store.clear_aside("key")
+        assert (await aside_contents(store), await store.aside_entry("key")) == ({}, None)
+
+
+async def test_a_key_that_is_used_again_loses_nothing(place, store):
+    for content in (b"first", b"the second"):
+        place.write("x", content)
+        await store.set_aside("x", await store.stat("x"), "key")
+    found = await aside_contents(store)
+    assert found.pop("key") == ("x", b"the second")
+    assert list(found.values()) == [("x", b"first")]
+
+
+async def test_a_note_is_replaced_and_is_no_object(place, store):
+    assert await store.read_note("owner.json") is None
+    for content in (b"one", b"two"):
+        await store.write_note("owner.json", content)
+        assert await store.read_note("owner.json") == place.read(".dynrep/owner.json") == content
+    assert [name async for name, _ in store.list()] == []
