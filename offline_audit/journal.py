@@ -8,6 +8,8 @@ from msgspec import Struct, msgpack
 
 from policies.events import Event
 
+JOURNAL_FORMAT = 2
+
 
 class _Entry(Struct, array_like=True, frozen=True):
     offset: int
@@ -20,7 +22,10 @@ class Clock(_Entry, tag=1, frozen=True):
 
 
 class Skip(_Entry, tag=2, frozen=True):
-    """The record at `offset` was rejected, or applied on the partition that owns its object."""
+    """The record at `offset` was not applied as it stands.
+
+    It was rejected, or it was the echo of dynrep's own command, or a `Forwarded` entry has its event.
+    """
 
 
 class Forwarded(_Entry, tag=3, frozen=True):
@@ -40,6 +45,7 @@ class Checkpoint(_Entry, tag=4, frozen=True):
     storage: float
     transfer: float
     events: int
+    second_transfer: float | None = None  # None in a journal of format 1
 
 
 class Baseline(_Entry, tag=5, frozen=True):
@@ -63,7 +69,26 @@ class Gap(_Entry, tag=7, frozen=True):
     resume: int
 
 
-Entry = Clock | Skip | Forwarded | Checkpoint | Baseline | Reading | Gap
+class Amendment(_Entry, tag=8, frozen=True):
+    """From here on `terms` hold, as JSON, but the policy goes on as it was and so does the baseline.
+
+    Unless the clock had not started, a checkpoint at the same offset and clock comes before it.
+    """
+
+    terms: str
+
+
+class Upgrade(_Entry, tag=9, frozen=True):
+    """From here on the journal has this format. Without such an entry it has format 1.
+
+    A controller of format 1 took every read for a whole one and put every object first seen in a read at
+    the origin. It also charged both fees for each transfer, and read logs with other parsers.
+    """
+
+    format: int
+
+
+Entry = Clock | Skip | Forwarded | Checkpoint | Baseline | Reading | Gap | Amendment | Upgrade
 
 encode_entries = msgpack.Encoder().encode
 decode_entries = msgpack.Decoder(list[Entry]).decode
