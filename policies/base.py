@@ -27,8 +27,26 @@ class Policy:
         return self.prices.refetch_cost(copies.until, site, copies.size) / rate if rate else inf
 
     def bound(self) -> float | None:
-        """The proven worst ratio of cost to optimum under these terms, if there is one."""
+        """The proven worst ratio of cost to optimum under these terms, if there is one.
+
+        It holds wherever a version is born, as long as every read takes the whole object.
+        """
         return None
+
+    def bound_for(self, home: str) -> float | None:
+        """The same for the versions born at `home`, which may have a bound where others have none."""
+        return self.bound()
+
+    def max_overspend(self) -> float | None:
+        """The share by which the cost, second transfers included, may exceed `home`'s, if that is proven."""
+        return None
+
+    def _is_ski_rental(self, home: str) -> bool:
+        """Whether each site only chooses between storing a copy and fetching it from `home` at one price.
+
+        Keeping a copy for one break-even time then costs at most twice the optimum (`docs/proofs.md`).
+        """
+        return self.terms.pins_all and not self.prices.has_fees and self.prices.is_cheapest_source(home)
 
     def allowance(self, site: str, size_bytes: int) -> float:
         """What a version born at `site` may cost beyond `bound` times its optimum."""
@@ -39,8 +57,12 @@ class Policy:
         copies.keep(site, now + self.break_even(copies, site))
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
-        """`site` read the object. A miss costs one transfer, whether or not a copy is kept."""
+        """`site` read the object. If it has no copy and is given none, the read is a remote one."""
         copies.keep(site, now + self.break_even(copies, site))
+
+    def on_range_read(self, copies: Copies, site: str, now: float, sent_bytes: int) -> None:
+        """`site` read less than the whole object. By default that counts as any other read."""
+        self.on_read(copies, site, now)
 
     def on_expiry(self, copies: Copies, site: str, now: float) -> None:
         """The copy at `site` reached its expiry: drop it, or keep it until later."""
@@ -48,6 +70,9 @@ class Policy:
             copies.drop(site, "expired")
         else:
             copies.keep(site, inf)
+
+    def on_end(self, copies: Copies, now: float) -> None:
+        """The version is being overwritten or deleted, and all its copies with it. Change none of them."""
 
     def on_inherit(self, copies: Copies, now: float) -> None:
         """Take over copies that were placed under other terms. `memo` is empty, and each expires `now`.

@@ -4,6 +4,7 @@ from math import inf
 
 from policies.base import Policy
 from policies.copies import Copies
+from policies.terms import DAY_SECONDS
 
 
 class Forever(Policy):
@@ -47,11 +48,29 @@ class Home(Policy):
 class Fixed(Home):
     """The first copy stays; any other lives a fixed time after a read, as in a cache."""
 
+    def lifetime_seconds(self) -> float:
+        return self.terms.fixed_lifetime_seconds
+
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         if site != copies.first:
-            copies.keep(site, now + self.terms.fixed_lifetime_seconds)
+            copies.keep(site, now + self.lifetime_seconds())
 
     def on_inherit(self, copies: Copies, now: float) -> None:
         for site in copies.until:
             self.on_read(copies, site, now)
         super().on_inherit(copies, now)
+
+
+class Fixed7Days(Fixed):
+    def lifetime_seconds(self) -> float:
+        return 7 * DAY_SECONDS
+
+
+class Fixed30Days(Fixed):
+    def lifetime_seconds(self) -> float:
+        return 30 * DAY_SECONDS
+
+
+class Fixed90Days(Fixed):
+    def lifetime_seconds(self) -> float:
+        return 90 * DAY_SECONDS

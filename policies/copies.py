@@ -4,6 +4,8 @@ from math import inf
 
 from msgspec import Struct
 
+from policies.last_copy import may_drop
+
 
 class PolicyError(Exception):
     """A policy asked for something that the model forbids."""
@@ -41,7 +43,7 @@ class Copies(Struct, array_like=True, gc=False):
             raise PolicyError(
                 f"a policy tried to drop a copy that does not exist (at {site}, for {reason!r})"
             )
-        if len(self.until) == 1:
+        if not may_drop(len(self.until) - 1):
             raise PolicyError(f"a policy tried to drop the only copy (at {site}, for {reason!r})")
         del self.until[site]
         self.moves.append((site, reason, None))

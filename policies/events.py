@@ -30,8 +30,14 @@ class Event(Struct, frozen=True, gc=False):
     via: Via | None = None  # None for an event that a user's own producer vouches for
 
 
+def bytes_sent(read: Event, size_bytes: int) -> int:
+    """The bytes that a read is billed for. A version's size is fixed at its birth, and caps them."""
+    sent = read.sent
+    return size_bytes if sent is None or sent > size_bytes else sent
+
+
 class Decision(Struct, frozen=True, gc=False, omit_defaults=True):
-    """One priced step of a policy. Only a transfer has a `source`."""
+    """One priced step of a policy. Only a transfer has a `source` and a `cost`."""
 
     time: float
     command: Action
@@ -40,3 +46,5 @@ class Decision(Struct, frozen=True, gc=False, omit_defaults=True):
     reason: str
     size: int
     source: str | None = None
+    sent: int | None = None  # the bytes that a remote read took, if fewer than `size`
+    cost: float = 0.0  # what the ledger charged for the transfer, with its fees

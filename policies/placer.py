@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from math import inf
 
 from policies.copies import Copies, PolicyError
-from policies.events import Action, Decision, Event
+from policies.events import Action, Decision, Event, bytes_sent
 from policies.ledger import Ledger
 from policies.lifecycle import Verdict
 from policies.registry import make_policy
@@ -24,7 +24,7 @@ class Placer:
         self.policy = make_policy(terms)
         self.ledger = ledger
         self._on_decision = on_decision
-        self._rank, self._uniform = terms.prices.expiry_rank, terms.prices.uniform
+        self._rank = terms.prices.expiry_rank
         self._count_keys: dict[Action, dict[str, str]] = {"create": {}, "drop": {}, "transfer": {}}
 
     def apply(self, copies: Copies | None, verdict: Verdict, event: Event, now: float) -> Copies | None:
@@ -34,7 +34,7 @@ class Placer:
             self.expire(name, copies, now)
         if verdict != "read":
             if verdict == "first_read":
-                copies = self._birth(name, self.terms.origin, event.size, now, "first_seen")
+                copies = self._birth(name, self.terms.first_seen_at(event), event.size, now, "first_seen")
             elif verdict == "write":
                 self._end(name, copies, now, "overwritten")
                 return self._birth(name, event.site, event.size, now, "written")
@@ -46,10 +46,15 @@ class Placer:
         if copies is None:
             return None
         site = event.site
-        if site not in copies.until:
-            self._miss(name, copies, site, now)
+        hit = site in copies.until
+        sent = copies.size if event.sent is None else bytes_sent(event, copies.size)
+        if sent < copies.size:
+            self.policy.on_range_read(copies, site, now, sent)
+        else:
+            self.policy.on_read(copies, site, now)
+        if not hit:
+            self._miss(name, copies, site, sent, now)
             return copies
-        self.policy.on_read(copies, site, now)
         self.ledger.accounts[site].hits += 1
         if copies.moves or copies.due < now:
             self._book(name, copies, now)
@@ -112,60 +117,100 @@ class Placer:
     def _birth(self, name: str, site: str, size_bytes: int, now: float, reason: str) -> Copies:
         copies = Copies(size_bytes, {site: inf}, first=site, pinned=self.terms.pins(name))
         self.ledger.add_copy(site, size_bytes, now)
-        self._decide(now, "create", name, site, None, reason, size_bytes)
+        self._decide(now, "create", name, site, reason, size_bytes)
         self.policy.on_birth(copies, site, now)
         self._book(name, copies, now)
         return copies
 
     def _end(self, name: str, copies: Copies | None, now: float, reason: str) -> None:
         if copies is not None:
+            self.policy.on_end(copies, now)
             for site in copies.until:
                 self.ledger.remove_copy(site, copies.size, now)
-                self._decide(now, "drop", name, site, None, reason, copies.size)
+                self._decide(now, "drop", name, site, reason, copies.size)
 
-    def _miss(self, name: str, copies: Copies, site: str, now: float) -> None:
-        self.policy.on_read(copies, site, now)
+    def _miss(self, name: str, copies: Copies, site: str, sent: int, now: float) -> None:
+        """Book a read at a site that had no copy. The policy has just seen it."""
         account = self.ledger.account(site)
         account.misses += 1
-        served = site in copies.until or any(move[0] == site for move in copies.moves)
-        paid = account.transfer
-        self._book(name, copies, now)
-        if not served:
-            self._transfer(name, list(copies.until), site, copies.size, now, "remote_read")
-        elif self.terms.served_remotely:
-            account.second_transfer += account.transfer - paid
+        if not copies.moves:
+            self._check_expiries(name, copies, now)
+            self._read_remotely(name, copies, site, sent, now)
+            return
+        # A log reports a read that was served already, from the copies as they were.
+        served = self._cost_before_moves(copies, site, sent) if self.terms.served_remotely else 0.0
+        source = self._book(name, copies, now, reader=site)
+        if source is None:
+            unbooked = served - self._read_remotely(name, copies, site, sent, now)
+        else:
+            unbooked = served + self.prices.get_fees.get(source, 0.0)
+        if self.terms.served_remotely and unbooked > 0:
+            account.second_transfer += unbooked
 
-    def _book(self, name: str, copies: Copies, now: float) -> None:
+    def _cost_before_moves(self, copies: Copies, site: str, sent: int) -> float:
+        holders = set(copies.until)
+        for moved, _, sources in reversed(copies.moves):
+            if sources is None:
+                holders.add(moved)
+            else:
+                holders.discard(moved)
+        return self.prices.read_cost(self.prices.read_source(holders, site), site, sent)
+
+    def _read_remotely(self, name: str, copies: Copies, site: str, sent: int, now: float) -> float:
+        source = self.prices.read_source(copies.until, site)
+        cost = self.prices.read_cost(source, site, sent)
+        self.ledger.accounts[site].transfer += cost
+        part = sent if sent < copies.size else None
+        self._decide(now, "transfer", name, site, "remote_read", copies.size, source, part, cost)
+        return cost
+
+    def _check_expiries(self, name: str, copies: Copies, now: float) -> None:
         if copies.due < now and min(copies.until.values()) < now:
             raise PolicyError(f"policy {self.terms.policy} set an expiry of {name!r} in the past")
+
+    def _book(self, name: str, copies: Copies, now: float, reader: str | None = None) -> str | None:
+        """Book the policy's moves. If one gave `reader` the copy that it missed, returns its source."""
+        self._check_expiries(name, copies, now)
+        prices = self.prices
+        size = copies.size
+        readers_source = None
         for site, reason, holders in copies.moves:
             if holders is None:
-                self.ledger.remove_copy(site, copies.size, now)
-                self._decide(now, "drop", name, site, None, reason, copies.size)
-            elif site not in self.prices.storage:
+                self.ledger.remove_copy(site, size, now)
+                self._decide(now, "drop", name, site, reason, size)
+                continue
+            if site not in prices.storage:
                 raise PolicyError(f"policy {self.terms.policy} put {name!r} at {site!r}, which is not a site")
+            if site == reader and readers_source is None:
+                source = readers_source = prices.read_source(holders, site)
+                cost = prices.copy_cost(source, site, size)
             else:
-                self._transfer(name, holders, site, copies.size, now, reason)
-                self.ledger.add_copy(site, copies.size, now)
-                self._decide(now, "create", name, site, None, reason, copies.size)
+                source = prices.sources(holders, site, size)[0]
+                cost = prices.transfer_cost(source, site, size)
+            self.ledger.add_copy(site, size, now)
+            self.ledger.accounts[site].transfer += cost
+            self._decide(now, "transfer", name, site, reason, size, source, None, cost)
+            self._decide(now, "create", name, site, reason, size)
         copies.moves.clear()
-
-    def _transfer(self, name: str, holders: list[str], site: str, size: int, now: float, reason: str) -> None:
-        if self._uniform:
-            source, rank = holders[0], self._rank
-            for holder in holders:  # thrice as fast as `max` with a key
-                if rank[holder] > rank[source]:
-                    source = holder
-        else:
-            source = self.prices.sources(holders, site, size)[0]
-        self.ledger.account(site).transfer += self.prices.transfer_cost(source, site, size)
-        self._decide(now, "transfer", name, site, source, reason, size)
+        return readers_source
 
     def _decide(
-        self, now: float, action: Action, name: str, site: str, source: str | None, reason: str, size: int
+        self,
+        now: float,
+        action: Action,
+        name: str,
+        site: str,
+        reason: str,
+        size: int,
+        source: str | None = None,
+        sent: int | None = None,
+        cost: float = 0.0,
     ) -> None:
-        counts, keys = self.ledger.decisions, self._count_keys[action]
-        key = keys.get(reason) or keys.setdefault(reason, f"{action} {reason}")
+        keys = self._count_keys[action]
+        key = keys.get(reason)
+        if key is None:
+            key = keys[reason] = f"{action} {reason}"
+        counts = self.ledger.decisions
         counts[key] = counts.get(key, 0) + 1
         if self._on_decision is not None:
-            self._on_decision(Decision(now, action, name, site, reason, size, source))
+            self._on_decision(Decision(now, action, name, site, reason, size, source, sent, cost))

@@ -1,6 +1,6 @@
 """What storage and transfers cost."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
@@ -11,8 +11,12 @@ class Prices:
     """A price list, in the units that the user wrote it in. Stored: a new field needs a default.
 
     `storage` is per `unit_bytes` and `unit_seconds`, in the config's order. `transfer` is per `unit_bytes`,
-    and holds wherever `routes[source][site]` does not say otherwise. A transfer also pays one request at
-    each end: `get_fees[source]` and `put_fees[site]`.
+    and holds wherever `routes[source][site]` does not say otherwise.
+
+    Bytes cross between sites in three ways. A remote read pays for the bytes that it takes (`read_cost`).
+    A copy made by a read pays for the whole object and the receiving site's PUT (`copy_cost`). A move that
+    no reader caused also pays the source's GET (`transfer_cost`). The reader's own GET is never counted,
+    since it is paid wherever the bytes are.
     """
 
     storage: dict[str, float]
@@ -54,7 +58,7 @@ class Prices:
 
     @cached_property
     def uniform(self) -> bool:
-        """Whether moving an object costs the same between any two sites, as every proven bound needs."""
+        """Whether moving an object costs the same between any two sites."""
         return len({tariff for inbound in self.tariffs.values() for tariff in inbound.values()}) == 1
 
     @cached_property
@@ -75,7 +79,17 @@ class Prices:
         order = sorted(self.storage, key=self.storage.__getitem__)
         return {site: rank for rank, site in enumerate(reversed(order))}
 
+    def read_cost(self, source: str, site: str, sent_bytes: int) -> float:
+        """What it costs `site` to read so many bytes from `source` and keep nothing."""
+        price, _ = self.tariffs[site].get(source) or (self.transfer, 0.0)
+        return price * sent_bytes / self.unit_bytes
+
+    def copy_cost(self, source: str, site: str, size_bytes: int) -> float:
+        """What a new copy costs when a read at `site` makes it. It serves that read too."""
+        return self.read_cost(source, site, size_bytes) + self.put_fees.get(site, 0.0)
+
     def transfer_cost(self, source: str, site: str, size_bytes: int) -> float:
+        """What a new copy costs when no read at `site` asked for it."""
         price, fee = self.tariffs[site].get(source) or (self.transfer, 0.0)
         return price * size_bytes / self.unit_bytes + fee
 
@@ -90,6 +104,30 @@ class Prices:
         if costs:
             return min(costs)
         return max(self.transfer_cost(source, site, size_bytes) for source in self.tariffs[site])
+
+    @cached_property
+    def read_order(self) -> dict[str, tuple[str, ...]]:
+        """For each site, the others as sources of a read: the cheapest first, and then as in `sources`."""
+        ranked = sorted(self.sites, key=self.expiry_rank.__getitem__, reverse=True)
+        return {
+            site: tuple(sorted((other for other in ranked if other in inbound), key=lambda a: inbound[a][0]))
+            for site, inbound in self.tariffs.items()
+        }
+
+    def read_source(self, holders: Container[str], site: str) -> str:
+        """The holder from which a read at `site`, which has no copy, costs the least."""
+        for source in self.read_order[site]:
+            if source in holders:
+                return source
+        raise LookupError(f"no other site holds a copy for {site} to read")
+
+    def is_cheapest_source(self, source: str) -> bool:
+        """Whether no site can get an object from anywhere else for less, fees aside."""
+        return all(
+            inbound[source][0] == min(inbound.values())[0]
+            for site, inbound in self.tariffs.items()
+            if site != source
+        )
 
     def sources(self, holders: list[str], site: str, size_bytes: int | None = None) -> list[str]:
         """`holders`, best source for `site` first. The size weighs fees; the default is `unit_bytes`."""

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from policies.adaptive import Adaptive
 from policies.base import Policy
-from policies.baselines import Everywhere, Fixed, Forever, Home
+from policies.baselines import Everywhere, Fixed, Fixed7Days, Fixed30Days, Fixed90Days, Forever, Home
 from policies.simple import Simple
 from policies.terms import Terms
 from policies.wang import Wang
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from importlib.metadata import EntryPoints
 
 ENTRY_POINT_GROUP = "dynrep.policies"
-BASELINES = ("everywhere", "home", "forever", "fixed")
+BASELINES = ("everywhere", "home", "forever", "fixed", "fixed_7d", "fixed_30d", "fixed_90d")
 
 _BUILT_IN: dict[str, type[Policy]] = {
     "zuo": Zuo,
@@ -25,6 +25,9 @@ _BUILT_IN: dict[str, type[Policy]] = {
     "home": Home,
     "forever": Forever,
     "fixed": Fixed,
+    "fixed_7d": Fixed7Days,
+    "fixed_30d": Fixed30Days,
+    "fixed_90d": Fixed90Days,
 }
 
 

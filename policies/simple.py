@@ -10,9 +10,12 @@ class Simple(Policy):
     """A permanent copy at the cheapest site; any other lives one break-even time after a read."""
 
     def bound(self) -> float | None:
-        if not self.prices.uniform:
-            return None
-        return 2.0 if self.terms.pins_all else 3.0
+        if all(map(self._is_ski_rental, self.prices.sites)):
+            return 2.0
+        return 3.0 if self.prices.uniform and not self.prices.has_fees else None
+
+    def bound_for(self, home: str) -> float | None:
+        return 2.0 if self._is_ski_rental(home) else self.bound()
 
     def allowance(self, site: str, size_bytes: int) -> float:
         # The paper starts at the cheapest site. Elsewhere, add the move and the first copy's last period.

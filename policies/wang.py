@@ -13,8 +13,11 @@ class Wang(Policy):
     """
 
     def bound(self) -> float | None:
+        return 2.0 if all(map(self._is_ski_rental, self.prices.sites)) else None
+
+    def bound_for(self, home: str) -> float | None:
         # Beside a pinned copy it never holds the only one, and so decides as `zuo` does.
-        return 2.0 if self.terms.pins_all and self.prices.uniform else None
+        return 2.0 if self._is_ski_rental(home) else None
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         home = self.prices.cheapest

@@ -6,21 +6,33 @@ from math import inf
 
 from policies.base import Policy
 from policies.copies import Copies
+from policies.prices import Prices
 
 # A little over 3, so that a price of exactly three times stays on its side whatever the rounding.
 DEAR = 3 * (1 + 1e-12)
+
+
+def paper_bound(prices: Prices) -> float:
+    """The highest storage price over the lowest, but at least 2 and at most 3."""
+    least = min(prices.storage.values())
+    most = max(prices.storage.values())
+    if most <= 2 * least:
+        return 2.0
+    return 3.0 if most >= 3 * least else most / least
 
 
 class Zuo(Policy):
     """A copy lives one break-even time after a read. The last one stays, as the paper's special copy."""
 
     def bound(self) -> float | None:
-        if not self.prices.uniform:
-            return None
-        least, most = min(self.prices.storage.values()), max(self.prices.storage.values())
-        if self.terms.pins_all or most <= 2 * least:
+        if all(map(self._is_ski_rental, self.prices.sites)):
             return 2.0
-        return 3.0 if most >= 3 * least else most / least
+        if not self.prices.uniform or self.prices.has_fees:
+            return None
+        return paper_bound(self.prices)
+
+    def bound_for(self, home: str) -> float | None:
+        return 2.0 if self._is_ski_rental(home) else self.bound()
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         until = copies.until

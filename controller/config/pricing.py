@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field
 from controller.config.section import NotNegative, Section
 from policies.prices import Prices
 from policies.registry import policy_class
-from policies.terms import DAY_SECONDS, WEEK_SECONDS, Terms
+from policies.terms import DAY_SECONDS, DEFAULT_MAX_OVERSPEND, WEEK_SECONDS, Terms
 
 UNIT_BYTES = {"GiB": 2.0**30, "GB": 1e9, "byte": 1.0}
 UNIT_SECONDS = {"month": 730 * 3600.0, "day": 86400.0, "hour": 3600.0, "second": 1.0}
@@ -24,9 +24,9 @@ class PricesSection(Section):
     transfer: NotNegative
     """The price of moving `per_size` between two sites, unless the source sets its own."""
     get_fee: NotNegative = 0.0
-    """The price of one request at the source of a transfer, unless the site sets its own."""
+    """The price of one GET at the source of a move that no read caused, unless the site sets its own."""
     put_fee: NotNegative = 0.0
-    """The price of one request at the site that receives a transfer, unless the site sets its own."""
+    """The price of one PUT at the site that receives a new copy, unless the site sets its own."""
 
 
 class SitePrices(Section):
@@ -37,22 +37,24 @@ class SitePrices(Section):
     transfer_to: dict[str, NotNegative] = {}  # noqa: RUF012
     """The price of moving `per_size` from this site to each site named, in place of `transfer_out`."""
     get_fee: NotNegative | None = None
-    """The price of one request when this site sends, in place of `prices.get_fee`."""
+    """The price of one GET at this site, in place of `prices.get_fee`."""
     put_fee: NotNegative | None = None
-    """The price of one request when this site receives, in place of `prices.put_fee`."""
+    """The price of one PUT at this site, in place of `prices.put_fee`."""
 
 
 class Pricing(Section):
     policy: str = "zuo"
     """The policy that `run` follows."""
     origin: str
-    """Where an object first seen in a read is stored."""
+    """Where an object first seen in a read is stored, unless a log says which site served that read."""
     tombstone_seconds: NotNegative = WEEK_SECONDS
     """For how long after a delete reads and older writes of the object are ignored."""
     keep_origin: bool | list[Annotated[str, Field(min_length=1)]] = False
     """Never drop a version's first copy: `true` for all objects, or a list of key prefixes."""
     fixed_lifetime_seconds: NotNegative = DAY_SECONDS
     """How long the `fixed` policy keeps a copy after a read."""
+    max_overspend: NotNegative = DEFAULT_MAX_OVERSPEND
+    """The share by which the `frugal` policy may cost more than leaving each object at home: 0.01 is 1%."""
     prices: PricesSection
 
     def site_prices(self) -> dict[str, SitePrices]:
@@ -103,6 +105,7 @@ class Pricing(Section):
             self.tombstone_seconds,
             keep_origin=tuple(prefixes),
             fixed_lifetime_seconds=self.fixed_lifetime_seconds,
+            max_overspend=self.max_overspend,
         )
 
     def _price_list(self) -> Prices:

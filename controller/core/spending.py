@@ -14,8 +14,8 @@ def note_decision(record: ObjectRecord, decision: Decision, prices: Prices) -> N
         del record.placed[site]
         if (holding := record.holdings.get(site)) is not None and holding.old is None:
             holding.reason = decision.reason
-    elif decision.source is not None:
-        record.spent += prices.transfer_cost(decision.source, site, decision.size)
+    else:
+        record.spent += decision.cost
 
 
 def charge_storage(record: ObjectRecord, site: str, size_bytes: int, now: float, prices: Prices) -> None:

@@ -10,7 +10,7 @@ from policies.adaptive.gaps import Context, Gaps
 from policies.adaptive.guard import ALLOWANCE, Guard
 from policies.copies import Copies, PolicyError
 from policies.terms import DAY_SECONDS, Terms
-from policies.zuo import Zuo
+from policies.zuo import Zuo, paper_bound
 
 FORMAT = 1
 # The anchor may be stuck at a dearer site after its reads stop. So a move there must gain several times the
@@ -50,8 +50,15 @@ class Adaptive(Zuo):
         ] or [DAY_SECONDS]
         self._gaps = Gaps(min(periods), max(periods))
         self._demand = Demand(prices.sites, median(periods))
-        bound = self.bound()
-        self._guard = None if bound is None else Guard(prices, bound)
+        # With fees the guard proves nothing, but it still stops a lesson that has turned costly.
+        ratio = 2.0 if terms.pins_all else paper_bound(prices)
+        self._guard = Guard(prices, ratio) if prices.uniform else None
+
+    def bound(self) -> float | None:
+        return None if self._guard is None else super().bound()
+
+    def bound_for(self, home: str) -> float | None:
+        return self.bound()
 
     def allowance(self, site: str, size_bytes: int) -> float:
         return ALLOWANCE * len(self.prices.sites) * self.prices.dearest_transfer(size_bytes)

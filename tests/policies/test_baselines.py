@@ -9,6 +9,7 @@ PRICES = Prices({"us": 1, "eu": 2, "jp": 3}, 10)
 READS = [(10, "us"), (14, "us"), (50, "us"), (60, "eu")]
 # Storage and transfers of an object born at eu, up to time 100.
 BILLS = {"everywhere": (600, 20), "home": (200, 30), "forever": (290, 10), "fixed": (200 + 9 + 5, 20)}
+BILLS |= dict.fromkeys(["fixed_7d", "fixed_30d", "fixed_90d"], BILLS["forever"])
 
 
 @pytest.mark.parametrize("name", BASELINES)

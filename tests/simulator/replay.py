@@ -66,7 +66,7 @@ class Replay:
             self._pay(key, decision.time)
             del self._paid_to[key]
         else:
-            self.transfer += self._placer.prices.transfer_cost(decision.source, decision.site, decision.size)
+            self.transfer += decision.cost
 
     def _pay(self, key, time):
         _, site, size = key
