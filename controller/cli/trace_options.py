@@ -12,6 +12,8 @@ from controller.config import Config, load_config
 from controller.config.model import KafkaSection
 from controller.errors import UsageError
 from controller.process.logs import start_logging
+from controller.replay.gathering import FileFlags
+from controller.sources.files.rows import parse_columns
 
 
 class FileFormat(StrEnum):
@@ -69,6 +71,11 @@ def load_with_flags(path: Path, topic: str | None, seed: int | None = None) -> C
         config = config.model_copy(update={"kafka": config.kafka.model_copy(update={"topic": topic})})
     changes: dict[str, object] = {} if seed is None else {"random_seed": seed, "default_site": None}
     return config.model_copy(update={"source": config.source.model_copy(update=changes)})
+
+
+def file_flags(file_format: str | None, columns: list[str] | None, encoding: str | None) -> FileFlags:
+    """Checks `--format`, `--column` and `--encoding`."""
+    return FileFlags(file_format, parse_columns(columns or []), check_encoding(encoding))
 
 
 def check_encoding(name: str | None) -> str | None:

@@ -6,7 +6,9 @@ from pydantic import Field, IPvAnyNetwork, model_validator
 
 from controller.config.section import Section
 
-Format = Literal["dynrep", "minio", "s3", "ibm"]
+# The registry of log formats. Each is the module of that name in controller/sources/formats.
+LogName = Literal["minio", "s3", "ibm"]
+Format = Literal["dynrep", LogName]
 Names = list[Annotated[str, Field(min_length=1)]]
 _BY_SITE = ("networks", "regions", "buckets")
 

@@ -8,8 +8,9 @@ from controller.config import Config
 from controller.errors import UsageError
 from controller.kafka.connection import open_consumer
 from controller.kafka.reading import reaching, read_records, stored_offsets
-from controller.sources import make_parser
-from controller.sources.event_json import RejectedError
+from controller.sources import MessageParser, Parse
+from controller.sources.demand import Demand
+from controller.sources.event_json import EventParser, RejectedError
 from controller.sources.files.progress import Progress
 from controller.sources.files.tally import Tally, warn
 from policies.events import Event
@@ -21,7 +22,7 @@ async def read_topic(
     config: Config, from_offsets: Sequence[str], to_offsets: Sequence[str], tally: Tally, progress: Progress
 ) -> AsyncIterator[list[Outcome]]:
     """Up to the end offsets seen at the start, one partition after another, so that the order repeats."""
-    topic, parse = config.kafka.topic, make_parser(config.source, config.sites)
+    topic, parse = config.kafka.topic, _make_parser(config, tally)
     starts, stops = _parse_offsets("--from-offset", from_offsets), _parse_offsets("--to-offset", to_offsets)
     tally.served_remotely = config.source.format != "dynrep"
     with reaching(config.kafka):
@@ -36,16 +37,24 @@ async def read_topic(
                         try:
                             event = parse(record.value)
                             if event is None:
-                                tally.ignored += 1
-                            elif event.time > latest:
+                                continue
+                            if event.time > latest:
                                 raise RejectedError("future", f"time: {event.time!r} is in the future")
-                            else:
-                                outcomes.append((record, event))
+                            outcomes.append((record, event))
                         except RejectedError as error:
                             tally.reject(f"{topic}, partition {partition}, offset {record.offset}", error)
                             outcomes.append((record, error))
                     progress.advance(len(records))
                     yield outcomes
+
+
+def _make_parser(config: Config, tally: Tally) -> Parse:
+    """Logs are read as `run` reads them, since agents may have been running. Published traces count whole."""
+    sites = list(config.sites)
+    events = EventParser(sites, live=False)
+    if config.source.format == "dynrep":
+        return events.parse
+    return MessageParser(config.source, events, Demand(config.source, sites, live=True, findings=tally)).parse
 
 
 def _parse_offsets(flag: str, texts: Sequence[str]) -> dict[int | None, int]:

@@ -1,47 +1,51 @@
-"""Turns the messages of each supported format into events."""
+"""Turns the messages of a topic into events. `formats` has the stores' logs, and `files` reads traces."""
 
 from collections.abc import Callable, Iterable
 
 from controller.config.source import SourceSection
+from controller.sources.demand import Demand
 from controller.sources.event_json import EventParser, RejectedError, check_length
-from controller.sources.ibm import parse_ibm
-from controller.sources.minio import parse_minio
-from controller.sources.requests import Request, Requests
-from controller.sources.s3 import parse_s3
+from controller.sources.formats import FORMATS
+from controller.sources.requests import Ignored, Request
 from policies.events import Event
 
 # Returns None for a message that is no demand, and raises `RejectedError` for a bad one.
 Parse = Callable[[bytes | None], Event | None]
 
-LOG_PARSERS: dict[str, Callable[[str], Request | None]] = {
-    "minio": parse_minio,
-    "s3": parse_s3,
-    "ibm": parse_ibm,
-}
-
 
 def make_parser(source: SourceSection, sites: Iterable[str]) -> Parse:
-    """The result depends on the message alone, so the controller, the audit and a replay agree."""
+    """The parser of the controller and the audit. Its result depends on the message alone, so they agree."""
     sites = list(sites)
-    parse_event = EventParser(sites).parse
+    events = EventParser(sites)
     if source.format == "dynrep":
-        return parse_event
-    parse_log, requests = LOG_PARSERS[source.format], Requests(source, sites)
+        return events.parse
+    return MessageParser(source, events, Demand(source, sites, live=True)).parse
 
-    def parse(message: bytes | None) -> Event | None:
-        # Agents, `import` and `publish` send dynrep's own events to the same topic.
+
+class MessageParser:
+    """Reads a topic of log records. Agents, `import` and `publish` send dynrep's own events to it too."""
+
+    def __init__(self, source: SourceSection, events: EventParser, demand: Demand) -> None:
+        self._format = FORMATS[source.format]
+        self._events = events
+        self._demand = demand
+
+    def parse(self, message: bytes | None) -> Event | None:
         text = check_length(message).decode("utf-8-sig", "surrogateescape").strip()
-        if text.startswith("{") and (source.format != "minio" or '"Records"' not in text):
-            return parse_event(message)
+        if not text.startswith("{"):
+            return self._parse_log(text)
+        if not self._format.recognises(text):
+            return self._events.parse(message)
         try:
-            request = parse_log(text)
-        except RejectedError as error:
-            if not text.startswith("{"):
-                raise
-            try:
-                return parse_event(message)  # of an object named Records
-            except RejectedError:
-                raise error from None
-        return requests.event(request)
+            return self._events.parse(message)  # an event whose names only look like the log's keys
+        except RejectedError:
+            return self._parse_log(text)
 
-    return parse
+    def _parse_log(self, text: str) -> Event | None:
+        entries = self._format.parse(text)
+        requests = [entry for entry in entries if isinstance(entry, Request)]
+        if len(requests) > 1:  # the catalog and the audit know an event by its offset
+            raise RejectedError("malformed", f"holds {len(requests)} requests; send one per message")
+        if requests:
+            return self._demand.event(requests[0])
+        return self._demand.event(entries[0] if entries else Ignored.OTHER_OPERATION)

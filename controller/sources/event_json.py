@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from typing import Annotated, Any, NotRequired
+from typing import Annotated, Any, Literal, NotRequired, Self
 
 import msgspec
 from pydantic import Field, StrictInt, StrictStr, TypeAdapter, ValidationError
@@ -27,9 +27,23 @@ class EventJson(TypedDict):
     object: StrictStr
     site: StrictStr
     size: NotRequired[StrictInt | _Number | None]
-    op: NotRequired[Op | None]
+    op: NotRequired[Literal[Op, "replay_delete"] | None]
     version: NotRequired[Annotated[StrictStr, Field(max_length=MAX_VERSION_CHARS)] | StrictInt | None]
+    sent: NotRequired[StrictInt | _Number | None]
+    served_by: NotRequired[StrictStr | None]
     via: NotRequired[Via | None]
+
+
+class TraceEvent(Event, frozen=True, gc=False):
+    """An event of a trace that is uncertain in a way that matters after it is read."""
+
+    replay_only: bool = False  # a delete that a replay counts and a controller must not act on
+    size_guessed: bool = False  # `size` is only the least that the object can have
+
+    @classmethod
+    def of(cls, event: Event, *, replay_only: bool = False, size_guessed: bool = False) -> Self:
+        fields = msgspec.structs.asdict(event)
+        return cls(**fields, replay_only=replay_only, size_guessed=size_guessed)
 
 
 _validate = TypeAdapter(EventJson).validator.validate_json
@@ -43,6 +57,11 @@ class _Plain(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     site: str
     size: Annotated[int, msgspec.Meta(ge=0, le=MAX_SIZE_BYTES)]
     op: Op = "read"
+    version: Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_VERSION_CHARS)] | None = None
+    sent: Annotated[int, msgspec.Meta(ge=0, le=MAX_SIZE_BYTES)] | None = None
+    served_by: str | None = None
+    via: Via | None = None
+    served_remotely: bool = False  # `publish` says so of a log's events, for a replay of the topic
 
 
 _decode_plain = msgspec.json.Decoder(_Plain).decode
@@ -57,24 +76,30 @@ class RejectedError(Exception):
 
 
 class EventParser:
-    """With `sites` of None, any site is accepted as written."""
+    """Reads and checks dynrep's own events. With `sites` of None, any site is accepted as written."""
 
-    def __init__(self, sites: Iterable[str] | None) -> None:
+    def __init__(self, sites: Iterable[str] | None, *, live: bool = True) -> None:
         self._sites = None if sites is None else {key: s for s in sites for key in (s, s.lower())}
+        self._live = live
 
-    def parse(self, message: bytes | None) -> Event:
+    def parse(self, message: bytes | None) -> Event | None:
+        """None if the parser is live and the event is for replays only. A measured hot path, so packed."""
         if not message or len(message) > MAX_EVENT_BYTES:
             message = check_length(message)
         try:
             plain = _decode_plain(message)
-            site = plain.site if self._sites is None else self._sites[plain.site]
-            if "\0" not in plain.object:
-                return Event(plain.time, plain.object, site, plain.size, plain.op)
+            site, served_by, name, version = plain.site, plain.served_by, plain.object, plain.version
+            if self._sites is not None:
+                site, served_by = self._sites[site], served_by and self._sites[served_by]
+            if "\0" not in name and served_by != "" and (version is None or "\0" not in version):
+                return Event(
+                    plain.time, name, site, plain.size, plain.op, version, plain.sent, served_by, plain.via
+                )
         except (ValueError, KeyError):
             pass
         return self.parse_any(message)
 
-    def parse_any(self, message: bytes) -> Event:
+    def parse_any(self, message: bytes) -> Event | None:
         try:
             fields = _validate(message)
         except ValidationError as error:
@@ -82,16 +107,23 @@ class EventParser:
             problem = next((found for found in problems if found["type"] == "finite_number"), problems[0])
             reason = "bad_number" if problem["type"] == "finite_number" else "malformed"
             raise RejectedError(reason, ": ".join([*map(str, problem["loc"][:1]), problem["msg"]])) from None
-        time, version = fields["time"], fields.get("version")
-        return self.check(
+        time = fields["time"]
+        version = fields.get("version")
+        op: Op | Literal["replay_delete"] = fields.get("op") or "read"
+        event = self.check(
             parse_iso_time(time) if isinstance(time, str) else time,
             fields["object"],
             fields["site"],
             fields.get("size"),
-            fields.get("op") or "read",
+            "delete" if op == "replay_delete" else op,
             None if version is None else str(version),
+            sent=fields.get("sent"),
+            served_by=fields.get("served_by"),
             via=fields.get("via"),
         )
+        if op != "replay_delete":
+            return event
+        return None if self._live else TraceEvent.of(event, replay_only=True)
 
     def check(
         self,
@@ -102,6 +134,8 @@ class EventParser:
         op: Op = "read",
         version: str | None = None,
         *,
+        sent: float | None = None,
+        served_by: str | None = None,
         via: Via | None = None,
     ) -> Event:
         """The rules for an event's values, whatever format they came in."""
@@ -111,8 +145,8 @@ class EventParser:
             if op != "delete":
                 raise RejectedError("malformed", "size: Field required")
             size = 0
-        if not 0 <= size <= MAX_SIZE_BYTES or size % 1:
-            raise RejectedError("bad_number", f"size: {str(size)[:40]} is not a number of bytes up to 2^50")
+        size = _byte_count("size", size)
+        sent = None if sent is None else _byte_count("sent", sent)
         if not name or "\0" in name:
             raise RejectedError("bad_name", "object: the name is empty or holds a NUL")
         if (len(name) if name.isascii() else _utf8_bytes("object", name)) > MAX_NAME_BYTES:
@@ -121,12 +155,23 @@ class EventParser:
             len(version) > MAX_VERSION_CHARS or "\0" in version or not _utf8_bytes("version", version)
         ):
             raise RejectedError("malformed", f"version: holds a NUL or over {MAX_VERSION_CHARS} characters")
-        if self._sites is not None:
-            known = self._sites.get(site) or self._sites.get(site.strip().lower())
-            if known is None:
-                raise RejectedError("unknown_site", f"site: {site[:80]!r} is not in the config")
-            site = known
-        return Event(time, name, site, int(size), op, version or None, via=via)
+        site = self._known_site("site", site)
+        served_by = self._known_site("served_by", served_by) if served_by else None
+        return Event(time, name, site, size, op, version or None, sent, served_by, via)
+
+    def _known_site(self, key: str, written: str) -> str:
+        if self._sites is None:
+            return written
+        site = self._sites.get(written) or self._sites.get(written.strip().lower())
+        if site is None:
+            raise RejectedError("unknown_site", f"{key}: {written[:80]!r} is not in the config")
+        return site
+
+
+def _byte_count(key: str, number: float) -> int:
+    if not 0 <= number <= MAX_SIZE_BYTES or number % 1:
+        raise RejectedError("bad_number", f"{key}: {str(number)[:40]} is not a number of bytes up to 2^50")
+    return int(number)
 
 
 def _utf8_bytes(key: str, text: str) -> int:

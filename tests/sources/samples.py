@@ -14,7 +14,7 @@ def s3_line(**changes):
         "key": "a.bin",
         "uri": '"GET /a.bin HTTP/1.1"',
         "status": "200 -",
-        "sizes": "100 4096",
+        "sizes": "4096 4096",
         "agent": '"-" "curl/8.5"',
         "version": "-",
         "host": "media.s3.eu-west-1.amazonaws.com",

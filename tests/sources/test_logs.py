@@ -19,14 +19,14 @@ def parse(log, line, **keys):
     return make_parser(SourceSection(format=log, **keys or {"default_site": "us"}), SITES)(line.encode())
 
 
-def event(name="a.bin", size=4096, op="read", version=None):
-    return Event(TIME, name, "us", size, op, version)
+def event(name="a.bin", size=4096, op="read", version=None, sent=None, via="log_of_client"):
+    return Event(TIME, name, "us", size, op, version, sent, via=None if op in ("read", "import") else via)
 
 
 BATCH_DELETE = s3_line(operation="BATCH.DELETE.OBJECT", uri="-", status="204 -", sizes="- -", agent="- -")
 CASES = [
     ("s3", s3_line(), event()),
-    ("s3", s3_line(status="206 -"), event()),
+    ("s3", s3_line(status="206 -", sizes="100 4096"), event(sent=100)),
     ("s3", s3_line(key="a%2520b+%C3%A9"), event("a%20b+é")),
     ("s3", s3_line(key="a%2520b", uri='"GET /media/a%2520b HTTP/1.1"'), event("a%20b")),
     ("s3", s3_line(key="a%2520b", uri='"GET /media/a%20b?x=1 HTTP/1.1"'), event("a b")),
@@ -37,7 +37,6 @@ CASES = [
     ("s3", s3_line(operation="REST.POST.UPLOAD"), event(op="write")),
     ("s3", s3_line(operation="REST.DELETE.OBJECT", status="204 -", sizes="- -"), event(size=0, op="delete")),
     ("s3", s3_line(operation="REST.DELETE.OBJECT", status="204 -", version="old"), None),
-    ("s3", BATCH_DELETE, None),
     ("s3", s3_line(status="404 NoSuchKey", sizes="243 -"), None),
     ("s3", s3_line(status="304 -"), None),
     ("s3", s3_line(operation="REST.HEAD.OBJECT"), None),
@@ -52,13 +51,15 @@ CASES = [
     ("minio", minio_line("s3:ObjectRemoved:Delete"), event(op="delete")),
     ("minio", minio_line("s3:ObjectRemoved:Delete", versionId="old"), None),
     ("minio", minio_line("s3:ObjectRemoved:Delete", agent="dynrep/0.1"), None),
-    ("minio", minio_line("s3:ObjectRemoved:Delete", agent="Internal: [ILM-Expiry]"), None),
+    ("minio", minio_line("s3:ObjectRemoved:NoOP"), event(op="delete", via="log_of_no_op")),
+    ("minio", minio_line("s3:ObjectRemoved:NoOP", agent=""), event(op="delete", via="log")),
+    ("minio", minio_line("s3:ObjectCreated:Put", agent="Internal: [Replication]"), None),
     ("minio", minio_line("s3:ObjectAccessed:Head"), None),
     ("minio", minio_line("s3:ObjectCreated:PutTagging"), None),
     ("minio", minio_line("s3:ObjectCreated:Put", key="folder%2F"), None),
-    ("ibm", ibm_line(), event()),
-    ("ibm", ibm_line("PUT.OBJECT 007 5"), event("007", 5, "write")),
-    ("ibm", ibm_line("DELETE.OBJECT a.bin"), event(size=0, op="delete")),
+    ("ibm", ibm_line(), event(sent=100)),
+    ("ibm", ibm_line("PUT.OBJECT 007 5"), event("007", 5, "write", via="log")),
+    ("ibm", ibm_line("DELETE.OBJECT a.bin"), event(size=0, op="delete", via="log")),
     ("ibm", ibm_line("HEAD.OBJECT a.bin 5"), None),
     ("ibm", ibm_line("COPY.OBJECT a.bin 5"), None),
 ]
@@ -81,7 +82,7 @@ def test_a_message_and_a_file_mean_the_same(log, line, expected):
         ("s3", s3_line(key="a%00"), "bad_name"),
         ("minio", minio_line(size=-1), "bad_number"),
         ("minio", minio_line(records=2), "malformed"),
-        ("minio", '{"Records": 1}', "malformed"),
+        ("minio", '{"Records": 1, "s3": 1}', "malformed"),
         ("ibm", ibm_line("GET.OBJECT a"), "malformed"),
     ],
     ids=range(8),
@@ -120,8 +121,8 @@ def test_a_read_is_at_the_client_and_a_write_at_the_bucket():
 
 def test_buckets_and_prefix_choose_the_objects():
     keys = {"buckets": {"us": ["media"]}, "prefix": "a."}
-    assert parse("s3", s3_line(), **keys) == event("bin")
-    assert parse("s3", s3_line(), **keys, name_with_bucket=True) == event("media/bin")
+    assert parse("s3", s3_line(), **keys) == Event(TIME, "bin", "us", 4096, served_by="us")
+    assert parse("s3", s3_line(), **keys, name_with_bucket=True).object == "media/bin"
     assert parse("s3", s3_line(bucket="logs"), **keys) is None
     assert parse("s3", s3_line(key="b.bin"), **keys) is None
 
@@ -129,6 +130,46 @@ def test_buckets_and_prefix_choose_the_objects():
 def test_a_delete_with_no_user_agent_counts_once_the_agents_users_are_known():
     assert parse("s3", BATCH_DELETE, default_site="us", agent_users=["arn:aws:iam::1:user/app"]) is None
     assert parse("s3", BATCH_DELETE, default_site="us", agent_users=["arn:aws:iam::1:user/ap"]).op == "delete"
+
+
+ROLE = "arn:aws:iam::1:role/service/agent"
+SESSION = "arn:aws:sts::1:assumed-role/agent/i-07"
+
+
+@pytest.mark.parametrize(
+    ("listed", "user", "counts"),
+    [
+        ([ROLE], SESSION, False),
+        ([ROLE], SESSION.replace("agent", "agents"), True),
+        ([ROLE], SESSION.replace("::1:", "::2:"), True),
+        (["AROAAGENT"], "AWS:AROAAGENT:i-07", False),
+        (["AWS:AROAAGENT"], "AWS:AROAAGENT:i-07", False),
+        (["AROAAGENT"], "AWS:AROAAGENT2:i-07", True),
+        ([ROLE], "AWS:AROAAGENT:i-07", False),  # an id cannot be compared with an ARN
+        (["AROAAGENT"], SESSION, False),
+        ([], SESSION, True),
+        (None, SESSION, False),
+    ],
+)
+def test_a_live_delete_with_no_user_agent_must_surely_not_be_an_agents(listed, user, counts):
+    line = BATCH_DELETE.replace("arn:aws:iam::1:user/app", user)
+    expected = event(size=0, op="delete", via="log") if counts else None
+    assert parse("s3", line, default_site="us", agent_users=listed) == expected
+
+
+@pytest.mark.parametrize(
+    ("log", "line"),
+    [
+        ("s3", BATCH_DELETE),
+        ("s3", s3_line(operation="S3.EXPIRE.OBJECT", uri='"-"', status="- -", agent='"-" "-"')),
+        ("minio", minio_line("s3:ObjectRemoved:Delete", agent="Internal: [ILM-Expiry]")),
+    ],
+    ids=range(3),
+)
+def test_a_doubtful_delete_counts_in_a_file_and_not_on_a_topic(log, line):
+    assert parse(log, line) is None
+    [deleted] = read(line, source={"default_site": "us"})
+    assert (deleted.op, deleted.via, deleted.replay_only) == ("delete", "log", True)
 
 
 def test_random_sites_depend_only_on_the_message_and_the_seed():

@@ -17,7 +17,13 @@ FIELDS = st.fixed_dictionaries(
         "site": st.sampled_from(["us", "EU", "eu", " us", "mars"]),
         "size": st.integers(0, 10**6) | NUMBERS,
     },
-    optional={"op": st.sampled_from(["read", "delete", "READ", None])},
+    optional={
+        "op": st.sampled_from(["read", "delete", "READ", "replay_delete", None]),
+        "version": st.sampled_from([None, "", "v", "a\0", "v" * 257, 7]),
+        "sent": st.integers(0, 10**6) | NUMBERS,
+        "served_by": st.sampled_from([None, "", "us", "eu", "mars"]),
+        "via": st.sampled_from([None, "agent", "log", "post"]),
+    },
 )
 
 

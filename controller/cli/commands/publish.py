@@ -8,14 +8,10 @@ import typer
 from controller.cli import trace_options as options
 from controller.cli.options import ConfigOption
 from controller.errors import DynrepError, UsageError
-from controller.replay.gathering import gather_files
+from controller.replay.gathering import load_files
 from controller.replay.period import Period
-from controller.replay.sorting import Sorter
 from controller.sources.files.progress import Progress
-from controller.sources.files.reader import FileReader
-from controller.sources.files.rows import parse_columns
 from controller.sources.files.tally import Tally
-from policies.events import Event
 
 
 def command(
@@ -50,11 +46,9 @@ def command(
     if speed is not None and not 0 < speed < inf:
         raise UsageError("--speed must be above 0")
     config, tally = options.load_with_flags(config_path, topic, random_sites), Tally(skip_bad_rows)
-    columns, encoding = parse_columns(column or []), options.check_encoding(encoding)
-    reader = FileReader(config.source, list(config.sites), tally, columns, file_format, encoding)
-    with Sorter(Event, memory_mib << 20) as events:
+    flags = options.file_flags(file_format, column, encoding)
+    with load_files(config, traces, flags, Period.parse(since, until), tally, memory_mib << 20) as events:
         # All of it first, so that a bad row stops the command before anything is sent.
-        gather_files(events, reader, traces, Period.parse(since, until))
         tally.summarize()
         with Progress("events sent", events.count) as progress:
             count = run_until_signal(send_trace(config.kafka, events, partitions, speed, now, progress))

@@ -19,6 +19,7 @@ MAX_TITLE_LINES = 50
 # Each delimiter, with the decimal mark that goes with it.
 _DELIMITERS = {",": ".", ";": ",", "\t": "", "|": ""}
 _decode_times = msgspec.json.Decoder(list[float]).decode
+_decode_sent = msgspec.json.Decoder(list[int | None]).decode
 _decode_sizes = msgspec.json.Decoder(list[int]).decode
 
 
@@ -68,9 +69,12 @@ def _read_plain(block: str, header: Header, rows: Rows) -> list[Event] | None:
     """A block with no blank row or fault, by the column. This is several times faster than by the row."""
     count = block.count("\n")
     columns = _split_columns(block, header, count)
-    if columns is None or "site" not in columns or any(columns.get("version", ())):
+    if columns is None or "site" not in columns:
+        return None
+    if any(any(columns.get(field, ())) for field in ("version", "served_by", "via")):
         return None
     try:
+        sent = _decode_sent(f"[{','.join([cell or 'null' for cell in columns.get('sent', ())])}]")
         sizes = _decode_sizes(f"[{','.join(columns['size'])}]")
         if ":" in columns["time"][0]:
             times = [parse_time(text, _DELIMITERS[header.delimiter]) for text in columns["time"]]
@@ -78,9 +82,9 @@ def _read_plain(block: str, header: Header, rows: Rows) -> list[Event] | None:
             times = _decode_times(f"[{','.join(columns['time'])}]")
     except (msgspec.MsgspecError, UnicodeError, RejectedError):
         return None
-    if not len(times) == len(sizes) == count:  # a comma inside a number
+    if not len(times) == len(sizes) == count or len(sent) not in (0, count):  # a comma inside a number
         return None
-    return rows.plain_events(times, columns["object"], columns["site"], sizes, columns.get("op"))
+    return rows.plain_events(times, columns["object"], columns["site"], sizes, columns.get("op"), sent)
 
 
 def _split_columns(block: str, header: Header, count: int) -> dict[str, list[str]] | None:

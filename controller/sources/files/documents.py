@@ -16,8 +16,8 @@ BATCH_EVENTS = 4096
 _REJECTED = re.compile(r'\{"format":1,"partition":\d+,"offset":\d+,"rejected":"(\w+)"')
 
 
-def read_documents(lines: Lines, parse: Callable[[str], Event | None], tally: Tally) -> Iterator[list[Event]]:
-    events = []
+def read_documents(lines: Lines, parse: Callable[[str], list[Event]], tally: Tally) -> Iterator[list[Event]]:
+    events: list[Event] = []
     for line in lines:
         number, text = lines.number, line.strip()
         if not text:
@@ -25,13 +25,11 @@ def read_documents(lines: Lines, parse: Callable[[str], Event | None], tally: Ta
         if text == "{":
             text = _indented(lines)
         try:
-            event = parse(text)
+            events += parse(text)
         except RejectedError as error:
             tally.bad_row(f"{lines.label}, line {number}", error)
             continue
-        if event is not None:
-            events.append(event)
-        if len(events) == BATCH_EVENTS:
+        if len(events) >= BATCH_EVENTS:
             yield events
             events = []
     yield events
@@ -47,7 +45,7 @@ def _indented(lines: Lines) -> str:
     return text
 
 
-def json_parser(lines: Lines, rows: Rows, tally: Tally) -> Callable[[str], Event | None]:
+def json_parser(lines: Lines, rows: Rows, tally: Tally) -> Callable[[str], list[Event]]:
     """For dynrep's own events, with the leeway of a table's rows."""
 
     @lru_cache(maxsize=64)
@@ -57,7 +55,7 @@ def json_parser(lines: Lines, rows: Rows, tally: Tally) -> Callable[[str], Event
             raise RejectedError("malformed", rows.lacking(keys) or "")
         return {field: keys[position] for field, position in found.items()}
 
-    def parse(text: str) -> Event | None:
+    def parse(text: str) -> list[Event]:
         if rejected := _REJECTED.match(text):
             return reject(rejected[1])
         fields = parse_json(text)
@@ -67,11 +65,11 @@ def json_parser(lines: Lines, rows: Rows, tally: Tally) -> Callable[[str], Event
             if "rejected" in fields:
                 return reject(fields["rejected"])
             tally.served_remotely |= fields.get("served_remotely") is True
-        return rows.event({field: fields[key] for field, key in keys_of(tuple(fields)).items()})
+        return [rows.event({field: fields[key] for field, key in keys_of(tuple(fields)).items()})]
 
-    def reject(reason: object) -> Event | None:
+    def reject(reason: object) -> list[Event]:
         error = RejectedError("malformed", f"was rejected as {reason!r:.40} when it was recorded")
         tally.reject(f"{lines.label}, line {lines.number}", error)
-        return None
+        return []
 
     return parse

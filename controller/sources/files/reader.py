@@ -7,7 +7,7 @@ from typing import IO
 from controller.config.source import SourceSection
 from controller.encoding import wide_encoding
 from controller.errors import UsageError
-from controller.sources import LOG_PARSERS
+from controller.sources.demand import Demand
 from controller.sources.files.delimited import MAX_TITLE_LINES, read_delimited
 from controller.sources.files.documents import json_parser, read_documents
 from controller.sources.files.lines import Lines
@@ -16,9 +16,7 @@ from controller.sources.files.parquet import read_parquet
 from controller.sources.files.progress import Progress
 from controller.sources.files.rows import Rows
 from controller.sources.files.tally import Tally, warn
-from controller.sources.ibm import IBM_LINE
-from controller.sources.requests import Requests
-from controller.sources.s3 import S3_LINE
+from controller.sources.formats import FORMATS
 from policies.events import Event
 
 
@@ -34,7 +32,8 @@ class FileReader:
         file_format: str | None = None,
         encoding: str | None = None,
     ) -> None:
-        self._rows, self._requests = Rows(source, sites, columns or {}), Requests(source, sites)
+        self._rows = Rows(source, sites, columns or {})
+        self._demand = Demand(source, sites, live=False, findings=tally)
         self._tally, self._format, self._encoding = tally, file_format, encoding
 
     def read(self, name: str, progress: Progress | None = None) -> Iterator[list[Event]]:
@@ -63,12 +62,10 @@ class FileReader:
             warn(f"{label}, line {lines.first_mended}: not UTF-8, so read as Windows-1252; see --encoding")
 
     def _read_log(self, lines: Lines, file_format: str) -> Iterator[list[Event]]:
-        parse_log = LOG_PARSERS[file_format]
+        parse_log = FORMATS[file_format].parse
 
-        def parse(text: str) -> Event | None:
-            event = self._requests.event(parse_log(text))
-            self._tally.ignored += event is None
-            return event
+        def parse(text: str) -> list[Event]:
+            return [event for entry in parse_log(text) if (event := self._demand.event(entry))]
 
         self._tally.served_remotely = True
         return read_documents(lines, parse, self._tally)
@@ -85,10 +82,10 @@ def _detect(lines: Lines) -> str:
         )
     # Not the first line alone: a log may have been cut in the middle of one.
     for text in head[:3]:
+        sample = "".join(head) if text.startswith("{") else text
+        for name, log_format in FORMATS.items():
+            if log_format.recognises(sample):
+                return name
         if text.startswith("{"):
-            return "minio" if '"Records"' in (joined := "".join(head)) and '"s3"' in joined else "jsonl"
-        if S3_LINE.match(text):
-            return "s3"
-        if IBM_LINE.fullmatch(text):
-            return "ibm"
+            return "jsonl"
     return "csv"

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from controller.errors import UsageError
-from controller.sources.event_json import RejectedError
+from controller.sources.event_json import RejectedError, TraceEvent
 from policies.events import Event
 
 FORMAT = 1
@@ -17,8 +17,11 @@ def event_fields(event: Event) -> dict[str, Any]:
     fields = {"time": event.time, "object": event.object, "site": event.site, "size": event.size}
     if event.op != "read":
         fields["op"] = event.op
-    if event.version is not None:
-        fields["version"] = event.version
+    if isinstance(event, TraceEvent) and event.replay_only:
+        fields["op"] = "replay_delete"
+    for key in ("version", "sent", "served_by", "via"):
+        if (value := getattr(event, key)) is not None:
+            fields[key] = value
     return fields
 
 

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from typing import Any, get_args
 
 from controller.config.source import SourceSection
@@ -14,11 +15,12 @@ from controller.sources.event_json import (
     RejectedError,
 )
 from controller.sources.files.values import MILLISECONDS, parse_size, parse_time
-from controller.sources.requests import Requests
-from policies.events import Event, Op
+from controller.sources.site_rules import SiteRules
+from policies.events import Event, Op, Via
 
-FIELDS = ("time", "object", "site", "size", "op", "version")
+FIELDS = ("time", "object", "site", "size", "op", "version", "sent", "served_by", "via")
 _OPS: dict[str, Op] = {op: op for op in get_args(Op)} | {"": "read"}
+_VIAS: dict[str, Via] = {via: via for via in get_args(Via)}
 
 
 def fold(header: str) -> str:
@@ -40,9 +42,9 @@ class Rows:
     def __init__(self, source: SourceSection, sites: Sequence[str], columns: Mapping[str, str]) -> None:
         self._headers = {field: fold(columns.get(field, field)) for field in FIELDS}
         placed = source.default_site is not None or source.random_seed is not None
-        optional = {"op", "version", "site" if placed else ""} - set(columns)
+        optional = {"op", "version", "sent", "served_by", "via", "site" if placed else ""} - set(columns)
         self.required = [field for field in FIELDS if field not in optional]
-        self._unplaced = Requests(source, sites).unplaced
+        self._unplaced = SiteRules(source, sites).guess
         self._check = EventParser(sites).check
         self._sites = {site.lower(): site for site in sites}
 
@@ -74,10 +76,20 @@ class Rows:
         if op is None:
             raise RejectedError("malformed", f"op: {word[:80]!r} is not one of {', '.join(get_args(Op))}")
         size = parse_size(cells.get("size"), decimal_mark)
-        return self._check(time, name, site, size, op, _text(cells, "version").strip())
+        sent = parse_size(cells.get("sent"), decimal_mark, "sent")
+        version = _text(cells, "version").strip()
+        served_by = _text(cells, "served_by").strip()
+        via = _VIAS.get(_text(cells, "via").strip())
+        return self._check(time, name, site, size, op, version, sent=sent, served_by=served_by, via=via)
 
     def plain_events(
-        self, times: list[float], names: list[str], sites: list[str], sizes: list[int], ops: list[str] | None
+        self,
+        times: list[float],
+        names: list[str],
+        sites: list[str],
+        sizes: list[int],
+        ops: list[str] | None,
+        sent: list[int | None] | None,
     ) -> list[Event] | None:
         """The checks of `event`, a column at a time. None if any row needs a closer look."""
         first, last = min(times), max(times)
@@ -93,12 +105,14 @@ class Rows:
         if not all(known.values()) or min(sizes) < 0 or max(sizes) > MAX_SIZE_BYTES:
             return None
         objects = map(sys.intern, names)  # one string for each object, not for each event
-        if ops is None:
-            return list(map(Event, times, objects, map(known.__getitem__, sites), sizes))
-        if not _OPS.keys() >= set(ops):
+        if not _OPS.keys() >= set(ops or ()):
             return None
+        if sent and not all(0 <= count <= MAX_SIZE_BYTES for count in sent if count):
+            return None
+        known_ops = map(_OPS.__getitem__, ops or repeat(""))
+        known_sites = map(known.__getitem__, sites)
         return list(
-            map(Event, times, objects, map(known.__getitem__, sites), sizes, map(_OPS.__getitem__, ops))
+            map(Event, times, objects, known_sites, sizes, known_ops, repeat(None), sent or repeat(None))
         )
 
 

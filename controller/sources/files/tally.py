@@ -1,10 +1,11 @@
-"""Counts what did not become an event."""
+"""Counts what did not become an event, and what was assumed about the rest."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from controller.errors import UsageError
 from controller.sources.event_json import RejectedError
+from controller.sources.findings import Findings, counted
 
 MAX_SHOWN = 5
 
@@ -14,11 +15,13 @@ def warn(message: str) -> None:
 
 
 @dataclass
-class Tally:
+class Tally(Findings):
+    """The findings of one command, with its bad rows."""
+
     skip_bad_rows: bool = False
     rejected: int = 0
-    ignored: int = 0  # requests that are no demand
     served_remotely: bool = False  # some events came from a store's log
+    assumptions: list[str] = field(default_factory=list)  # sentences about how files were read
 
     def bad_row(self, place: str, error: RejectedError) -> None:
         if not self.skip_bad_rows:
@@ -30,8 +33,15 @@ class Tally:
         if self.rejected <= MAX_SHOWN:
             warn(f"{place}: {error}")
 
+    def assume(self, sentence: str) -> None:
+        if sentence not in self.assumptions:
+            self.assumptions.append(sentence)
+
+    def notes(self) -> list[str]:
+        skipped = [f"Skipped {counted(self.rejected, 'bad row')}."] if self.rejected else []
+        return [*skipped, *super().notes(), *self.assumptions]
+
     def summarize(self) -> None:
-        if self.rejected:
-            warn(f"skipped {self.rejected:,} bad {'row' if self.rejected == 1 else 'rows or messages'}")
-        if self.ignored:
-            warn(f"requests ignored as no demand (failures, listings, HEADs, agents' own): {self.ignored:,}")
+        """Print the notes on standard error."""
+        for note in self.notes():
+            warn(note[0].lower() + note[1:])

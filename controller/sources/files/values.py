@@ -25,7 +25,7 @@ def parse_number(key: str, text: str, decimal_mark: str) -> float | None:
         whole, mark, fraction = grouped.groups()
         if fraction or mark not in ".," or whole.count(mark) > 1 or (mark, decimal_mark) == (",", "."):
             return float(f"{whole.replace(mark, '')}.{fraction or 0}")
-        if (key == "size" and decimal_mark == ",") or (mark == "," and not decimal_mark):
+        if (key != "time" and decimal_mark == ",") or (mark == "," and not decimal_mark):
             readings = f"{whole.replace(mark, '')} or {float(whole.replace(',', '.')):g}"
             raise RejectedError("bad_number", f"{key}: {text!r} could be {readings}; leave out the {mark!r}")
     text = text.replace(",", ".")
@@ -48,16 +48,16 @@ def parse_time(value: Any, decimal_mark: str = ".") -> float:
     return float(value)
 
 
-def parse_size(value: Any, decimal_mark: str) -> float | None:
+def parse_size(value: Any, decimal_mark: str, key: str = "size") -> float | None:
     if isinstance(value, str):
         text = value.strip()
-        size = parse_number("size", text, decimal_mark)
+        size = parse_number(key, text, decimal_mark)
         if size is None and text:
-            raise RejectedError("bad_number", f"size: {text[:80]!r} is not a number of bytes")
+            raise RejectedError("bad_number", f"{key}: {text[:80]!r} is not a number of bytes")
         return size
     if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
         return value
-    raise RejectedError("malformed", "size: neither a number nor text")
+    raise RejectedError("malformed", f"{key}: neither a number nor text")
 
 
 def _parse_date(text: str) -> float:

@@ -130,6 +130,17 @@ def test_names_keep_their_spaces_and_case():
     assert [event.object for event in read(HEADER + "".join(f"1,{name},us,1\n" for name in names))] == names
 
 
+def test_sent_and_served_by():
+    records = [
+        RECORDS[0] | {"sent": 7, "served_by": "eu-west"},
+        RECORDS[0] | {"sent": None, "served_by": None},
+    ]
+    first = Event(1709553600, "café €", "us", 4096, sent=7, served_by="eu-west")
+    assert read(parquet(records)) == read("\n".join(map(json.dumps, records))) == [first, EVENTS[0]]
+    table = "time,object,site,size,sent\n1,a,us,9,7\n2,a,us,9,\n3,a,us,9,0\n"
+    assert [event.sent for event in read(table)] == [7, None, 0]
+
+
 def test_ops_and_versions():
     rows = "op,version,time,object,site,size\nImport,,1,a,us,5\nwrite,01,2,a,us,6\ndelete,,3,a,us,\n"
     assert read(rows) == [

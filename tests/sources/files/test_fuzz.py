@@ -4,6 +4,7 @@ import contextlib
 import os
 import random
 
+import msgspec
 import pytest
 
 from controller.config.source import SourceSection
@@ -11,6 +12,7 @@ from controller.errors import UsageError
 from controller.sources import make_parser
 from controller.sources.event_json import EventParser, RejectedError
 from controller.sources.files import delimited
+from controller.sources.files.recording import event_fields
 from controller.sources.files.tally import Tally
 from tests.sources.files.reading import SITES, read
 from tests.sources.files.test_files import JSONL, SAVED
@@ -40,8 +42,7 @@ def damage(content, draw):
 
 def check(event):
     assert (
-        EventParser(SITES).check(event.time, event.object, event.site, event.size, event.op, event.version)
-        == event
+        EventParser(SITES, live=False).parse(msgspec.json.encode(event_fields(event))).object == event.object
     )
     assert (type(event.time), type(event.size)) == (float, int)
 

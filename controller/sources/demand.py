@@ -1,0 +1,122 @@
+"""Decides which logged requests are demand, and at which site. Every log format goes through here.
+
+A delete ends every copy of an object, so on a live topic it must surely be a user's. Two kinds are not:
+a lifecycle rule removes one site's copy, and a delete that names no client program may be an agent's
+drop. A live reader ignores both. A replay deletes nothing, and would go on billing those objects, so it
+counts both, and marks them so that `publish` cannot pass them to a controller as deletes.
+
+Every write and delete also says through `via` how much the log knows of its client. The controller uses
+that to recognise the echoes of its own commands that get past the checks here.
+"""
+
+from collections.abc import Sequence
+
+from controller.config.source import SourceSection
+from controller.sources.agent_users import AgentUsers
+from controller.sources.event_json import EventParser, RejectedError, TraceEvent
+from controller.sources.findings import Findings
+from controller.sources.requests import Entry, Ignored, Request
+from controller.sources.site_rules import SiteRules
+from policies.events import Event, Via
+
+AGENT_PREFIX = "dynrep"
+
+
+class Demand:
+    """Turns requests into events, and counts in `findings` what it ignores or guesses."""
+
+    def __init__(
+        self, source: SourceSection, sites: Sequence[str], *, live: bool, findings: Findings | None = None
+    ) -> None:
+        self._source = source
+        self._live = live
+        self._findings = Findings() if findings is None else findings
+        self._check = EventParser(sites).check
+        self._rules = SiteRules(source, sites)
+        self._agents = AgentUsers(source.agent_users)
+
+    def event(self, entry: Entry) -> Event | None:
+        """None for a request that is no demand."""
+        if isinstance(entry, Request):
+            cause = self._why_ignored(entry)
+            if cause is None:
+                return self._event(entry)
+        else:
+            cause = entry
+        self._findings.ignored_by_cause[cause] += 1
+        return None
+
+    def _why_ignored(self, request: Request) -> Ignored | None:
+        if (request.user_agent or "").startswith(AGENT_PREFIX) or self._agents.include(request.user):
+            return Ignored.AGENT
+        if self._rules.buckets and request.bucket and request.bucket not in self._rules.buckets:
+            return Ignored.OTHER_BUCKET
+        if not request.key.startswith(self._source.prefix):
+            return Ignored.OTHER_PREFIX
+        if request.key.endswith("/"):
+            return Ignored.FOLDER
+        return self._doubt(request) if self._live else None
+
+    def _doubt(self, request: Request) -> Ignored | None:
+        """Why a delete may not be a user's wish to be rid of the object."""
+        if request.op != "delete":
+            return None
+        if request.by_lifecycle:
+            return Ignored.LIFECYCLE
+        if request.user_agent is None and not self._agents.rule_out(request.user):
+            return Ignored.MAYBE_AGENT
+        return None
+
+    def _event(self, request: Request) -> Event:
+        name = request.key.removeprefix(self._source.prefix)
+        if self._source.name_with_bucket and request.bucket:
+            name = f"{request.bucket}/{name}"
+        store = self._rules.of_store(request.bucket, request.region)
+        site = self._site(request, name, store)
+        size = request.size
+        if size is None:
+            size = max(request.least_size, request.sent or 0)
+        if request.op == "read":
+            sent = None if request.size is not None and (request.sent or 0) >= size else request.sent
+            event = self._check(request.time, name, site, size, sent=sent, served_by=store)
+        else:
+            event = self._check(
+                request.time, name, site, size, request.op, request.version, via=_via(request)
+            )
+        return event if self._live else self._marked(event, request)
+
+    def _marked(self, event: Event, request: Request) -> Event:
+        """The event of a replay, with what is uncertain about it."""
+        if request.bucket and not (self._rules.buckets or self._source.name_with_bucket):
+            self._findings.see_key(event.object, request.bucket)
+        if doubt := self._doubt(request):
+            self._findings.doubtful_deletes[doubt] += 1
+            return TraceEvent.of(event, replay_only=True)
+        if request.size is None and request.op != "delete":
+            self._findings.guessed_sizes += 1
+            return TraceEvent.of(event, size_guessed=True)
+        return event
+
+    def _site(self, request: Request, name: str, store: str | None) -> str:
+        """A read is wanted where its client is. A write's bytes lie where the bucket is."""
+        if request.op != "read" and store is not None:
+            return store
+        if client := self._rules.of_client(request.address):
+            return client
+        if store is not None:
+            self._findings.reads_placed_at_store += 1
+            return store
+        if guess := self._rules.guess(request.time, name):
+            self._findings.guessed_sites += 1
+            return guess
+        clues = {"client": request.address, "region": request.region, "bucket": request.bucket}
+        known = ", ".join(f"{kind} {clue[:64]!r}" for kind, clue in clues.items() if clue)
+        keys = "source.networks, source.regions or source.default_site" if known else "source.default_site"
+        fix = f"set {keys}, or source.random_seed (--random-sites SEED)"
+        raise RejectedError("unknown_site", f"no site for {known or 'this request'}; {fix}")
+
+
+def _via(request: Request) -> Via:
+    if request.user_agent in (None, "", "-") or request.by_lifecycle:
+        return "log"
+    return "log_of_no_op" if request.found_nothing else "log_of_client"

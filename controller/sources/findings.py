@@ -1,0 +1,67 @@
+"""What the readers ignored or guessed, so that a replay can say what its figures rest on."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from controller.sources.requests import Ignored
+
+
+@dataclass(kw_only=True)
+class Findings:
+    """Counts over everything that was read, before `--since` and `--until` apply."""
+
+    ignored_by_cause: Counter[Ignored] = field(default_factory=Counter)
+    doubtful_deletes: Counter[Ignored] = field(default_factory=Counter)  # counted here, but ignored live
+    guessed_sites: int = 0  # by default_site or random_seed
+    reads_placed_at_store: int = 0  # their clients are in no site's networks
+    guessed_sizes: int = 0  # events whose record does not give the object's size
+    shared_keys: set[str] = field(default_factory=set)  # seen in two buckets that the config does not list
+    _first_buckets: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def ignored(self) -> int:
+        return self.ignored_by_cause.total()
+
+    def see_key(self, key: str, bucket: str) -> None:
+        if self._first_buckets.setdefault(key, bucket) != bucket:
+            self.shared_keys.add(key)
+
+    def notes(self) -> list[str]:
+        """One sentence for each kind of finding, with the key or flag that would change it."""
+        notes = []
+        if self.ignored:
+            causes = "; ".join(f"{cause.value}: {n:,}" for cause, n in self.ignored_by_cause.most_common())
+            notes.append(f"Ignored {counted(self.ignored, 'request')} as no demand ({causes}).")
+        if self.guessed_sites:
+            notes.append(
+                f"The site of {counted(self.guessed_sites, 'event')} is a guess, by source.default_site or"
+                " a random seed. source.networks and source.buckets give real ones."
+            )
+        if self.reads_placed_at_store:
+            notes.append(
+                f"Took {counted(self.reads_placed_at_store, 'read')} to be at the site of the bucket,"
+                " because the client is in none of source.networks."
+            )
+        if self.guessed_sizes:
+            notes.append(
+                f"The log gives no object size for {counted(self.guessed_sizes, 'request')}, such as ranges"
+                " and uploads in parts. Sizes come from the object's other requests, and may be too small."
+            )
+        if count := self.doubtful_deletes[Ignored.LIFECYCLE]:
+            notes.append(f"Counted {counted(count, 'delete')} by lifecycle rules, which `run` would ignore.")
+        if count := self.doubtful_deletes[Ignored.MAYBE_AGENT]:
+            notes.append(
+                f"Counted {counted(count, 'delete')} with no client program, which `run` would ignore. If"
+                " agents were running, name them in source.agent_users; if not, set agent_users = []."
+            )
+        if self.shared_keys:
+            notes.append(
+                f"Took {counted(len(self.shared_keys), 'key')} found in several buckets, such as"
+                f" {min(self.shared_keys)[:80]!r}, for one object each. If the buckets hold different data,"
+                " set source.name_with_bucket = true."
+            )
+        return notes
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
