@@ -11,7 +11,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # These folders start first, so that no worker is left alone with a long test at the end.
-SLOWEST = ["system", "faults", "deploy", "demo", "simulator"]
+SLOWEST = ["system", "faults", "mistakes", "upgrade", "deploy", "demo", "simulator"]
 
 
 def pytest_collection_modifyitems(items):

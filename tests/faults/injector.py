@@ -3,13 +3,16 @@
 import random
 import signal
 import sys
+import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from typing import NamedTuple
 
 from controller.catalog.connect import open_existing
 from controller.catalog.database import UnavailableError
+from tests.faults.outages import Outages
 from tests.servers.process import wait_until
 
 # One of these at a time, each followed by a wait until every partition is served again.
@@ -23,19 +26,29 @@ OUTER = ["kill agent", "stop agent"] * 2 + ["kill audit", "stop audit"]
 CENTRAL_SHARE = 0.36
 
 
+class Part(NamedTuple):
+    """A dynrep process. An agent's name is its site."""
+
+    kind: str
+    name: str = ""
+
+
 class Injector:
     def __init__(self, live, servers, seed):
-        self._live, self._servers, self._seed = live, servers, seed
+        self._live = live
+        self._servers = servers
+        self._seed = seed
         self._config = live.config()
         self._processes = {}
         self.faults = Counter()
+        self.outages = Outages()
         self.recoveries = {"controller": [], "server": []}
         self.unexpected_exits = []
 
     def start(self):
         for site, agent in self._live.start_agents().items():
-            self._processes["agent", site] = agent
-        for part in ("controller", "1"), ("controller", "2"), ("audit", ""):
+            self._processes[Part("agent", site)] = agent
+        for part in Part("controller", "1"), Part("controller", "2"), Part("audit"):
             self._launch(part)
         wait_until(
             lambda: len({p["owner"] for p in self._live.status()["partitions"]} - {""}) == 2, "two owners"
@@ -53,7 +66,7 @@ class Injector:
 
     def stop_controllers(self):
         for part, process in self._processes.items():
-            if part[0] != "agent" and (status := process.stop()) not in (0, -signal.SIGTERM):
+            if part.kind != "agent" and (status := process.stop()) not in (0, -signal.SIGTERM):
                 self.unexpected_exits.append((part, status, process.output()[-3000:]))
 
     def _run(self, kinds, count, pause_seconds):
@@ -66,35 +79,53 @@ class Injector:
             if action == "restart":
                 self._restart(self._servers[target], draw)
             else:
-                self._hit(action, draw.choice([part for part in self._processes if part[0] == target]), draw)
+                parts = [part for part in self._processes if part.kind == target]
+                self._hit(action, draw.choice(parts), draw)
             self.faults[fault] += 1
             print(f"fault {self.faults.total()}: {fault}", file=sys.stderr)
 
     def _restart(self, server, draw):
-        server.kill() if draw.random() < 0.5 else server.stop()
+        if draw.random() < 0.5:
+            server.kill()
+        else:
+            server.stop()
         time.sleep(draw.uniform(0, 2))
         server.start()
         self._await_service("server", time.time())
 
     def _hit(self, action, part, draw):
-        process, central = self._processes[part], part[0] == "controller"
+        process = self._processes[part]
+        outage = self.outages.begin(part.name) if part.kind == "agent" else None
         if process.poll() is not None:
             self.unexpected_exits.append((part, process.poll(), process.output()[-3000:]))
             action = "kill"
         if action == "kill":
-            process.kill()
-            hit_at = time.time()
-            time.sleep(draw.uniform(0, 1))
-            self._launch(part)
-            if central:
-                self._await_service("controller", hit_at)
-            return
+            self._kill(part, draw)
+        else:
+            self._stall(part, draw)
+        if outage is not None:
+            threading.Thread(target=self._end_when_healthy, args=[outage], daemon=True).start()
+
+    def _kill(self, part, draw):
+        self._processes[part].kill()
+        hit_at = time.time()
+        time.sleep(draw.uniform(0, 1))
+        self._launch(part)
+        if part.kind == "controller":
+            self._await_service("controller", hit_at)
+
+    def _stall(self, part, draw):
+        process = self._processes[part]
         process.send_signal(signal.SIGSTOP)
-        if central and draw.random() < 0.7:  # until the other has taken its partitions
+        if part.kind == "controller" and draw.random() < 0.7:  # until the other has taken its partitions
             self._await_service("controller", time.time())
         else:
             time.sleep(draw.uniform(0.5, 3))
         process.send_signal(signal.SIGCONT)
+
+    def _end_when_healthy(self, outage):
+        self._live.wait_for_agent(outage.site)
+        outage.end()
 
     def _launch(self, part):
         kind, name = part

@@ -1,4 +1,4 @@
-"""Judges a finished run by the bytes in the stores and by the topic."""
+"""Judges a finished run by the bytes in the stores, by the topic, and by what the endpoints answer."""
 
 import sys
 from collections import Counter
@@ -14,19 +14,47 @@ async def _recomputed(config):
 
 
 def judge(live, load, ran):
-    """`ran` is the status after the last controller stopped at the topic's end."""
-    files, desired = live.files(), live.desired()
-    lost = load.lost | {name for name in load.names if load.is_lost(name)}
+    """Counts what is wrong. `ran` is the status after the last controller stopped at the topic's end."""
+    files = live.files()
+    desired = live.desired()
+    lost = load.lost | {name for name in load.histories if load.is_lost(name)}
+    unconverged = _wrongly_stored(files, load.histories) | {name for _, name in desired ^ files.keys()}
+    mismatches = _ledger_mismatches(live, ran, desired)
+    # These come last, because they add events to the topic.
+    wrong_final_reads = load.read_everything()
 
-    held = {name: {data for (_, other), data in files.items() if other == name} for name in load.names}
-    wrong = {
-        name
-        for name, found in held.items()
-        if len(found) > 1 or min(found, default=None) not in load.allowed[name]
+    records = live.records()
+    for name in sorted(lost | unconverged):
+        history = load.histories[name]
+        stored = {site: history.describe(data) for (site, other), data in files.items() if other == name}
+        print(f"{name}: stores {stored}, after {history}, catalog {records.get(name)}", file=sys.stderr)
+    for what in mismatches:
+        print(f"the ledger disagrees with the topic: {what}", file=sys.stderr)
+    for fault in load.wrong_reads:
+        print(f"wrong read: {fault}", file=sys.stderr)
+    for fault in wrong_final_reads:
+        print(f"wrong final read: {fault}", file=sys.stderr)
+    return {
+        "objects_lost": len(lost),
+        "ledger_mismatches": len(mismatches),
+        "unconverged": len(unconverged),
+        "wrong_reads": len(load.wrong_reads),
+        "wrong_final_reads": len(wrong_final_reads),
     }
-    unconverged = wrong | {name for _, name in desired ^ files.keys()}
 
-    runs, audit = run_blocking(_recomputed(live.config())), live.json("audit", "--once")
+
+def _wrongly_stored(files, histories):
+    wrong = set()
+    for name, history in histories.items():
+        found = {site: data for (site, other), data in files.items() if other == name}
+        if history.fault_in_final(found or {"no site": None}):
+            wrong.add(name)
+    return wrong
+
+
+def _ledger_mismatches(live, ran, desired):
+    runs = run_blocking(_recomputed(live.config()))
+    audit = live.json("audit", "--once")
     copies = Counter()
     for _, ledger, _ in runs:
         copies.update({site: account.copies for site, account in ledger.accounts.items()})
@@ -44,13 +72,4 @@ def judge(live, load, ran):
         and audit["windows"]["all"]["events"] == ran["events"],
         "the audit's cost": isclose(audit["windows"]["all"]["cost"], total, rel_tol=1e-6),
     }
-    mismatches = [what for what, agrees in agreements.items() if not agrees]
-
-    records = live.records()
-    for name in sorted(lost | unconverged):
-        sizes = {site: len(data) for (site, other), data in files.items() if other == name}
-        allowed = [data and len(data) for data in load.allowed[name]]
-        print(f"{name}: stores {sizes}, allowed {allowed}, catalog {records.get(name)}", file=sys.stderr)
-    for what in mismatches:
-        print(f"the ledger disagrees with the topic: {what}", file=sys.stderr)
-    return {"objects_lost": len(lost), "ledger_mismatches": len(mismatches), "unconverged": len(unconverged)}
+    return [what for what, agrees in agreements.items() if not agrees]

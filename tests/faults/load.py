@@ -1,55 +1,101 @@
-"""Users who know what each object may hold."""
+"""Users who know what each object may hold, and judge every answer by that."""
 
 import http.client
 import json
 import random
 import threading
 import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from urllib.parse import urlsplit
 
 import confluent_kafka
 
+from tests.faults.history import Change, History, Read
+from tests.servers.process import wait_until
 from tests.system.deployment import CLIENT_TOKEN, content, event
-from tests.system.deployment import http as request
 
-OBJECTS, WRITERS = 120, 4
+OBJECTS = 120
+WRITERS = 4
 LOOKS = 20
+FINAL_READERS = 12
+PEER_GRACE_SECONDS = 1.0  # docs/endpoint.md: how long a miss waits for the slower sites
+
+# In place of a status: nothing listened, so nothing can have changed; or the answer never came whole.
+REFUSED = "refused"
+CUT = "cut"
+NO_VERDICT = (REFUSED, CUT, 503)
 
 
 class Load:
     """Each object has one writer, so its last acknowledged change must survive, or a later unanswered one."""
 
-    def __init__(self, live, seed):
-        self._live, self._seed = live, seed
+    def __init__(self, live, outages, seed):
+        self._live = live
+        self._outages = outages
+        self._seed = seed
         self._stop = threading.Event()
-        self.names = [f"dir{index % 7}/o{index}" for index in range(OBJECTS)]
-        self.allowed = {}  # by object: its possible bytes, with None for deleted
+        self._pool = ThreadPoolExecutor(WRITERS + 1)
+        self._runs = []
+        self._answers = []
+        self.histories = {f"dir{index % 7}/o{index}": History() for index in range(OBJECTS)}
         self.lost = set()
-        self.requests = self.wrong_reads = 0
-        self._written = {name: [] for name in self.names}
-        self._threads = [threading.Thread(target=self._use, args=[n], daemon=True) for n in range(WRITERS)]
-        self._threads.append(threading.Thread(target=self._publish_reads, daemon=True))
+        self.wrong_reads = []  # a sentence about each
+
+    @property
+    def answers(self):
+        """How many requests ended in each way."""
+        return Counter(self._answers)
 
     def start(self):
-        for index, name in enumerate(self.names):
+        for index, name in enumerate(self.histories):
             self._change(self._live.sites[index % 3], name, delete=False)
+        assert self.answers == {"acknowledged": OBJECTS}, self.answers
         self._live.wait_for_events(OBJECTS)
-        for thread in self._threads:
-            thread.start()
+        self._runs = [self._pool.submit(self._use, number) for number in range(WRITERS)]
+        self._runs.append(self._pool.submit(self._publish_reads))
 
     def stop(self):
         self._stop.set()
-        for thread in self._threads:
-            thread.join()
+        self._pool.shutdown()
+        for run in self._runs:
+            run.result()
 
     def is_lost(self, name):
         """Looks several times, since a copy may move between two looks."""
+        current = self.histories[name].current()
+        if None in current:
+            return False
         for _ in range(LOOKS):
-            if None in self.allowed[name] or any(
-                self._stored(s, name) in self.allowed[name] for s in self._live.sites
-            ):
+            if any(self._stored(site, name) in current for site in self._live.sites):
                 return False
             time.sleep(0.01)
         return True
+
+    def read_everything(self):
+        """Reads every object through every endpoint. Returns a sentence about each object that is wrong."""
+        with ThreadPoolExecutor(FINAL_READERS) as pool:
+            return [fault for fault in pool.map(self._read_everywhere, self.histories) if fault]
+
+    def _read_everywhere(self, name):
+        history = self.histories[name]
+        try:
+            found = {site: self._read_at_rest(site, name) for site in self._live.sites}
+        except TimeoutError as error:
+            return f"{name}: {error}"
+        if fault := history.fault_in_final(found):
+            given = {site: history.describe(data) for site, data in found.items()}
+            return f"{name}: {fault}: {given}, after {history}"
+        return None
+
+    def _read_at_rest(self, site, name):
+        def answered():
+            status, data = self._request(site, name, "GET")
+            return (status, data) if status in (200, 404) else None
+
+        status, data = wait_until(answered, f"a 200 or 404 from {site}", 10)
+        return data if status == 200 else None
 
     def _stored(self, site, name):
         try:
@@ -58,34 +104,69 @@ class Load:
             return b""
 
     def _use(self, number):
-        draw, names = random.Random(f"{self._seed} {number}"), self.names[number::WRITERS]
+        draw = random.Random(f"{self._seed} {number}")
+        names = list(self.histories)[number::WRITERS]
         while not self._stop.wait(0.04):
-            name, site, chance = draw.choice(names), draw.choice(self._live.sites), draw.random()
+            name = draw.choice(names)
+            site = draw.choice(self._live.sites)
+            chance = draw.random()
             if self.is_lost(name):  # before a new write can hide it
                 self.lost.add(name)
             if chance < 0.2:
                 self._change(site, name, delete=chance < 0.03)
             else:
-                status, data = self._request(site, name, "GET")
-                self.wrong_reads += status == 200 and data not in self._written[name]
+                self._read(site, name)
 
     def _change(self, site, name, delete):
-        data = None
-        if not delete:
-            count = len(self._written[name])
-            data = content(f"{name} {count}", 20_000 + count)
-            self._written[name].append(data)
+        changes = self.histories[name].changes
+        data = None if delete else content(f"{name} {len(changes)}", 20_000 + len(changes))
         status, _ = self._request(site, name, "DELETE" if delete else "PUT", data)
-        answered = status is not None and status < 300
-        self.allowed[name] = [data] if answered else [*self.allowed.get(name, [None]), data]
+        if status == REFUSED:
+            self._answers.append("unavailable")
+            return
+        acknowledged = status in (200, 204)
+        changes.append(Change(site, data, acknowledged))
+        self._answers.append("acknowledged" if acknowledged else "in_doubt")
+
+    def _read(self, site, name):
+        history = self.histories[name]
+        stored_before = self._stored(site, name)
+        began_at = time.monotonic()
+        status, body = self._request(site, name, "GET")
+        ended_at = time.monotonic()
+        if status in NO_VERDICT:
+            self._answers.append("unavailable")
+            return
+        if status not in (200, 404):
+            self.wrong_reads.append(f"{name} at {site}: status {status}")
+            return
+
+        silent = self._outages.sites_down(began_at, ended_at)
+        if ended_at - began_at >= PEER_GRACE_SECONDS:
+            silent = frozenset(self._live.sites)
+        data = body if status == 200 else None
+        read = Read(site, data, data in (stored_before, self._stored(site, name)), silent)
+        if fault := history.fault_in(read):
+            self.wrong_reads.append(
+                f"{name} at {site}: {fault}: {history.describe(data)}, after {history}."
+                f" Down: {sorted(silent)}"
+            )
+        else:
+            self._answers.append("current" if data in history.current() else "stale_as_documented")
 
     def _request(self, site, name, method, data=None):
-        self.requests += 1
-        url = f"{self._live.url(site)}/objects/{name}"
-        try:
-            return request(url, method, data, {"Authorization": f"Bearer {CLIENT_TOKEN}"})
-        except http.client.HTTPException:  # the agent died in mid-answer
-            return None, b""
+        address = urlsplit(self._live.url(site)).netloc
+        with closing(http.client.HTTPConnection(address, timeout=60)) as connection:
+            try:
+                connection.request(
+                    method, f"/objects/{name}", data, {"Authorization": f"Bearer {CLIENT_TOKEN}"}
+                )
+                response = connection.getresponse()
+                return response.status, response.read()
+            except ConnectionRefusedError:
+                return REFUSED, b""
+            except (OSError, http.client.HTTPException):
+                return CUT, b""
 
     def _publish_reads(self):
         """librdkafka picks other partitions than the agents do, so these reads must be forwarded."""
@@ -94,9 +175,11 @@ class Load:
             "log_level": 0,
             "reconnect.backoff.max.ms": 500,
         }
-        producer, draw = confluent_kafka.Producer(options), random.Random(self._seed)
+        producer = confluent_kafka.Producer(options)
+        draw = random.Random(self._seed)
+        names = list(self.histories)
         while not self._stop.wait(0.02):
-            read = event(draw.choice(self.names), draw.choice(self._live.sites), 20_000)
+            read = event(draw.choice(names), draw.choice(self._live.sites), 20_000)
             producer.produce(self._live.topic, json.dumps(read), read["object"])
             producer.poll(0)
         producer.flush(60)

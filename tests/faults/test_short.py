@@ -5,4 +5,5 @@ def test_each_kind_of_fault_loses_nothing(dynrep, tmp_path, kafka, mosquitto, po
     result = run_trial(dynrep, tmp_path, kafka, mosquitto, postgres, faults=12, seed=1)
     assert len(result["kinds"]) == 9
     assert min(result["commands"].values()) > 50
+    assert result["answers"]["current"] > 100
     assert {key: result[key] for key in MUST_BE_ZERO} == dict.fromkeys(MUST_BE_ZERO, 0)

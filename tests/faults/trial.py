@@ -6,10 +6,16 @@ import time
 from tests.faults.injector import Injector
 from tests.faults.judge import judge
 from tests.faults.load import Load
-from tests.servers.process import wait_until
-from tests.system.deployment import CLIENT_TOKEN, Deployment, scrape
+from tests.system.deployment import CLIENT_TOKEN, Deployment
 
-MUST_BE_ZERO = ("objects_lost", "ledger_mismatches", "unconverged", "wrong_reads", "unexpected_exits")
+MUST_BE_ZERO = (
+    "objects_lost",
+    "ledger_mismatches",
+    "unconverged",
+    "wrong_reads",
+    "wrong_final_reads",
+    "unexpected_exits",
+)
 
 
 def run_trial(dynrep, folder, kafka, mosquitto, postgres, faults, seed):
@@ -27,7 +33,7 @@ def run_trial(dynrep, folder, kafka, mosquitto, postgres, faults, seed):
         agent={"client_token": CLIENT_TOKEN, "miss_wait_seconds": 0.5, "peer_timeout_seconds": 4},
     )
     injector = Injector(live, {"kafka": kafka, "mosquitto": mosquitto, "postgres": postgres}, seed)
-    load = Load(live, seed)
+    load = Load(live, injector.outages, seed)
     injector.start()
     load.start()
     try:
@@ -36,10 +42,7 @@ def run_trial(dynrep, folder, kafka, mosquitto, postgres, faults, seed):
         load.stop()
 
     for site in live.sites:
-        port = live.url(site).rpartition(":")[2]
-        wait_until(
-            lambda port=port: scrape(port).get(("dynrep_agent_outbox_events",)) == 0, f"{site}'s events"
-        )
+        live.wait_for_outbox(site)
     injector.stop_controllers()
     ran = live.json("run", "--clock", "event", "--stop-at-end")
     for part, status, output in injector.unexpected_exits:
@@ -49,9 +52,9 @@ def run_trial(dynrep, folder, kafka, mosquitto, postgres, faults, seed):
         **judge(live, load, ran),
         "recovery_seconds": round(max(injector.recoveries["controller"]), 1),
         "recovery_after_server_seconds": round(max(injector.recoveries["server"]), 1),
-        "wrong_reads": load.wrong_reads,
         "unexpected_exits": len(injector.unexpected_exits),
-        "requests": load.requests,
+        "requests": load.answers.total() + len(load.wrong_reads),
+        "answers": dict(load.answers),
         "events": ran["events"],
         "commands": ran["commands"],
         "kinds": dict(injector.faults),

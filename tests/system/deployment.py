@@ -59,7 +59,10 @@ class Deployment:
     """`sections` are laid over quick defaults. `top` holds the keys outside any section."""
 
     def __init__(self, dynrep, folder, kafka, mosquitto, /, sites=SITES, partitions=2, **sections):
-        self.dynrep, self.folder, self.kafka = dynrep, folder, kafka
+        self.dynrep = dynrep
+        self.folder = folder
+        self.kafka = kafka
+        self.environment = {}  # added to that of each dynrep process
         self.topic = kafka.create_topic(partitions)
         self.path = folder / "dynrep.toml"
         self.sections = {
@@ -93,8 +96,9 @@ class Deployment:
     def sites(self):
         return [title.removeprefix("sites.") for title in self.sections if title.startswith("sites.")]
 
-    def command(self, name, *args):
-        return self.dynrep.run(name, "--config", self.path, *args, env={"DYNREP_METRICS__PORT": 0})
+    def command(self, name, *args, input=None):
+        env = self.environment | {"DYNREP_METRICS__PORT": 0}
+        return self.dynrep.run(name, "--config", self.path, *args, env=env, input=input)
 
     def json(self, name, *args):
         done = self.command(name, *args, "--json")
@@ -103,7 +107,8 @@ class Deployment:
 
     def start_controller(self, *flags, ready=True):
         port = free_port()
-        process = self.dynrep.start("run", "--config", self.path, *flags, env={"DYNREP_METRICS__PORT": port})
+        env = self.environment | {"DYNREP_METRICS__PORT": port}
+        process = self.dynrep.start("run", "--config", self.path, *flags, env=env)
         process.port = port
         if ready:
             wait_until(lambda: self.probe(process, "readyz") == 200, "the controller to be ready")
@@ -117,13 +122,29 @@ class Deployment:
         return self.sections[f"sites.{site}"]["url"]
 
     def start_agents(self, *sites):
-        agents = {
-            site: self.dynrep.start("agent", "--config", self.path, "--site", site)
-            for site in sites or self.sites
-        }
+        agents = {site: self.launch_agent(site) for site in sites or self.sites}
         for site in agents:
-            wait_until(lambda site=site: http(f"{self.url(site)}/healthz")[0] == 200, f"the agent of {site}")
+            self.wait_for_agent(site)
         return agents
+
+    def launch_agent(self, site):
+        return self.dynrep.start("agent", "--config", self.path, "--site", site, env=self.environment)
+
+    def health(self, site):
+        return http(f"{self.url(site)}/healthz")[0]
+
+    def wait_for_agent(self, site):
+        """Waits until it answers. It may be unhealthy until a controller has bound its store."""
+        wait_until(lambda: self.health(site) is not None, f"the agent of {site}")
+
+    def agent_metrics(self, site):
+        return scrape(self.url(site).rpartition(":")[2])
+
+    def wait_for_outbox(self, site):
+        wait_until(
+            lambda: self.agent_metrics(site).get(("dynrep_agent_outbox_events",)) == 0,
+            f"{site}'s changes to reach Kafka",
+        )
 
     def send(self, *events, partition=None):
         """Events are keyed by their object. Bytes go as they are."""
