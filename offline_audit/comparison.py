@@ -1,25 +1,34 @@
-"""Runs several policies and the optimum over the same events."""
+"""Runs several policies and the optimum over the same events.
+
+Each event is judged once, to find what it means for its object. Every policy then takes the same judged
+batch, while the optimum lets reads wait so that it can price many of them together.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from math import fsum
 
 from offline_audit.bulk_reads import read_in_bulk
+from offline_audit.idle_storage import IdleCost, IdleStorage
 from offline_audit.optimum import Frontier, Optimum
+from offline_audit.own_requests import OwnRequests
 from policies.copies import Copies
 from policies.events import Decision, Event
 from policies.ledger import Ledger
 from policies.lifecycle import Life, Verdict, judge
 from policies.placer import Placer
+from policies.registry import BASELINES
 from policies.terms import Terms
 
 BATCH_EVENTS = 16_384
 MAX_WAITING_READS = 250_000
 MAX_WAITING_ENDS = 10_000
 
-_Judged = list[tuple[int, Verdict, Event, float]]  # the object's number first, the effective time last
+# An object's number, the verdict, the event and its effective time. Bare, since there is one for each event.
+_Judged = list[tuple[int, Verdict, Event, float]]
+_Listener = Callable[[Decision], None]
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,11 @@ class Result:
     ledgers: dict[str, Ledger]  # by policy
     unused: dict[Verdict, int]  # events that changed nothing
     other_sizes: int  # reads whose size was not their version's
+    range_reads: int = 0  # reads of less than the whole object
+    homes: frozenset[str] = frozenset()  # the sites at which versions were born
+    assumed_at_origin: int = 0  # versions first seen in a read that did not say where they were
+    own_requests: dict[str, float] = field(default_factory=dict)  # by policy, if they were estimated
+    idle: IdleCost = field(default_factory=IdleCost)  # measured only if `home` is among the policies
 
     def ratio(self, policy: str) -> float | None:
         return self.ledgers[policy].total / self.optimum if self.optimum > 0 else None
@@ -44,36 +58,66 @@ class Result:
         return 1 - self.spent(policy) / cost if cost > 0 else None
 
     def spent(self, policy: str) -> float:
-        """With second transfers, which are outside the ratio but on the bill."""
-        return self.ledgers[policy].total + self.ledgers[policy].second_transfer
+        """The whole bill: the ledger's total, with the second transfers and own requests outside it."""
+        ledger = self.ledgers[policy]
+        return ledger.total + ledger.second_transfer + self.own_requests.get(policy, 0.0)
+
+
+@dataclass
+class _WaitingReads:
+    """Reads that the optimum has yet to price, with one entry in each list for each."""
+
+    frontiers: list[Frontier] = field(default_factory=list)
+    sites: list[str] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    sents: list[int | None] = field(default_factory=list)
 
 
 class Comparison:
-    """Holds every object in memory, and no event.
+    """Prices events under several policies at once. It holds every object in memory, and no event.
 
     `on_decision` hears the first policy. Each object's decisions come in order, but an expiry fires only
     when its object is next touched, so a stable sort by time is needed to put all of them in order.
+
+    With `own_requests`, each policy that is no baseline is also charged for its agents' store requests.
     """
 
     def __init__(
-        self, terms: Terms, policies: Sequence[str], on_decision: Callable[[Decision], None] | None = None
+        self,
+        terms: Terms,
+        policies: Sequence[str],
+        on_decision: _Listener | None = None,
+        *,
+        own_requests: bool = False,
     ) -> None:
         self._terms = terms
         self._optimum = Optimum(terms)
-        self._placers = [
-            Placer(replace(terms, policy=policy), Ledger(), None if number else on_decision)
-            for number, policy in enumerate(policies)
-        ]
+        self._idle = IdleStorage(terms) if "home" in policies else None
+        self._own_requests: dict[str, OwnRequests] = {}
+        self._placers: list[Placer] = []
+        for policy in policies:
+            listener = None if self._placers else on_decision
+            if own_requests and terms.prices.has_fees and policy not in BASELINES:
+                self._own_requests[policy] = OwnRequests(terms.prices, terms.served_remotely)
+                listener = _both(self._own_requests[policy].add, listener)
+            self._placers.append(Placer(replace(terms, policy=policy), Ledger(), listener))
+
         # Objects are numbered as they appear, and each list has one entry for each.
         self._numbers: dict[str, int] = {}
         self._lives: list[Life | None] = []
         self._frontiers: list[Frontier | None] = []
         self._copies: list[list[Copies | None]] = [[] for _ in policies]
-        # The optimum takes reads in bulk, and prices a version that ended once its reads are in.
-        self._waiting_reads: tuple[list[Frontier], list[str], list[float]] = ([], [], [])
+
+        # The optimum prices a version that has ended once its waiting reads are in.
+        self._waiting_reads = _WaitingReads()
         self._waiting_ends: list[tuple[Frontier, float]] = []
         self._ended = 0.0  # the optimum of the versions that are gone
-        self._events = self._other_sizes = 0
+
+        self._events = 0
+        self._other_sizes = 0
+        self._range_reads = 0
+        self._assumed_at_origin = 0
+        self._homes: set[str] = set()
         self._unused: dict[Verdict, int] = {}
 
     def feed(self, timed_events: Iterable[tuple[Event, float]]) -> None:
@@ -84,15 +128,18 @@ class Comparison:
         remaining = iter(timed_events)
         while judged := self._judge(islice(remaining, BATCH_EVENTS)):
             self._events += len(judged)
-            if len(self._waiting_reads[0]) > MAX_WAITING_READS or len(self._waiting_ends) > MAX_WAITING_ENDS:
+            too_many_reads = len(self._waiting_reads.times) > MAX_WAITING_READS
+            if too_many_reads or len(self._waiting_ends) > MAX_WAITING_ENDS:
                 self._catch_up_optimum()
+            if self._idle is not None:
+                self._idle.feed(judged)
             for placer, copies in zip(self._placers, self._copies, strict=True):
                 apply = placer.apply
                 for number, verdict, event, now in judged:
                     copies[number] = apply(copies[number], verdict, event, now)
 
     def result(self, horizon: float) -> Result:
-        """No event fed so far may be later than `horizon`, and none fed afterwards earlier."""
+        """The costs so far. No event fed before may be later than `horizon`, and none fed after earlier."""
         self._catch_up_optimum()
         for placer, all_copies in zip(self._placers, self._copies, strict=True):
             for name, copies in zip(self._numbers, all_copies, strict=True):
@@ -111,45 +158,80 @@ class Comparison:
             ledgers={placer.terms.policy: deepcopy(placer.ledger) for placer in self._placers},
             unused=dict(self._unused),
             other_sizes=self._other_sizes,
+            range_reads=self._range_reads,
+            homes=frozenset(self._homes),
+            assumed_at_origin=self._assumed_at_origin,
+            own_requests={policy: requests.fees for policy, requests in self._own_requests.items()},
+            idle=IdleCost() if self._idle is None else self._idle.cost(horizon),
         )
 
     def _judge(self, timed_events: Iterable[tuple[Event, float]]) -> _Judged:
-        numbers, frontiers = self._numbers, self._frontiers
-        read, sites, times = self._waiting_reads
+        # A measured hot loop, which is why it works on local names.
+        numbers, frontiers, waiting = self._numbers, self._frontiers, self._waiting_reads
+        read, sites, times, sents = waiting.frontiers, waiting.sites, waiting.times, waiting.sents
         judged: _Judged = []
         for event, now in timed_events:
             number = numbers.get(event.object)
             if number is None:
-                number = numbers[event.object] = len(numbers)
-                self._lives.append(None)
-                frontiers.append(None)
-                for copies in self._copies:
-                    copies.append(None)
+                number = self._add_object(event.object)
             frontier = frontiers[number]
-            if (
-                frontier is not None and event.op == "read"
-            ):  # of a live version, which leaves nothing to judge
-                judged.append((number, "read", event, now))
-                read.append(frontier)
-                sites.append(event.site)
-                times.append(now)
-                if frontier.size != event.size:
-                    self._other_sizes += 1
-            else:
+            if frontier is None or event.op != "read":
                 judged.append((number, self._change(number, event, now), event, now))
+                continue
+            # A read of a live version leaves nothing to judge.
+            judged.append((number, "read", event, now))
+            read.append(frontier)
+            sites.append(event.site)
+            times.append(now)
+            sents.append(event.sent)
+            if frontier.size != event.size:
+                self._other_sizes += 1
+            if event.sent is not None and event.sent < frontier.size:
+                self._range_reads += 1
         return judged
 
+    def _add_object(self, name: str) -> int:
+        number = self._numbers[name] = len(self._numbers)
+        self._lives.append(None)
+        self._frontiers.append(None)
+        for copies in self._copies:
+            copies.append(None)
+        return number
+
     def _change(self, number: int, event: Event, now: float) -> Verdict:
+        """Judge an event that may begin or end a version."""
         verdict, self._lives[number] = judge(self._lives[number], event, now, self._terms.tombstone_seconds)
-        if verdict in ("first_read", "write", "delete"):
-            if (frontier := self._frontiers[number]) is not None:
-                self._waiting_ends.append((frontier, now))
-            self._frontiers[number], _ = self._optimum.apply(None, verdict, event, now)
-        else:
+        if verdict not in ("first_read", "write", "delete"):
             self._unused[verdict] = self._unused.get(verdict, 0) + 1
+            return verdict
+        if (frontier := self._frontiers[number]) is not None:
+            self._waiting_ends.append((frontier, now))
+        self._frontiers[number], _ = self._optimum.apply(None, verdict, event, now)
+        if verdict == "write":
+            self._homes.add(event.site)
+        elif verdict == "first_read":
+            home = self._terms.first_seen_at(event)
+            self._homes.add(home)
+            if home != event.served_by:
+                self._assumed_at_origin += 1
+            if event.sent is not None and event.sent < event.size:
+                self._range_reads += 1
         return verdict
 
     def _catch_up_optimum(self) -> None:
-        read_in_bulk(self._optimum, self._terms.prices, *self._waiting_reads)
+        waiting = self._waiting_reads
+        read_in_bulk(self._optimum, self._terms.prices, waiting.frontiers, waiting.sites, waiting.times)
         self._ended += fsum(self._optimum.cost(frontier, now) for frontier, now in self._waiting_ends)
-        self._waiting_reads, self._waiting_ends = ([], [], []), []
+        self._waiting_reads = _WaitingReads()
+        self._waiting_ends = []
+
+
+def _both(first: _Listener, second: _Listener | None) -> _Listener:
+    if second is None:
+        return first
+
+    def tell_both(decision: Decision) -> None:
+        first(decision)
+        second(decision)
+
+    return tell_both

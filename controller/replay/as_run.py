@@ -7,21 +7,26 @@ from math import inf
 from controller.audit.as_run import open_runs
 from controller.config import Config
 from controller.errors import UsageError
+from controller.replay.summary import Replayed
+from controller.sources.files.tally import Tally
 from offline_audit.comparison import Comparison, Result
+from offline_audit.idle_storage import IdleCost
 from policies.ledger import Ledger
 from policies.lifecycle import Verdict
 
 
-async def replay_as_run(config: Config, policies: Sequence[str]) -> tuple[Result, float]:
-    """Prices each partition by the config, to its latest checkpoint. Also returns when events begin."""
-    terms, results, start = config.terms(), [], inf
+async def replay_as_run(config: Config, policies: Sequence[str]) -> Replayed:
+    """Prices each partition by the config, to its latest checkpoint."""
+    terms = config.terms()
+    results = []
+    start = inf
     async with open_runs(config) as runs:
         for run in runs:
             if gone := {site for old in run.terms for site in old.prices.sites} - set(config.sites):
                 raise UsageError(
                     f"--as-run: the catalog has had the site {min(gone)}, so the config needs it too"
                 )
-            comparison = Comparison(terms, policies)
+            comparison = Comparison(terms, policies, own_requests=True)
             async for step in run.steps():
                 if isinstance(step, list) and step:
                     start = min(start, step[0][1])
@@ -30,7 +35,7 @@ async def replay_as_run(config: Config, policies: Sequence[str]) -> tuple[Result
     if not results:
         raise UsageError("--as-run: the controller has not closed a window yet")
     total = _sum(results)
-    return total, min(start, total.horizon)
+    return Replayed(total, terms, min(start, total.horizon), Tally())
 
 
 def _sum(results: list[Result]) -> Result:
@@ -52,4 +57,12 @@ def _sum(results: list[Result]) -> Result:
         ledgers=ledgers,
         unused=dict(unused),
         other_sizes=sum(result.other_sizes for result in results),
+        range_reads=sum(result.range_reads for result in results),
+        homes=frozenset(home for result in results for home in result.homes),
+        assumed_at_origin=sum(result.assumed_at_origin for result in results),
+        own_requests={
+            policy: sum(result.own_requests[policy] for result in results)
+            for policy in results[0].own_requests
+        },
+        idle=sum((result.idle for result in results), IdleCost()),
     )

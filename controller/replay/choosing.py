@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from controller.errors import UsageError
-from policies.registry import BASELINES, policy_class
+from offline_audit.report.savings import SAFE_POLICY
+from policies.registry import BASELINES, policy_class, policy_names
 
 COMPARED = ("zuo", "wang", "simple")
 
@@ -24,5 +25,7 @@ def choose_policies(named: Sequence[str], configured: str, *, only_one: bool, ba
     else:
         chosen = [configured, *COMPARED]
     if baselines:
+        if not named and SAFE_POLICY in policy_names():
+            chosen.append(SAFE_POLICY)  # the recommendation rests on it
         chosen += BASELINES
     return list(dict.fromkeys(chosen))

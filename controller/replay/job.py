@@ -1,19 +1,22 @@
 """One whole replay: gathers the events, prices them, writes the files and returns what to print."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
 
 from controller.config import Config
 from controller.errors import UsageError
+from controller.replay.gathering import gather_topic
 from controller.replay.output import open_output
 from controller.replay.period import Period
 from controller.replay.replaying import replay, write_decisions
 from controller.replay.sorting import Sorter
-from controller.replay.summary import as_json, as_text
+from controller.replay.summary import Replayed, as_json, as_text
 from controller.sources.files.tally import Tally, warn
+from offline_audit.report.notes import notes_on_events
 from policies.events import Decision, Event
 
 REPORT_POINTS = 48  # on each line of the report's charts
@@ -23,9 +26,9 @@ REPORT_POINTS = 48  # on each line of the report's charts
 class Trace:
     """Where a replay's events come from."""
 
-    gather: Callable[[Sorter[Event]], None]  # fills the sorter with the events of `period`
+    load: Callable[[Period, Tally, int], AbstractContextManager[Sorter[Event]]]  # takes the fields below
     period: Period
-    tally: Tally  # `gather` counts here what does not become an event
+    tally: Tally  # learns what was left out or guessed
     memory_bytes: int  # for sorting
 
 
@@ -34,6 +37,7 @@ class Outputs:
     """What a replay is asked to print and to write."""
 
     json: bool = False
+    each_baseline: bool = False  # the text shows the saving against every baseline
     commands: Path | None = None
     report: Path | None = None
     report_object: str | None = None
@@ -43,18 +47,43 @@ class Outputs:
         return self.commands is not None or self.report is not None
 
 
+@contextmanager
+def load_topic(
+    config: Config,
+    from_offsets: Sequence[str],
+    to_offsets: Sequence[str],
+    period: Period,
+    tally: Tally,
+    memory_bytes: int,
+) -> Iterator[Sorter[Event]]:
+    """The events of the config's topic, as `load_files` gives those of files."""
+    with Sorter(Event, memory_bytes) as events:
+        gather_topic(events, config, from_offsets, to_offsets, period, tally)
+        yield events
+
+
 def run_replay(config: Config, policies: Sequence[str], trace: Trace | None, outputs: Outputs) -> str:
     """Replays `trace` or, if there is none, the config's topic as the controller ran it."""
-    if trace is None:
-        return _replay_as_run(config, policies, outputs)
+    replayed = (
+        _replay_as_run(config, policies) if trace is None else _replay(config, policies, trace, outputs)
+    )
+    # These are among the notes too, but nobody may read those in JSON, a pipe or a file.
+    if outputs.json or not sys.stdout.isatty():
+        replayed.tally.summarize()
+        for note in notes_on_events(replayed.result):
+            warn(note[0].lower() + note[1:])
+    return as_json(replayed) if outputs.json else as_text(replayed, outputs.each_baseline)
+
+
+def _replay(config: Config, policies: Sequence[str], trace: Trace, outputs: Outputs) -> Replayed:
     with ExitStack() as stack:
         # Opened first, so that a wrong path does not show only after a long replay.
         commands_file = stack.enter_context(open_output(outputs.commands)) if outputs.commands else None
         report_file = stack.enter_context(open_output(outputs.report)) if outputs.report else None
         memory_bytes = trace.memory_bytes // 2 if outputs.need_decisions else trace.memory_bytes
-        events = stack.enter_context(Sorter(Event, memory_bytes))
+        events = stack.enter_context(trace.load(trace.period, trace.tally, memory_bytes))
         decisions = stack.enter_context(Sorter(Decision, memory_bytes))
-        _gather(events, trace, outputs.report_object)
+        _check_events(events, outputs.report_object)
 
         terms = config.terms()
         if trace.tally.served_remotely:
@@ -68,28 +97,22 @@ def run_replay(config: Config, policies: Sequence[str], trace: Trace | None, out
         if report_file is not None:
             from offline_audit.report.page import render_page  # here, as most replays draw no page
 
-            page = render_page(terms, start, results, events, decisions, outputs.report_object)
+            notes = trace.tally.notes()
+            page = render_page(terms, start, results, events, decisions, outputs.report_object, notes)
             report_file.write(page.encode())
-    if outputs.json:
-        return as_json(results[-1], terms, trace.tally)
-    return as_text(results[-1], terms, start, policies[0])
+    return Replayed(results[-1], terms, start, trace.tally)
 
 
-def _replay_as_run(config: Config, policies: Sequence[str], outputs: Outputs) -> str:
+def _replay_as_run(config: Config, policies: Sequence[str]) -> Replayed:
     # Here, so that a replay of files does not wait for asyncio and aiokafka to load.
     import asyncio
 
     from controller.replay.as_run import replay_as_run
 
-    result, start = asyncio.run(replay_as_run(config, policies))
-    if outputs.json:
-        return as_json(result, config.terms(), Tally())
-    return as_text(result, config.terms(), start, policies[0])
+    return asyncio.run(replay_as_run(config, policies))
 
 
-def _gather(events: Sorter[Event], trace: Trace, report_object: str | None) -> None:
-    trace.gather(events)
-    trace.tally.summarize()
+def _check_events(events: Sorter[Event], report_object: str | None) -> None:
     if not events.count:
         warn("there is no event to replay")
     if report_object is not None and all(event.object != report_object for event in events):

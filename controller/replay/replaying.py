@@ -27,7 +27,7 @@ def replay(
     decisions: Sorter[Decision] | None = None,
 ) -> list[Result]:
     """The result at each of `horizons`, which rise and end at or after the last event."""
-    comparison = Comparison(terms, policies, None if decisions is None else decisions.add)
+    comparison = Comparison(terms, policies, None if decisions is None else decisions.add, own_requests=True)
     results, remaining = [], iter(events)
     batch: list[Event] = []
     try:

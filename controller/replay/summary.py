@@ -1,67 +1,172 @@
-"""Prints a replay's result, for a program or for a person."""
+"""Prints a replay's outcome, for a program or for a person.
+
+The text leads with the saving against the cheapest baseline. The table of costs follows, then what the
+figures rest on, and last the recommendation.
+"""
 
 import json
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from controller.sources.files.tally import Tally
-from controller.tables import table_text
+from controller.tables import printable, table_text
 from offline_audit.comparison import Result
-from offline_audit.report.figures import (
-    BASELINE_NAMES,
-    count_text,
-    money,
-    ratio_text,
-    saving_text,
-    span_text,
-    time_text,
+from offline_audit.report.advice import recommend
+from offline_audit.report.costs import cost_table
+from offline_audit.report.figures import count_text, money, span_text, time_text
+from offline_audit.report.notes import notes_on, zuo_bound
+from offline_audit.report.savings import (
+    Saving,
+    baseline_words,
+    baselines_by_bill,
+    cheapest_baseline,
+    featured_policies,
 )
-from offline_audit.report.notes import notes_on, optimum_name, zuo_bound
-from policies.registry import BASELINES
 from policies.terms import Terms
 
+WIDTH = 100
 
-def as_json(result: Result, terms: Terms, tally: Tally) -> str:
-    policies = {}
-    for policy, ledger in result.ledgers.items():
-        costs = {"storage": ledger.storage, "transfer": ledger.transfer, "total": ledger.total}
-        second = {"second_transfer": ledger.second_transfer} if terms.served_remotely else {}
-        policies[policy] = costs | {"ratio": result.ratio(policy)} | second
+
+@dataclass(frozen=True)
+class Replayed:
+    """What one replay found."""
+
+    result: Result
+    terms: Terms
+    start: float  # the time of the first event
+    tally: Tally
+
+    def notes(self) -> list[str]:
+        return notes_on(self.result, self.terms, self.start, self.tally.notes())
+
+
+def as_json(replayed: Replayed) -> str:
+    result = replayed.result
+    tally = replayed.tally
+    advice = recommend(result, replayed.terms, replayed.start)
+    recommendation = None
+    if advice is not None:
+        recommendation = {"course": advice.course, "policy": advice.policy, "text": advice.text}
     return json.dumps(
         {
             "events": result.events,
             "objects": result.objects,
             "rejected": tally.rejected,
             "ignored": tally.ignored,
+            "ignored_by_cause": {
+                cause.name.lower(): count for cause, count in tally.ignored_by_cause.items()
+            },
+            "guessed_sites": tally.guessed_sites + tally.reads_placed_at_store,
+            "other_sizes": result.other_sizes,
             "horizon": result.horizon,
             "optimum": result.optimum,
             "optimum_exact": result.exact,
-            "bound": zuo_bound(terms),
-            "policies": policies,
+            "bound": zuo_bound(replayed.terms, result),
+            "policies": {policy: _policy_json(replayed, policy) for policy in result.ledgers},
+            "cheapest_baseline": cheapest_baseline(result),
+            "recommendation": recommendation,
+            "notes": replayed.notes(),
         }
     )
 
 
-def as_text(result: Result, terms: Terms, start: float, lead: str) -> str:
-    """`lead` is the policy whose savings are shown."""
-    scale = max(ledger.total for ledger in result.ledgers.values())
-    second = terms.served_remotely
-    rows = [["policy", "storage", "transfer", "total", "ratio", *["second transfer"] * second]]
-    for policy, ledger in result.ledgers.items():
-        costs = [money(cost, scale) for cost in (ledger.storage, ledger.transfer, ledger.total)]
-        ratio = ratio_text(result.ratio(policy))
-        rows.append([policy, *costs, ratio, *[money(ledger.second_transfer, scale)] * second])
-    least = [money(result.optimum, scale), ratio_text(1.0 if result.optimum else None)]
-    rows.append([optimum_name(result), "", "", *least, *[""] * second])
+def _policy_json(replayed: Replayed, policy: str) -> dict[str, float | None]:
+    result = replayed.result
+    ledger = result.ledgers[policy]
+    costs = {
+        "storage": ledger.storage,
+        "transfer": ledger.transfer,
+        "total": ledger.total,
+        "ratio": result.ratio(policy),
+    }
+    if replayed.terms.served_remotely:
+        costs["second_transfer"] = ledger.second_transfer
+    if policy in result.own_requests:
+        costs["own_requests"] = result.own_requests[policy]
+    if (baseline := cheapest_baseline(result)) is not None:
+        costs["bill"] = result.spent(policy)
+        costs["saving"] = result.saving(policy, baseline)
+    return costs
 
-    heading = f"{count_text(result.events, 'event')} of {count_text(result.objects, 'object')}"
-    parts = [
-        f"{heading} in {span_text(result.horizon - start)}, to {time_text(result.horizon)} UTC",
-        table_text(rows),
+
+def as_text(replayed: Replayed, each_baseline: bool = False) -> str:
+    """`each_baseline` adds a table of the savings against every baseline that was priced."""
+    return "\n\n".join(filter(None, _paragraphs(replayed, each_baseline)))
+
+
+def _paragraphs(replayed: Replayed, each_baseline: bool) -> Iterator[str]:
+    result = replayed.result
+    if not result.events:
+        yield "There is no event to replay, so there is nothing to compare."
+        yield _bullets(replayed.notes())
+        return
+    yield _headline(replayed)
+    yield (
+        f"{count_text(result.events, 'event')} of {count_text(result.objects, 'object')} in"
+        f" {span_text(result.horizon - replayed.start)}, to {time_text(result.horizon)} UTC"
+    )
+    costs = cost_table(result, replayed.terms)
+    yield table_text([["policy", *costs.headings], *([row.name, *row.cells] for row in costs.rows)])
+    if each_baseline or cheapest_baseline(result) is None:
+        yield _against_each_baseline(replayed)
+    else:
+        yield _baseline_key(replayed.terms)
+    yield f"What these figures rest on:\n{_bullets(replayed.notes())}"
+    if (advice := recommend(result, replayed.terms, replayed.start)) is not None:
+        yield f"Recommendation: {advice.summary}\n{_wrapped(' '.join(advice.reasons))}"
+
+
+def _headline(replayed: Replayed) -> str:
+    result = replayed.result
+    baseline = cheapest_baseline(result)
+    if baseline is None:
+        return ""
+    lines = []
+    for policy in featured_policies(result):
+        saving = Saving.of(result, policy, baseline)
+        costs = f"{policy} costs {saving.text()} {saving.link()} the cheapest baseline"
+        lines.append(f"{costs}: {saving.amount_text()}.")
+    words = baseline_words(baseline, replayed.terms)
+    bill = money(result.spent(baseline))
+    lines.append(f"That baseline is {words} ({baseline}), and costs {bill}.")
+    return "\n".join(lines)
+
+
+def _against_each_baseline(replayed: Replayed) -> str:
+    result = replayed.result
+    policies = featured_policies(result) or list(result.ledgers)[:1]
+    rows = [
+        [
+            f"{baseline_words(baseline, replayed.terms)} ({baseline})",
+            *(Saving.of(result, policy, baseline).text() for policy in policies),
+        ]
+        for baseline in baselines_by_bill(result)
+        if baseline not in policies
     ]
-    savings = [
-        [f"{BASELINE_NAMES.get(name, name)} ({name})", saving_text(result.saving(lead, name))]
-        for name in result.ledgers
-        if name in BASELINES and name != lead
-    ]
-    if savings:
-        parts.append(table_text([["compared with", f"{lead} costs"], *savings]))
-    return "\n\n".join([*parts, "\n".join(notes_on(result, terms, start))])
+    if not rows:
+        return ""
+    return table_text([["compared with", *(f"{policy} costs" for policy in policies)], *rows])
+
+
+def _baseline_key(terms: Terms) -> str:
+    return _wrapped(
+        "The baselines do without dynrep. home keeps one copy, which other sites read remotely. fixed also"
+        f" caches a copy where it is read, with {baseline_words('fixed', terms)} from its latest read;"
+        " fixed_7d, fixed_30d, fixed_90d and forever keep it longer. everywhere copies to every site."
+    )
+
+
+def _bullets(sentences: list[str]) -> str:
+    return "\n".join(_wrapped(sentence, first="- ", later="  ") for sentence in sentences)
+
+
+def _wrapped(text: str, first: str = "", later: str = "") -> str:
+    return textwrap.fill(
+        printable(text),  # notes may quote names from a log
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

@@ -8,6 +8,9 @@ BASELINE_NAMES = {
     "home": "one home, remote reads",
     "forever": "keep every copy for ever",
     "fixed": "a fixed lifetime",
+    "fixed_7d": "a lifetime of 7 days",
+    "fixed_30d": "a lifetime of 30 days",
+    "fixed_90d": "a lifetime of 90 days",
 }
 _SPANS = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
 

@@ -21,6 +21,10 @@ def svg(width: float, height: float, label: str, *children: str | Iterable[str])
     return tag("svg", *children, viewBox=f"0 0 {width} {height}", role="img", aria_label=label)
 
 
+def section(title: str, *children: str | Iterable[str]) -> Markup:
+    return tag("section", tag("h2", title), *children)
+
+
 def legend(entries: Iterable[tuple[str, str]]) -> Markup:
     """From each entry's style and words."""
     return tag("p", (tag("span", tag("i", class_=style), words) for style, words in entries), class_="legend")

@@ -1,9 +1,12 @@
-"""What a reader must know beside a replay's figures."""
+"""What a replay's figures leave out or rest on, as sentences for the terminal, the page and the JSON."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from offline_audit.comparison import Result
+from offline_audit.report.advice import is_too_short, main_break_even
 from offline_audit.report.figures import count_text, span_text
+from offline_audit.report.savings import SAFE_POLICY, dynrep_policies
 from policies.lifecycle import Verdict
 from policies.registry import make_policy
 from policies.terms import Terms
@@ -15,38 +18,112 @@ _UNUSED: dict[Verdict, str] = {
 }
 
 
-def zuo_bound(terms: Terms) -> float | None:
-    return make_policy(replace(terms, policy="zuo")).bound()
+def zuo_bound(terms: Terms, result: Result | None = None) -> float | None:
+    """`zuo`'s proven worst ratio, if its proof holds for these terms and for the events of `result`."""
+    zuo = make_policy(replace(terms, policy="zuo"))
+    if result is None or not result.homes:
+        return zuo.bound()
+    if result.range_reads:
+        return None
+    bounds = [zuo.bound_for(home) for home in result.homes]
+    proven = [bound for bound in bounds if bound is not None]
+    return max(proven) if len(proven) == len(bounds) else None
 
 
 def optimum_name(result: Result) -> str:
     return "optimum" if result.exact else "lower bound"
 
 
-def notes_on(result: Result, terms: Terms, start: float) -> list[str]:
-    bound, prices, seconds = zuo_bound(terms), terms.prices, result.horizon - start
-    if bound is None:
-        notes = ["No bound is proven for these prices: that needs one transfer price for all sites."]
-    else:
-        notes = [f"zuo is proven never to cost more than {bound:.3g} times the optimum at these prices."]
-    if not result.exact:
-        notes.append(
-            "With these prices only a lower bound on the optimum is known, so true ratios are lower."
-        )
-    if result.events and seconds < (break_even := prices.break_even_seconds[prices.cheapest]) < float("inf"):
-        notes.append(
-            f"A copy at {prices.cheapest} takes {span_text(break_even)} to cost as much as one transfer, and"
-            f" the trace lasts {span_text(seconds)}. A longer trace would tell the policies apart better."
-        )
-    if terms.served_remotely:
-        notes.append(
-            "These events come from logs, so each miss was served remotely and its copy needs a second"
-            " transfer. That cost is outside the totals and ratios; the savings include it."
+def notes_on(result: Result, terms: Terms, start: float, input_notes: Sequence[str] = ()) -> list[str]:
+    """`input_notes` say what was ignored or guessed while the trace was read."""
+    if not result.events:
+        return list(input_notes)
+    return [
+        *input_notes,
+        *notes_on_events(result),
+        *_on_trace(result, terms, start),
+        *_on_bill(result, terms),
+        *_on_proofs(result, terms),
+    ]
+
+
+def notes_on_events(result: Result) -> Iterator[str]:
+    """The events that were not priced as they stand."""
+    if result.other_sizes:
+        yield (
+            f"{count_text(result.other_sizes, 'read')} gave another size than the object had when it was"
+            " written or first seen. The first size was priced."
         )
     if result.unused:
         counts = "; ".join(f"{_UNUSED[verdict]}: {count:,}" for verdict, count in result.unused.items())
-        notes.append(f"Some events changed nothing ({counts}).")
-    if result.other_sizes:
-        reads = count_text(result.other_sizes, "read")
-        notes.append(f"{reads} gave another size than the version had at its birth; the first size was used.")
-    return notes
+        yield f"Some events changed nothing ({counts})."
+
+
+def _on_trace(result: Result, terms: Terms, start: float) -> Iterator[str]:
+    break_even = main_break_even(result, terms)
+    if break_even is not None and is_too_short(result, terms, start):
+        yield (
+            f"The trace lasts {span_text(result.horizon - start)}, and a copy at {break_even.site} takes"
+            f" {span_text(break_even.seconds)} to cost as much as a transfer from {break_even.source}. So the"
+            " trace cannot show what keeping copies costs or saves in the long run."
+        )
+    yield (
+        "Objects that the trace never names are left out. Your real bill includes their storage, so a"
+        " saving is a smaller share of it."
+    )
+    if count := result.assumed_at_origin:
+        yield (
+            f"{count_text(count, 'object')} first appeared in a read, and {'was' if count == 1 else 'were'}"
+            f" taken to be at the origin, {terms.origin}, from then on."
+        )
+
+
+def _on_bill(result: Result, terms: Terms) -> Iterator[str]:
+    if terms.served_remotely:
+        yield (
+            "These events come from logs, so each miss was served remotely, and making its copy takes a"
+            " second transfer. The bills include it, those of the baselines too."
+        )
+    if result.range_reads:
+        yield (
+            f"{count_text(result.range_reads, 'read')} took only part of an object. Every copy here is"
+            " whole, so a cache of ranges may cost less than any baseline."
+        )
+    if not dynrep_policies(result):
+        return
+    if result.own_requests:
+        yield (
+            '"Own requests" estimates the fees for the agents\' checks of each copy. The bills leave out'
+            " dynrep's servers, and the one GET that each read pays wherever it is served."
+        )
+    else:
+        yield (
+            "The prices have no get_fee or put_fee, so requests are free here, dynrep's own too. The bills"
+            " also leave out dynrep's servers."
+        )
+    if not terms.pins_all:
+        yield (
+            "The policies may drop an object's original, which no baseline does. With keep_origin = true"
+            " they may save less."
+        )
+
+
+def _on_proofs(result: Result, terms: Terms) -> Iterator[str]:
+    if not result.exact:
+        yield "Only a lower bound on the optimum is known here, so the true ratios may be lower."
+    if SAFE_POLICY in result.ledgers:
+        outside = " Its own requests come on top." if result.own_requests else ""
+        yield (
+            f"{SAFE_POLICY} is proven never to cost more than {1 + terms.max_overspend:g} times as much as"
+            f" home.{outside}"
+        )
+    if "zuo" not in result.ledgers:
+        return
+    if (bound := zuo_bound(terms, result)) is not None:
+        yield f"zuo's total is proven never to exceed {bound:.3g} times the optimum at these prices."
+    elif result.range_reads:
+        yield "No bound is proven for zuo here, because some reads take only part of an object."
+    elif terms.prices.has_fees:
+        yield "No bound is proven for zuo here, because requests have fees."
+    else:
+        yield "No bound is proven for zuo here, because transfer prices differ between sites."

@@ -33,7 +33,7 @@ def dearest_objects(
         bill, site = bills[decision.object], decision.site
         bill.size_bytes = decision.size
         if decision.source is not None:
-            bill.transfer += prices.transfer_cost(decision.source, site, decision.size)
+            bill.transfer += decision.cost
             bill.transfers += 1
         else:  # a create pays up to the horizon, and a drop gives back what it saves
             to_horizon = prices.rate[site] * decision.size * (horizon - decision.time)

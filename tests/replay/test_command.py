@@ -17,7 +17,8 @@ FIRST = Path(__file__).parents[2] / "examples" / "first"
 def test_a_trace_worked_by_hand(dynrep, folder):
     # zuo: us from 0 to 60, eu from 50 to 70, one transfer. The optimum drops us at 50.
     rows = "time,object,site,size\n70,a,eu,1\n0,a,us,1\n50,a,eu,1\nbad\n99,a,us,1\n"
-    assert replay_json(dynrep, "-", "--policy", "zuo", "--skip-bad-rows", "--until", "70", input=rows) == {
+    result = replay_json(dynrep, "-", "--policy", "zuo", "--skip-bad-rows", "--until", "70", input=rows)
+    released = {
         "events": 3,
         "objects": 1,
         "rejected": 1,
@@ -28,6 +29,8 @@ def test_a_trace_worked_by_hand(dynrep, folder):
         "bound": 3,
         "policies": {"zuo": {"storage": 100, "transfer": 60, "total": 160, "ratio": 160 / 150}},
     }
+    assert {key: result[key] for key in released} == released
+    assert result["cheapest_baseline"] is result["recommendation"] is None
 
 
 def test_the_bill_can_be_recomputed_from_the_commands(dynrep, folder):
@@ -62,7 +65,7 @@ def test_the_bill_can_be_recomputed_from_the_commands(dynrep, folder):
 
 
 def test_a_detected_log_pays_a_second_transfer_outside_the_ratio(dynrep, folder):
-    (folder / "c.toml").write_text(f'{CONFIG}[source.regions]\neu = ["eu-west-1"]\n')
+    (folder / "c.toml").write_text(f'{CONFIG}[source.networks]\neu = ["0.0.0.0/0"]\n')
     result = replay_json(dynrep, "-", "--until", str(TIME + 1), input=f"{s3_line()}\n{s3_line()}")
     zuo = result["policies"]["zuo"]
     assert zuo["transfer"] == zuo["second_transfer"] == 4096 * TRANSFER
@@ -96,9 +99,7 @@ def test_a_bad_call_exits_2_and_changes_no_file(dynrep, folder, args, message):
 
 
 def test_the_first_example_prints_what_the_docs_show(dynrep):
-    done = dynrep.run(
-        "replay", str(FIRST / "trace.csv"), "--config", str(FIRST / "config.toml"), "--baselines"
-    )
+    done = dynrep.run("replay", str(FIRST / "trace.csv"), "--config", str(FIRST / "config.toml"))
     assert done.returncode == 0
     assert done.stdout in (FIRST.parents[1] / "docs" / "replay.md").read_text()
     generated = subprocess.check_output([sys.executable, FIRST / "generate.py"], text=True)

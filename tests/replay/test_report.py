@@ -8,7 +8,8 @@ import pytest
 
 from controller.replay.replaying import replay
 from controller.replay.sorting import Sorter
-from controller.replay.summary import as_text
+from controller.replay.summary import Replayed, as_text
+from controller.sources.files.tally import Tally
 from offline_audit.report.objects import MAX_TIMELINE_TRANSFERS, dearest_objects, history_of
 from offline_audit.report.page import render_page
 from policies.events import Decision, Event
@@ -55,10 +56,11 @@ def test_the_page_stands_alone_and_names_stay_text(dynrep, folder):
     assert not {"script", "link", "img"} & set(page.tags)
     assert not {"src", "href"} & {key for key, _ in page.attributes}
     totals = {policy: costs["total"] for policy, costs in result["policies"].items()}
-    for baseline in BASELINES:
-        saving = 1 - totals["zuo"] / totals[baseline]
-        assert f"{abs(saving):,.1%} {'less' if saving > 0 else 'more'}" in page.texts
-    assert f"{totals['zuo']:,.0f}" in page.texts
+    saving = 1 - totals["zuo"] / min(totals[baseline] for baseline in BASELINES)
+    first_share = next(text for text in page.texts if "%" in text and "{" not in text)
+    assert first_share == f"{abs(saving):,.1%} {'less' if saving > 0 else 'more'}"
+    assert {f"{total:,.0f}" for total in totals.values()} <= set(page.texts)
+    assert " ".join(page.texts).strip().endswith(result["recommendation"]["text"])
 
 
 @pytest.mark.parametrize("policy", ["zuo", "home"])
@@ -97,7 +99,7 @@ def test_a_lower_bound_is_labelled_and_no_bound_is_claimed():
     start, results, events, decisions = replayed(mixed_events(200), terms)
     for text in (
         render_page(terms, start, results, events, decisions),
-        as_text(results[-1], terms, start, "zuo"),
+        as_text(Replayed(results[-1], terms, start, Tally())),
     ):
         assert "lower bound" in text
         assert "No bound is proven" in text

@@ -12,12 +12,9 @@ import typer
 from controller.cli import trace_options as options
 from controller.cli.options import ConfigOption, JsonOption
 from controller.errors import UsageError
-from controller.replay.choosing import choose_policies
-from controller.replay.gathering import gather_files, gather_topic
+from controller.replay.gathering import load_files
 from controller.replay.output import refuse_overlap
 from controller.replay.period import Period
-from controller.sources.files.reader import FileReader
-from controller.sources.files.rows import parse_columns
 from controller.sources.files.tally import Tally
 
 
@@ -25,23 +22,33 @@ def command(
     config_path: ConfigOption,
     traces: Annotated[
         list[str] | None,
-        typer.Argument(metavar="TRACE", help="Files, or - for standard input; or use --topic."),
+        typer.Argument(
+            metavar="TRACE", help="Files, folders, bucket URLs, or - for standard input; or use --topic."
+        ),
     ] = None,
     policy: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="Repeat to compare. By default the config's, zuo, wang and simple."
+            metavar="NAME",
+            help="Repeat to compare. By default the config's, zuo, wang and simple,"
+            " and with the baselines frugal.",
         ),
     ] = None,
     baselines: Annotated[
-        bool, typer.Option("--baselines", help="Also show the saving against doing without dynrep.")
-    ] = False,
+        bool | None,
+        typer.Option(
+            "--baselines/--no-baselines",
+            help="Show the saving against each way to do without dynrep, or price none of them."
+            " By default the table uses the cheapest, and --json none.",
+            show_default=False,
+        ),
+    ] = None,
     json_output: JsonOption = False,
     commands: Annotated[
         Path | None, typer.Option(metavar="OUT.jsonl", help="Write one policy's decisions in order of time.")
     ] = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="OUT.html", help="Write a page about the first policy.")
+        Path | None, typer.Option(metavar="OUT.html", help="Write a page with charts and details.")
     ] = None,
     report_object: Annotated[
         str | None, typer.Option(metavar="NAME", help="The object of the page's timeline.")
@@ -63,9 +70,11 @@ def command(
         bool, typer.Option("--as-run", help="Read the topic as the controller did, by its catalog's journal.")
     ] = False,
 ) -> None:
-    """Price a trace under each policy, beside the optimum. Touches no site, catalog or consumer group."""
+    """Show what dynrep would have saved on a trace. Touches no site, catalog or consumer group."""
     _tune_process()
-    from controller.replay.job import Outputs, Trace, run_replay  # loads numpy, so after the tuning
+    # These load numpy, which must come after the tuning.
+    from controller.replay.choosing import choose_policies
+    from controller.replay.job import Outputs, Trace, load_topic, run_replay
 
     if as_run and any(
         [traces, commands, report, since, until, from_offset, to_offset, random_sites is not None]
@@ -81,32 +90,26 @@ def command(
         raise UsageError("--column, --encoding and --format are for files; a topic's format is source.format")
     if report_object is not None and report is None:
         raise UsageError("--report-object needs --report")
+    if baselines is False and report is not None:
+        raise UsageError("--report compares with the baselines, so it does not go with --no-baselines")
     if "-" in (str(commands), str(report)):
         raise UsageError("standard output carries the result; name a file for --commands and --report")
     refuse_overlap([commands, report], [config_path, *map(Path, traces or [])])
 
     config = options.load_with_flags(config_path, topic, random_sites)
     period = Period.parse(since, until)
+    outputs = Outputs(json_output, bool(baselines), commands, report, report_object)
+    if baselines is None:
+        baselines = report is not None or not json_output
     policies = choose_policies(
-        policy or [], config.policy, only_one=commands is not None, baselines=baselines or report is not None
+        policy or [], config.policy, only_one=commands is not None, baselines=baselines
     )
-    tally = Tally(skip_bad_rows)
     if traces:
-        columns = parse_columns(column or [])
-        encoding = options.check_encoding(encoding)
-        reader = FileReader(config.source, list(config.sites), tally, columns, file_format, encoding)
-        gather = partial(gather_files, reader=reader, names=traces, period=period)
+        load = partial(load_files, config, traces, options.file_flags(file_format, column, encoding))
     else:
-        gather = partial(
-            gather_topic,
-            config=config,
-            from_offsets=from_offset or [],
-            to_offsets=to_offset or [],
-            period=period,
-            tally=tally,
-        )
-    trace = None if as_run else Trace(gather, period, tally, memory_mib << 20)
-    print(run_replay(config, policies, trace, Outputs(json_output, commands, report, report_object)))
+        load = partial(load_topic, config, from_offset or [], to_offset or [])
+    trace = None if as_run else Trace(load, period, Tally(skip_bad_rows), memory_mib << 20)
+    print(run_replay(config, policies, trace, outputs))
 
 
 def _tune_process() -> None:
