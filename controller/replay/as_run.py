@@ -1,7 +1,11 @@
-"""Replays the topic at the times at which the controller applied it."""
+"""Replays the topic at the times at which the controller applied it.
+
+The catalog's journal says where each partition's clock stood and what was rejected. Each partition is
+priced on its own, as in the controller, and the results are added up.
+"""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 
 from controller.audit.as_run import open_runs
@@ -22,14 +26,16 @@ async def replay_as_run(config: Config, policies: Sequence[str]) -> Replayed:
     start = inf
     async with open_runs(config) as runs:
         for run in runs:
-            if gone := {site for old in run.terms for site in old.prices.sites} - set(config.sites):
+            past_sites = {site for past in run.terms for site in past.prices.sites}
+            if gone := past_sites - set(config.sites):
                 raise UsageError(
                     f"--as-run: the catalog has had the site {min(gone)}, so the config needs it too"
                 )
             comparison = Comparison(terms, policies, own_requests=True)
             async for step in run.steps():
                 if isinstance(step, list) and step:
-                    start = min(start, step[0][1])
+                    _, first_time = step[0]
+                    start = min(start, first_time)
                     comparison.feed(step)
             results.append(comparison.result(run.final.time))
     if not results:
@@ -39,21 +45,18 @@ async def replay_as_run(config: Config, policies: Sequence[str]) -> Replayed:
 
 
 def _sum(results: list[Result]) -> Result:
-    ledgers = {policy: Ledger() for policy in results[0].ledgers}
+    ledgers = {
+        policy: _sum_ledgers(result.ledgers[policy] for result in results) for policy in results[0].ledgers
+    }
     unused: Counter[Verdict] = Counter()
     for result in results:
         unused.update(result.unused)
-        for policy, ledger in result.ledgers.items():
-            for site, part in ledger.accounts.items():
-                account = ledgers[policy].account(site)
-                for name in account.__struct_fields__:
-                    setattr(account, name, getattr(account, name) + getattr(part, name))
     return Result(
         horizon=max(result.horizon for result in results),
         events=sum(result.events for result in results),
         objects=sum(result.objects for result in results),
         optimum=sum(result.optimum for result in results),
-        exact=results[0].exact,
+        exact=all(result.exact for result in results),
         ledgers=ledgers,
         unused=dict(unused),
         other_sizes=sum(result.other_sizes for result in results),
@@ -66,3 +69,13 @@ def _sum(results: list[Result]) -> Result:
         },
         idle=sum((result.idle for result in results), IdleCost()),
     )
+
+
+def _sum_ledgers(ledgers: Iterable[Ledger]) -> Ledger:
+    total = Ledger()
+    for ledger in ledgers:
+        for site, part in ledger.accounts.items():
+            account = total.account(site)
+            for name in account.__struct_fields__:
+                setattr(account, name, getattr(account, name) + getattr(part, name))
+    return total

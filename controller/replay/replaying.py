@@ -1,7 +1,7 @@
 """Takes sorted events through a comparison, and keeps the first policy's decisions if they are wanted."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from operator import attrgetter
 from typing import IO
@@ -27,26 +27,43 @@ def replay(
     decisions: Sorter[Decision] | None = None,
 ) -> list[Result]:
     """The result at each of `horizons`, which rise and end at or after the last event."""
-    comparison = Comparison(terms, policies, None if decisions is None else decisions.add, own_requests=True)
-    results, remaining = [], iter(events)
-    batch: list[Event] = []
+    on_decision = None if decisions is None else decisions.add
+    comparison = Comparison(terms, policies, on_decision, own_requests=True)
+    batches = _Batches(events)
+    results = []
     try:
         with Progress("events replayed", events.count) as progress:
             for horizon in horizons:
-                while batch := batch or list(islice(remaining, BATCH_EVENTS)):
-                    cut = bisect_right(batch, horizon, key=_time)
-                    due, batch = batch[:cut], batch[cut:]
-                    comparison.feed(zip(due, map(_time, due), strict=True))
-                    progress.advance(cut)
-                    if batch:
-                        break
+                for batch in batches.up_to(horizon):
+                    comparison.feed(zip(batch, map(_time, batch), strict=True))
+                    progress.advance(len(batch))
                 results.append(comparison.result(horizon))
     except PolicyError as error:
         raise DynrepError(str(error)) from None
     return results
 
 
+class _Batches:
+    """Hands out sorted events in batches, none of which crosses a horizon."""
+
+    def __init__(self, events: Iterable[Event]) -> None:
+        self._unread = iter(events)
+        self._held: list[Event] = []  # read already, but later than the last horizon
+
+    def up_to(self, horizon: float) -> Iterator[list[Event]]:
+        while True:
+            if not self._held:
+                self._held = list(islice(self._unread, BATCH_EVENTS))
+            cut = bisect_right(self._held, horizon, key=_time)
+            if cut == 0:
+                return
+            yield self._held[:cut]
+            del self._held[:cut]
+
+
 def write_decisions(decisions: Iterable[Decision], file: IO[bytes]) -> None:
-    encoder, remaining = msgspec.json.Encoder(), iter(decisions)
+    """Writes them as JSON Lines."""
+    encoder = msgspec.json.Encoder()
+    remaining = iter(decisions)
     while batch := list(islice(remaining, 4096)):
         file.write(encoder.encode_lines(batch))

@@ -9,12 +9,17 @@ class Markup(str):
 
 
 def tag(name: str, /, *children: str | Iterable[str], **attributes: str | float) -> Markup:
-    """An attribute's underscores become hyphens, and a trailing one is dropped, as in `class_`."""
-    values = {key: escape(v) if isinstance(v, str) else round(v, 2) for key, v in attributes.items()}
-    pairs = "".join(f' {key.rstrip("_").replace("_", "-")}="{value}"' for key, value in values.items())
+    """An element. In an attribute's name, underscores become hyphens and a trailing one is dropped."""
+    pairs = "".join(_attribute(key, value) for key, value in attributes.items())
     parts = (part for child in children for part in ([child] if isinstance(child, str) else child))
     inner = "".join(part if isinstance(part, Markup) else escape(part) for part in parts)
     return Markup(f"<{name}{pairs}>{inner}</{name}>")
+
+
+def _attribute(key: str, value: str | float) -> str:
+    name = key.rstrip("_").replace("_", "-")
+    text = escape(value) if isinstance(value, str) else round(value, 2)
+    return f' {name}="{text}"'
 
 
 def svg(width: float, height: float, label: str, *children: str | Iterable[str]) -> Markup:
@@ -26,7 +31,7 @@ def section(title: str, *children: str | Iterable[str]) -> Markup:
 
 
 def legend(entries: Iterable[tuple[str, str]]) -> Markup:
-    """From each entry's style and words."""
+    """A chart's key, from each entry's style and words."""
     return tag("p", (tag("span", tag("i", class_=style), words) for style, words in entries), class_="legend")
 
 
