@@ -1,21 +1,31 @@
-"""`Optimum.read` for many versions at once, in arrays.
+"""`Optimum.read` for many reads at once: arranges them into `Steps`, and leaves the stragglers to plain reads."""
 
-A version's reads depend on each other, but versions do not. So step k applies the k-th read of every version
-that has one. With the busiest versions first, those are always the leading columns of the arrays.
-"""
-
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from offline_audit.optimum import Frontier, Optimum
+from offline_audit.frontier import Frontier
+from offline_audit.optimum import Method, Optimum
+from offline_audit.steps import Floats, Indexes, Steps
+from offline_audit.stream import Stream
 from policies.prices import Prices
 
-MIN_WIDTH = 6  # a step over fewer versions costs more than their plain reads
+MIN_WIDTH = Stream.min_width
+MAX_WIDTH = 512  # keeps a step's arrays in the processor's cache
 
-Floats = NDArray[np.float64]
-Indexes = NDArray[np.intp]
+
+@dataclass(frozen=True)
+class _Reads:
+    """Reads sorted by version, with each version's in order."""
+
+    versions: list[Frontier]
+    starts: Indexes  # by version
+    counts: Indexes  # by version
+    readers: Indexes
+    times: Floats
+    sent_bytes: Floats  # infinite for a whole read
 
 
 def read_in_bulk(
@@ -24,66 +34,63 @@ def read_in_bulk(
     frontiers: Sequence[Frontier],
     sites: Sequence[str],
     times: Sequence[float],
+    sents: Sequence[int | None] | None = None,
 ) -> None:
-    """The same as `optimum.read` of each frontier, site and time in turn."""
-    plain: Sequence[int] = range(len(frontiers))
-    if prices.uniform and not prices.has_fees and len(frontiers) >= MIN_WIDTH:
-        plain = _read_wide_steps(prices, frontiers, sites, times)
-    for read in plain:
-        optimum.read(frontiers[read], sites[read], times[read])
-
-
-def _read_wide_steps(
-    prices: Prices, frontiers: Sequence[Frontier], sites: Sequence[str], times: Sequence[float]
-) -> list[int]:
-    """Returns the reads that are left, with each version's in order."""
+    """The same as `optimum.read` of each frontier, site, time and bytes sent in turn."""
+    if sents is None:
+        sents = [None] * len(frontiers)
     identities = np.fromiter(map(id, frontiers), np.intp, len(frontiers))
-    by_version = np.argsort(identities, kind="stable")
-    starts = np.flatnonzero(np.diff(identities[by_version], prepend=0))
-    counts = np.diff(starts, append=len(frontiers))
-    versions = [frontiers[read] for read in by_version[starts].tolist()]
-    counts[[version.pinned or not version.size for version in versions]] = 0
-    busiest = np.argsort(-counts)[: np.count_nonzero(counts)]
-    if len(busiest) < MIN_WIDTH:
-        return list(range(len(frontiers)))
-
-    counts, starts = counts[busiest], starts[busiest]
-    widths = np.searchsorted(-counts, -np.arange(counts[MIN_WIDTH - 1]))
-    steps = np.repeat(np.arange(len(widths)), widths)
-    columns = np.arange(len(steps)) - np.repeat(np.cumsum(widths) - widths, widths)
-    reads = by_version[starts[columns] + steps]
+    order = np.argsort(identities, kind="stable")
+    starts = np.flatnonzero(np.diff(identities[order], prepend=0))
     index = {site: number for number, site in enumerate(prices.sites)}
-    readers = np.fromiter(map(index.__getitem__, sites), np.intp, len(sites))[reads]
-    chosen = [versions[number] for number in busiest.tolist()]
-    _run_steps(prices, chosen, widths.tolist(), readers, np.array(times, np.float64)[reads])
+    reads = _Reads(
+        versions=[frontiers[read] for read in order[starts].tolist()],
+        starts=starts,
+        counts=np.diff(starts, append=len(frontiers)),
+        readers=np.fromiter(map(index.__getitem__, sites), np.intp, len(sites))[order],
+        times=np.array(times, np.float64)[order],
+        sent_bytes=np.array([np.inf if sent is None else sent for sent in sents], np.float64)[order],
+    )
 
     left = np.ones(len(frontiers), bool)
-    left[reads] = False
-    return list(np.flatnonzero(left).tolist())
+    for method, busiest in _busiest_by_method(optimum, reads).items():
+        for first in range(0, len(busiest), MAX_WIDTH):
+            group = busiest[first : first + MAX_WIDTH]
+            if len(group) >= method.min_width:
+                left[_run_wide_steps(method, reads, group)] = False
+    for read in order[left].tolist():
+        optimum.read(frontiers[read], sites[read], times[read], sents[read])
 
 
-def _run_steps(
-    prices: Prices, versions: list[Frontier], widths: list[int], readers: Indexes, times: Floats
-) -> None:
-    rates = np.array(list(prices.rate.values()))[:, None]
-    transfer = prices.dearest_transfer(1)
-    all_held = np.array([version.held for version in versions], np.float64).T.copy()
-    all_last = np.array([version.last for version in versions], np.float64).T.copy()
-    all_at = np.array([version.at for version in versions], np.float64)
-    all_base = np.array([version.base for version in versions], np.float64)
-    columns, start = np.arange(len(versions)), 0
-    with np.errstate(invalid="ignore"):  # free storage that never read gives NaN, which fmin passes over
-        for width in widths:
-            now, reader = times[start : start + width], (readers[start : start + width], columns[:width])
-            held, last = all_held[:, :width], all_last[:, :width]
-            held += rates * (now - all_at[:width])
-            floors = np.fmin(rates * (now - last), transfer)
-            floor = floors[reader]
-            extra = np.minimum(held[reader], transfer + np.minimum.reduce(held)) - floor
-            floors[reader], last[reader], all_at[:width] = 0.0, now, now
-            np.minimum(held, floors + extra, out=held)
-            all_base[:width] += floor
-            start += width
-    states = zip(all_at.tolist(), all_base.tolist(), all_held.T.tolist(), all_last.T.tolist(), strict=True)
-    for version, state in zip(versions, states, strict=True):
-        version.at, version.base, version.held, version.last = state
+def _busiest_by_method(optimum: Optimum, reads: _Reads) -> dict[Method, list[int]]:
+    numbers = defaultdict(list)
+    for number in np.argsort(-reads.counts).tolist():
+        version = reads.versions[number]
+        if version.size:
+            numbers[optimum.method_of(version)].append(number)
+    return numbers
+
+
+def _run_wide_steps(method: Method, reads: _Reads, group: list[int]) -> Indexes:
+    """Apply the reads of these versions for as long as enough of them have one. Returns those reads."""
+    versions = [reads.versions[number] for number in group]
+    counts = reads.counts[group]
+    widths = np.searchsorted(-counts, -np.arange(counts[method.min_width - 1]))
+    step_numbers = np.repeat(np.arange(len(widths)), widths)
+    columns = np.arange(len(step_numbers)) - np.repeat(np.cumsum(widths) - widths, widths)
+    taken: Indexes = reads.starts[group][columns] + step_numbers
+
+    readers = reads.readers[taken]
+    times = reads.times[taken]
+    previous_times = reads.times[taken - 1]
+    previous_times[: len(versions)] = [version.at for version in versions]
+    sizes = np.array([version.size for version in versions], np.float64)
+    shares = np.minimum(reads.sent_bytes[taken] / sizes[columns], 1.0)
+    method.run(Steps(versions, widths.tolist(), columns, readers, times - previous_times, shares))
+
+    all_last = np.array([version.last for version in versions], np.float64)
+    np.maximum.at(all_last, (columns, readers), times)
+    for version, last in zip(versions, all_last.tolist(), strict=True):
+        version.last = last
+        version.at = max(last)
+    return taken

@@ -1,69 +1,104 @@
 """The exact optimum under any transfer prices, by the least cost of every set of holders.
 
-Between two reads a schedule may as well spend the whole time in the cheapest set that it passes through,
-so copies come and go only at reads. There they are added one at a time, each from the cheapest holder, and
-then dropped: that covers relaying through a third site. A set is a bit mask in the config's order.
+Between two reads a schedule may as well spend the whole time in the cheapest set that it passes through, so
+copies come and go only at reads. There they are first added, one at a time and each from the cheapest
+holder, which covers relaying through a third site. The copy to the reader pays no GET. Then a set that still
+lacks the reader pays for a remote read, and last of all copies are dropped.
+
+A set is a bit mask in the config's order. Its cost is in money, not per byte.
 """
 
 from collections.abc import Iterable
 from functools import lru_cache
 from math import inf
 
+import numpy as np
+
+from offline_audit.steps import Floats
 from policies.prices import Prices
 
 MAX_SITES = 6  # a read takes sites * 2**sites steps
 
 
 class HolderSets:
+    """Takes and returns lists of costs, which have one entry for each set."""
+
     def __init__(self, prices: Prices) -> None:
-        self._prices = prices
-        count, rates = len(prices.sites), list(prices.rate.values())
-        self._members = [[site for site in range(count) if mask >> site & 1] for mask in range(1 << count)]
-        self._rates = [sum(rates[site] for site in members) for members in self._members]
-        self._steps = [
-            (mask, mask | 1 << site)
-            for mask in range(1, 1 << count)
-            for site in range(count)
-            if not mask >> site & 1
-        ]
-        self._step_costs = lru_cache(maxsize=1024)(self._price_steps)
+        sites = prices.sites
+        masks = np.arange(1 << len(sites))
+        self.members = (masks[:, None] >> np.arange(len(sites))) & 1 == 1  # by set and site
+        self.rates = self.members @ np.array(list(prices.rate.values()))
+        self.byte_prices = np.array([[prices.read_cost(a, b, 1) * (a != b) for b in sites] for a in sites])
+        self.get_fees = np.array([prices.get_fees.get(site, 0.0) for site in sites])
+        self.put_fees = np.array([prices.put_fees.get(site, 0.0) for site in sites])
+        self.read_prices = _cheapest_in_each_set(self.byte_prices)  # per byte, by set and reader
+        self.read_prices[0] = 0.0  # the empty set costs infinitely much already
+
+        # An addition is one site joining one set. Those to a set come before those from it.
+        self._smaller, self._joining = np.nonzero(~self.members[1:])
+        self._smaller += 1
+        self._larger = self._smaller | (1 << self._joining)
+        self._drops = list(zip(self._smaller.tolist(), self._larger.tolist(), strict=True))[::-1]
+        self._additions = lru_cache(maxsize=1024)(self._price_additions)
 
     def start(self, holders: Iterable[int], size_bytes: int) -> list[float]:
-        costs = [inf] * len(self._rates)
+        costs = [inf] * len(self.rates)
         costs[sum(1 << site for site in holders)] = 0.0
-        self._add(costs, size_bytes)
+        self._add(costs, size_bytes, None)
         self._drop(costs)
         return costs
 
     def read(
-        self, before: list[float], size_bytes: int, elapsed: float, reader: int, pinned: int | None
+        self,
+        before: list[float],
+        size_bytes: int,
+        elapsed: float,
+        reader: int,
+        pinned: int | None,
+        share: float = 1.0,
     ) -> list[float]:
-        """The costs just after a read, given those just after the previous one."""
-        byte_seconds = size_bytes * elapsed
-        costs = [cost + rate * byte_seconds for cost, rate in zip(before, self._rates, strict=True)]
+        """The costs just after a read of `share` of the object, given those just after the previous one."""
+        stored = self.rates * (size_bytes * elapsed) + before
         if pinned is not None:
-            costs = [cost if mask >> pinned & 1 else inf for mask, cost in enumerate(costs)]
-        self._add(costs, size_bytes)
-        costs = [cost if mask >> reader & 1 else inf for mask, cost in enumerate(costs)]
+            stored[~self.members[:, pinned]] = inf
+        costs: list[float] = stored.tolist()
+        self._add(costs, size_bytes, reader)
+        costs = (self.read_prices[:, reader] * (size_bytes * share) + costs).tolist()
         self._drop(costs)
         return costs
 
-    def _add(self, costs: list[float], size_bytes: int) -> None:
-        for smaller, larger, price in self._step_costs(size_bytes):
+    def move_costs(self, sizes: Floats) -> Floats:
+        """The cheapest move from a set to a site, by set, site and size."""
+        direct = self.byte_prices[:, :, None] * sizes + (self.get_fees[:, None] + self.put_fees)[:, :, None]
+        return _cheapest_in_each_set(direct)
+
+    def copy_costs(self, sizes: Floats) -> Floats:
+        """The same for a copy that a read makes."""
+        return self.read_prices[:, :, None] * sizes + self.put_fees[:, None]
+
+    def _add(self, costs: list[float], size_bytes: int, reader: int | None) -> None:
+        for smaller, larger, price in self._additions(size_bytes, reader):
             if (cost := costs[smaller] + price) < costs[larger]:
                 costs[larger] = cost
 
     def _drop(self, costs: list[float]) -> None:
-        for smaller, larger in reversed(self._steps):
+        for smaller, larger in self._drops:
             if costs[larger] < costs[smaller]:
                 costs[smaller] = costs[larger]
 
-    def _price_steps(self, size_bytes: int) -> list[tuple[int, int, float]]:
-        sites, cost = self._prices.sites, self._prices.transfer_cost
-        into = {
-            1 << at: [cost(source, site, size_bytes) for source in sites] for at, site in enumerate(sites)
-        }
-        return [
-            (smaller, larger, min(map(into[larger ^ smaller].__getitem__, self._members[smaller])))
-            for smaller, larger in self._steps
-        ]
+    def _price_additions(self, size_bytes: int, reader: int | None) -> list[tuple[int, int, float]]:
+        sizes = np.array([size_bytes], np.float64)
+        costs = self.move_costs(sizes)
+        if reader is not None:
+            costs[:, reader] = self.copy_costs(sizes)[:, reader]
+        prices = costs[self._smaller, self._joining, 0]
+        return list(zip(self._smaller.tolist(), self._larger.tolist(), prices.tolist(), strict=True))
+
+
+def _cheapest_in_each_set(by_source: Floats) -> Floats:
+    """Replace the first axis, of sources, by one of sets."""
+    by_set = np.full((1 << len(by_source), *by_source.shape[1:]), inf)
+    for source, prices in enumerate(by_source):
+        bit = 1 << source
+        np.minimum(by_set[:bit], prices, out=by_set[bit : 2 * bit])
+    return by_set

@@ -1,0 +1,38 @@
+"""The reads of many versions, arranged so that arrays can apply them side by side.
+
+A version's reads depend on each other, but versions do not. So step k applies the k-th read of every version
+that has one. With the busiest versions first, those are always the leading columns of the arrays.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offline_audit.frontier import Frontier
+
+Floats = NDArray[np.float64]
+Indexes = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Each array has one entry for each read: those of the first step, then those of the second, and so on."""
+
+    versions: list[Frontier]  # none is empty
+    widths: list[int]  # how many versions each step has
+    columns: Indexes  # the place of the read's version in `versions`
+    readers: Indexes
+    elapsed: Floats  # seconds since the version's previous read
+    shares: Floats  # the part of the object that the read took
+
+    def spans(self) -> Iterator[tuple[int, slice]]:
+        """Each step's width, and where its reads are in the arrays."""
+        start = 0
+        for width in self.widths:
+            yield width, slice(start, start + width)
+            start += width
+
+    def sizes(self) -> Floats:
+        return np.array([version.size for version in self.versions], np.float64)
