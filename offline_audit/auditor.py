@@ -51,20 +51,21 @@ class Auditor:
 
     def _optimize(self, judged: list[Judged]) -> None:
         books, optimum = self.books, self.optimum
-        read, sites, times, ended = [], [], [], []
+        read, sites, times, sents, ended = [], [], [], [], []
         for tracked, verdict, event, now in judged:
             frontier = tracked.frontier
             if verdict == "read" and frontier is not None:
                 read.append(frontier)
                 sites.append(event.site)
                 times.append(now)
+                sents.append(event.sent)
             elif verdict in ("first_read", "write", "delete"):
                 if frontier is not None:
                     ended.append((frontier, now))  # priced once its waiting reads are in
                 tracked.frontier = born = optimum.apply(None, verdict, event, now)[0]
                 if born is not None and books.basis.bound is not None:
                     books.allowance += self.policy.allowance(born.first, born.size)
-        read_in_bulk(optimum, self.terms.prices, read, sites, times)
+        read_in_bulk(optimum, self.terms.prices, read, sites, times, sents)
         books.growth.gained += fsum(optimum.cost(frontier, now) for frontier, now in ended)
 
     def settle(self) -> None:

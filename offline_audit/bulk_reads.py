@@ -1,4 +1,4 @@
-"""`Optimum.read` for many reads at once: arranges them into `Steps`, and leaves the stragglers to plain reads."""
+"""`Optimum.read` for many reads at once. Most are arranged into `Steps`, and the rest are plain reads."""
 
 from collections import defaultdict
 from collections.abc import Sequence

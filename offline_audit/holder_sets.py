@@ -63,9 +63,9 @@ class HolderSets:
             stored[~self.members[:, pinned]] = inf
         costs: list[float] = stored.tolist()
         self._add(costs, size_bytes, reader)
-        costs = (self.read_prices[:, reader] * (size_bytes * share) + costs).tolist()
-        self._drop(costs)
-        return costs
+        served: list[float] = (self.read_prices[:, reader] * (size_bytes * share) + costs).tolist()
+        self._drop(served)
+        return served
 
     def move_costs(self, sizes: Floats) -> Floats:
         """The cheapest move from a set to a site, by set, site and size."""
@@ -74,7 +74,8 @@ class HolderSets:
 
     def copy_costs(self, sizes: Floats) -> Floats:
         """The same for a copy that a read makes."""
-        return self.read_prices[:, :, None] * sizes + self.put_fees[:, None]
+        costs: Floats = self.read_prices[:, :, None] * sizes + self.put_fees[:, None]
+        return costs
 
     def _add(self, costs: list[float], size_bytes: int, reader: int | None) -> None:
         for smaller, larger, price in self._additions(size_bytes, reader):

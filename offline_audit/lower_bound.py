@@ -1,16 +1,16 @@
 """A lower bound on the optimum, for too many sites to follow every set of holders.
 
 Pricing each transfer as the cheapest into its site would let everyone read from a site that is free to leave,
-without ever paying to get the object there. So the sites are ordered by falling price of leaving, and cut into
-levels. A schedule of level k uses only the sites up to k, and puts a copy at k. It pays at least:
+without ever paying to get the object there. So the sites are ordered by falling price of leaving, and cut
+into levels. A schedule of level k uses only the sites up to k, and puts a copy at k. It pays at least:
 
 - the optimum of `Stream` on those sites, with each transfer at the cheapest price into its site from them;
 - and a toll, in prices above those cheapest ones: the shortest path from the first copy to k, or to any one
   reader, whichever is longest.
 
 Each level is priced twice, the second time with the whole price and the PUT into k moved to the toll, which
-stops the stream from avoiding them. Both are lower bounds for that level, so the higher counts. Every schedule
-has some level, so the least level is a lower bound on the optimum.
+stops the stream from avoiding them. Both are lower bounds for that level, so the higher counts. Every
+schedule has some level, so the least level is a lower bound on the optimum.
 
 The arrays' last axis has the two pricings of each level, side by side. All costs are per byte.
 """

@@ -9,7 +9,7 @@ from msgspec import Struct, field
 from offline_audit.tracking import Tracked
 from policies.baselines import Everywhere, Forever, Home
 from policies.copies import Copies
-from policies.events import Event
+from policies.events import Event, bytes_sent
 from policies.ledger import Ledger
 from policies.lifecycle import Verdict
 from policies.placer import Placer
@@ -35,7 +35,7 @@ class Shadow:
             self.placer.policy.restore(state.learned)
 
     def apply(self, judged: Iterable[Judged]) -> None:
-        policy, apply, price = self.policy, self.placer.apply, self.placer.prices.transfer_cost
+        policy, apply, price = self.policy, self.placer.apply, self.placer.prices.read_cost
         # These baselines ignore a hit, and `home` only pays for a miss, so most reads need no policy.
         kind = type(self.placer.policy)
         ignores_hits, remote_reads = kind in (Home, Forever, Everywhere), 0.0
@@ -46,7 +46,7 @@ class Shadow:
                     if event.site in held.until:
                         continue
                     if kind is Home:
-                        remote_reads += price(held.first, event.site, held.size)
+                        remote_reads += price(held.first, event.site, bytes_sent(event, held.size))
                         continue
                 apply(held, verdict, event, now)
             elif (copies := apply(tracked.shadows.get(policy), verdict, event, now)) is not None:

@@ -18,7 +18,7 @@ Indexes = NDArray[np.intp]
 
 @dataclass(frozen=True)
 class Steps:
-    """Each array has one entry for each read: those of the first step, then those of the second, and so on."""
+    """Each array has one entry for each read, with the steps one after another."""
 
     versions: list[Frontier]  # none is empty
     widths: list[int]  # how many versions each step has

@@ -1,8 +1,8 @@
 """The optimum in O(sites) time per read, where a transfer's price does not depend on its source.
 
 Suppose that some copy always existed for nothing. Each site could then settle its own bill alone: it reads
-remotely, or it pays for a copy and its storage. `base` sums the least that each site has paid in that way, and
-`reach[s]` is how much more site `s` would have had to pay to hold a copy now. A read adds its `floor` to
+remotely, or it pays for a copy and its storage. `base` sums the least that each site has paid in that way,
+and `reach[s]` is how much more site `s` would have had to pay to hold a copy now. A read adds its `floor` to
 `base`: the remote read or `reach`, whichever is less. That much of `reach` is then paid for.
 
 What is paid beyond `base` is for keeping some copy alive, and `held[s]` is the least such extra if that copy

@@ -10,6 +10,7 @@ from controller.core.state import ObjectRecord, decode_record, terms_from_json
 from offline_audit.auditor import Auditor
 from offline_audit.books import Books
 from offline_audit.inheritance import describe, inherit_running, waive
+from offline_audit.journal import encode_entries
 from offline_audit.shadows import ShadowState
 from offline_audit.tracking import Tracker, Unsaved
 from offline_audit.windows import Basis
@@ -62,7 +63,7 @@ def take_snapshot(
             progress.ledger.accrue(terms.prices, now)
         books.ledger_at_baseline = progress.ledger.total
         seq = progress.journal_seq
-        entries = dict(catalog.stored_journal(partition, seq - 1, 1)).get(seq, [])
+        entries = dict(catalog.stored_journal(partition, seq - 1, 1)).get(seq, encode_entries([]))
     state.position = Position(
         seq, 0, checksum(entries), progress.offset or 0, now, progress.terms, progress.source
     )

@@ -1,4 +1,4 @@
-"""An exhaustive search for the optimum of one version, which shares nothing with the product but `Prices`' fields."""
+"""An exhaustive search for one version's optimum. It takes only the fields of `Prices` from the product."""
 
 import random
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Case:
 
 
 def searched_cost(case):
-    """The shortest path through every order of moves, drops, reads and waits. Moves may also fall mid-wait."""
+    """The shortest path through every order of moves, drops, reads and half waits."""
     prices, size = case.prices, case.size
 
     def per_byte(source, site):
