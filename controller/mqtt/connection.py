@@ -1,53 +1,17 @@
 """Makes MQTT clients."""
 
-import asyncio
 import secrets
 import socket
-import ssl
-from collections.abc import Callable
-from typing import Any, Self
 
 import aiomqtt
 
 from controller.config.model import MqttSection
 from controller.config.section import read_secret
 from controller.errors import UsageError
+from controller.mqtt.compat import Receive, TidyClient, handing_to
 
 MAX_QUEUED_MESSAGES = 10_000
 TIMEOUT_SECONDS = 10
-_CLOSED = "closed the connection"
-
-Receive = Callable[[aiomqtt.Message], None]
-
-
-class _Client(aiomqtt.Client):
-    """Says why a connection failed, and leaves nothing of it open."""
-
-    async def __aenter__(self) -> Self:
-        try:
-            return await super().__aenter__()
-        except aiomqtt.MqttError as error:
-            # A late CONNACK would otherwise keep alive a connection, and a will, that nobody owns.
-            self._client._sock_close()
-            cause = str(error)
-            if cause == _CLOSED or isinstance(error.__context__, ConnectionResetError | ssl.SSLEOFError):
-                cause = f"{_CLOSED}; if it is up, check mqtt.tls and mqtt.cert_file"
-            raise aiomqtt.MqttError(f"{self._hostname}:{self._port}: {cause}") from None
-
-    def _on_disconnect(self, *args: Any, **kwargs: Any) -> None:
-        if not self._connected.done():
-            # aiomqtt would wait out its timeout, and report that.
-            self._connected.set_exception(aiomqtt.MqttError(_CLOSED))
-        elif not self._connected.cancelled():
-            super()._on_disconnect(*args, **kwargs)
-
-
-def _handing_to(receive: Receive) -> type[asyncio.Queue[aiomqtt.Message]]:
-    class Handover(asyncio.Queue[aiomqtt.Message]):
-        def put_nowait(self, item: aiomqtt.Message) -> None:
-            receive(item)
-
-    return Handover
 
 
 def new_client(
@@ -63,7 +27,7 @@ def new_client(
         raise UsageError("mqtt.username: needed with mqtt.password")
     if mqtt.port == 0:
         raise UsageError("mqtt.port: must not be 0")
-    client = _Client(
+    client = TidyClient(
         mqtt.host,
         mqtt.port,
         identifier=f"dynrep-{role}-{secrets.token_hex(4)}",
@@ -71,7 +35,7 @@ def new_client(
         password=password,
         tls_context=mqtt.tls_context("mqtt"),
         will=will,
-        queue_type=receive and _handing_to(receive),
+        queue_type=None if receive is None else handing_to(receive),
         keepalive=10,
         timeout=TIMEOUT_SECONDS,
         max_queued_incoming_messages=MAX_QUEUED_MESSAGES,
