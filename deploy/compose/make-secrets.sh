@@ -1,8 +1,24 @@
 #!/bin/sh
 # Fills secrets/, beside this script, with random passwords and Mosquitto's certificate. Keeps what is there.
+# Its arguments are the sites, by default those of compose.yaml.
 set -eu
 cd "$(dirname "$0")"
 command -v openssl >/dev/null || { echo "This needs openssl." >&2; exit 1; }
+
+[ $# -gt 0 ] || set -- us eu edge
+for site in "$@"; do
+    # In lower case, because some file systems do not tell the cases apart.
+    case $(printf %s "$site" | tr '[:upper:]' '[:lower:]') in
+    controller | certificate | key)
+        echo "A site may not be named $site: the secret mqtt-$site is not a site's password." >&2
+        exit 1
+        ;;
+    '' | *[!a-z0-9_.-]*)
+        echo "'$site' is not a site's name." >&2
+        exit 1
+        ;;
+    esac
+done
 
 # The folder keeps other users out. Compose mounts each file alone, for containers that run as various users.
 mkdir -p secrets
@@ -10,9 +26,14 @@ chmod 700 secrets
 cd secrets
 umask 022
 
-for name in agent-token client-token postgres-password grafana-password \
-    mqtt-controller mqtt-us mqtt-eu mqtt-edge; do
-    [ -s $name ] || printf %s "$(openssl rand -hex 24)" >$name
+make_password() {
+    [ -s "$1" ] || printf %s "$(openssl rand -hex 24)" >"$1"
+}
+for name in agent-token client-token postgres-password grafana-password mqtt-controller; do
+    make_password "$name"
+done
+for site in "$@"; do
+    make_password "mqtt-$site"
 done
 [ -s catalog-url ] || printf 'postgresql://dynrep:%s@postgres:5432/dynrep' "$(cat postgres-password)" >catalog-url
 

@@ -2,17 +2,20 @@
 
 import asyncio
 import contextlib
+import re
 import socket
 
 import aiomqtt
 import pytest
 
+from controller.config.pricing import SITE_NAME
 from controller.mqtt.connection import new_client
 from controller.wire import acks_topic, commands_topic, status_topic
-from tests.security.brokers import DeployedMosquitto
+from tests.security.brokers import DEPLOY, DeployedMosquitto
 
-SITES = ["eu", "eu-2"]
-USERS = ["controller", *SITES]
+CONTROLLER = "controller@dynrep"
+SITES = ["eu", "eu-2", "controller"]
+USERS = [CONTROLLER, *SITES]
 END = b"end"
 
 
@@ -23,7 +26,7 @@ def upward_topics(site):
 @pytest.fixture(params=["password", "certificate"])
 def client(request, authority, load_section):
     passwords = {user: f"{user}-5ecret" for user in USERS} if request.param == "password" else None
-    with DeployedMosquitto(authority, passwords) as broker:
+    with DeployedMosquitto(authority, passwords, controller_login=None) as broker:
 
         def make(user, will=None):
             login = {"username": user, "password": passwords[user]} if passwords else authority.issue(user)
@@ -54,16 +57,16 @@ async def test_who_hears_whom_when_everyone_uses_every_topic(client):
                 await connection.publish(topic, user, qos=1)
         await clients["eu"].publish(status_topic("dynrep", "eu"), END, qos=1)
         for site in SITES:
-            await clients["controller"].publish(commands_topic("dynrep", site), END, qos=1)
+            await clients[CONTROLLER].publish(commands_topic("dynrep", site), END, qos=1)
         heard = {user: await received(connection) for user, connection in clients.items()}
     assert heard == {
-        "controller": {(topic, site) for site in SITES for topic in upward_topics(site)},
-        **{site: {(commands_topic("dynrep", site), "controller")} for site in SITES},
+        CONTROLLER: {(topic, site) for site in SITES for topic in upward_topics(site)},
+        **{site: {(commands_topic("dynrep", site), CONTROLLER)} for site in SITES},
     }
 
 
 async def test_a_site_can_leave_a_will_only_as_itself(client):
-    async with asyncio.timeout(60), client("controller") as controller:
+    async with asyncio.timeout(60), client(CONTROLLER) as controller:
         await controller.subscribe(status_topic("dynrep", "+"), qos=1)
         for site in reversed(SITES):
             will = aiomqtt.Will(status_topic("dynrep", site), b"offline", qos=1)
@@ -73,3 +76,9 @@ async def test_a_site_can_leave_a_will_only_as_itself(client):
                     agent._client.socket().shutdown(socket.SHUT_RDWR)
                     await anext(agent.messages)
         assert str((await anext(controller.messages)).topic) == status_topic("dynrep", "eu")
+
+
+def test_no_site_can_be_named_like_a_user_with_rights_of_its_own():
+    users = re.findall(r"(?m)^user (.*)", (DEPLOY / "acl").read_text())
+    assert users == [CONTROLLER]
+    assert not SITE_NAME.fullmatch(CONTROLLER)
