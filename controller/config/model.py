@@ -9,11 +9,14 @@ from pydantic import Field, SecretStr, model_validator
 from controller.config.audit import AuditSection
 from controller.config.pricing import Pricing, SitePrices
 from controller.config.section import ClientSection, ConfigPath, Count, NotNegative, Port, Positive, Section
-from controller.config.site import AgentSection, SiteSection
+from controller.config.site import AgentSection, HttpUrl, SiteSection
 from controller.config.source import SourceSection
 from policies.terms import Terms
 
 KafkaName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,200}$")]
+ExtensionName = Annotated[str, Field(pattern=r"^[A-Za-z]+$")]
+ExtensionValue = Annotated[str, Field(pattern=r"^[ -~]+$")]
+_TOKEN_SOURCES = ("oauth_token_file", "oauth_token_url", "msk_region")
 # A missing section is validated as an empty one, so that its default paths start at the config too.
 _EMPTY: Any = {}
 
@@ -27,15 +30,45 @@ class KafkaSection(ClientSection):
     """The consumer group. A dry run adds `-dry-run`, so it never takes partitions from a live one."""
     dead_letter_topic: KafkaName | None = None
     """Where rejected events go. The default is `topic` with `-dead` added."""
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
-    """How to log in with `username` and `password`."""
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None = None
+    """How to log in: with `username` and `password`, or for OAUTHBEARER with a token."""
+    oauth_token_file: ConfigPath | None = None
+    """For OAUTHBEARER: a file that holds the token. It is read again at each login."""
+    oauth_token_url: HttpUrl | None = None
+    """For OAUTHBEARER: an endpoint that gives tokens to the client `username` with the secret `password`."""
+    oauth_scope: str | None = None
+    """The scope to ask that endpoint for."""
+    oauth_extensions: dict[ExtensionName, ExtensionValue] = Field(default={})
+    """SASL extensions to send with the token, such as Confluent Cloud's `logicalCluster`."""
+    msk_region: Annotated[str, Field(pattern=r"^[a-z0-9-]+$")] | None = None
+    """For OAUTHBEARER: log in to Amazon MSK in this region through IAM. Needs `tls` and the extra `msk`."""
     session_seconds: Positive = 8.0
     """How long a silent controller keeps its partitions."""
+    stuck_transaction_seconds: Positive = 30.0
+    """`/readyz` and `check` fail once a producer's open transaction has held back events for this long."""
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (self.sasl_mechanism is None) != (self.username is None):
-            raise ValueError("set sasl_mechanism and username together")
+    def _check_login(self) -> Self:
+        sources = [key for key in _TOKEN_SOURCES if getattr(self, key) is not None]
+        if self.oauth_scope is not None and self.oauth_token_url is None:
+            raise ValueError("oauth_scope is only for oauth_token_url")
+        if self.sasl_mechanism != "OAUTHBEARER":
+            if sources or self.oauth_extensions:
+                key = sources[0] if sources else "oauth_extensions"
+                raise ValueError(f'{key} needs sasl_mechanism = "OAUTHBEARER"')
+            if (self.sasl_mechanism is None) != (self.username is None):
+                raise ValueError("set sasl_mechanism and username together")
+            return self
+        if len(sources) != 1:
+            raise ValueError(f"OAUTHBEARER needs exactly one of {', '.join(_TOKEN_SOURCES)}")
+        if (self.oauth_token_url is None) != (self.username is None):
+            raise ValueError("with OAUTHBEARER, set oauth_token_url and username (the client's id) together")
+        if self.msk_region is not None and not self.uses_tls:
+            raise ValueError("msk_region needs tls = true")
+        return self
+
+    @model_validator(mode="after")
+    def _check_topics(self) -> Self:
         if self.dead_letter_topic == self.topic:
             raise ValueError("dead_letter_topic must differ from topic")
         return self

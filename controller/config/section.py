@@ -62,8 +62,12 @@ class ClientSection(Section):
     key_file: ConfigPath | None = None
     """Its key, unless `cert_file` holds that too."""
 
+    @property
+    def uses_tls(self) -> bool:
+        return self.tls or self.ca_file is not None or self.cert_file is not None
+
     def tls_context(self, section: str) -> ssl.SSLContext | None:
-        if not (self.tls or self.ca_file or self.cert_file):
+        if not self.uses_tls:
             return None
         return tls_context(ssl.Purpose.SERVER_AUTH, section, self.ca_file, self.cert_file, self.key_file)
 

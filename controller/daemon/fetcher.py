@@ -1,7 +1,17 @@
-"""Brings one assignment's records and end offsets from Kafka."""
+"""Brings one assignment's records and end offsets from Kafka.
+
+The core drops a copy only when it has applied every earlier event, and it learns that from here. So two
+things must hold:
+
+- A probe reports a partition's real end, its high watermark. While an open transaction holds records back,
+  the partition stays behind, its idle clock stands still, and drops wait.
+- No offset is passed in silence. One that is not a record, a transaction's marker or an aborted record held
+  an event that compaction has erased, and the controller stops there.
+"""
 
 import asyncio
 import contextlib
+import logging
 import time
 from collections.abc import Mapping
 from operator import attrgetter
@@ -12,8 +22,12 @@ from aiokafka.errors import OffsetOutOfRangeError
 
 from controller.core.ports import Message
 from controller.daemon.health import Health
+from controller.errors import DynrepError
+from controller.kafka.compat import high_watermarks, take_withheld
 from controller.kafka.connection import DEADLINE_SECONDS, KAFKA_ERRORS
 from controller.process.lifetime import Backoff
+
+log = logging.getLogger(__name__)
 
 PROBE_SECONDS = 0.3
 PROBE_DEADLINE_SECONDS = 5.0
@@ -29,56 +43,84 @@ class OffsetsMovedError(Exception):
 
 
 class Fetched(NamedTuple):
+    """Consecutive records of one partition."""
+
     partition: int
     records: list[Message]
-    position: int
+    position: int  # the next offset that Kafka will deliver
+
+
+class Probe(NamedTuple):
+    """Where Kafka said that the partitions end."""
+
+    asked_at: float  # wall time
+    ends: dict[int, int]
 
 
 class Fetcher:
+    """Run `fetch`, `probe` and `show_offsets` side by side. They set `news` when there is more to `take`."""
+
     def __init__(
-        self, consumer: Any, topic: str, partitions: list[int], news: asyncio.Event, health: Health
+        self,
+        consumer: Any,
+        topic: str,
+        partitions: list[int],
+        news: asyncio.Event,
+        health: Health,
+        skip_lost: bool = False,
     ) -> None:
-        self._consumer, self._news, self._health = consumer, news, health
+        self._consumer = consumer
+        self._news = news
+        self._health = health
+        self._skip_lost = skip_lost
         self._partitions = {number: TopicPartition(topic, number) for number in partitions}
         self._fetched: list[Fetched] = []
         self._unparsed_bytes = 0
-        self._probe: tuple[float, dict[int, int]] | None = None
+        self._probe: Probe | None = None
         self._positions: dict[int, int] = {}
         self._applied: dict[int, int] = {}
         self._share = max(1000, MAX_BUFFERED // max(1, len(partitions)))
 
     async def stored_offsets(self) -> dict[int, range]:
+        """The offsets that each partition holds now."""
         partitions = list(self._partitions.values())
         if not partitions:
             return {}
         async with asyncio.timeout(DEADLINE_SECONDS):
             first = await self._consumer.beginning_offsets(partitions)
-            end = await self._consumer.end_offsets(partitions)
+            end = await high_watermarks(self._consumer, partitions)
         return {partition.partition: range(first[partition], end[partition]) for partition in partitions}
 
     def start(self, offsets: Mapping[int, int]) -> None:
-        self._positions, self._applied = dict(offsets), dict(offsets)
+        self._positions = dict(offsets)
+        self._applied = dict(offsets)
         for number, partition in self._partitions.items():
             self._consumer.seek(partition, offsets[number])
         self._throttle()
 
-    def take(self) -> tuple[list[Fetched], tuple[float, dict[int, int]] | None]:
-        """What has come since the last call, and the latest probe's time and end offsets."""
-        taken = self._fetched, self._probe
-        self._fetched, self._probe, self._unparsed_bytes = [], None, 0
+    def take(self) -> tuple[list[Fetched], Probe | None]:
+        """The records and the latest probe that have come since the last call."""
+        taken = (self._fetched, self._probe)
+        self._fetched = []
+        self._probe = None
+        self._unparsed_bytes = 0
         return taken
 
     def applied(self, offsets: Mapping[int, int]) -> None:
+        """Note how far the core has come, which makes room for more records."""
         self._applied = dict(offsets)
         self._throttle()
 
     def _throttle(self) -> None:
+        """Pause the partitions whose records pile up, and resume the others."""
         paused = self._consumer.paused()
         for number, partition in self._partitions.items():
-            full = self._positions[number] - self._applied[number] >= self._share
-            full = full or self._unparsed_bytes >= MAX_UNPARSED_BYTES
-            if full != (partition in paused):
-                (self._consumer.pause if full else self._consumer.resume)(partition)
+            waiting = self._positions[number] - self._applied[number]
+            full = waiting >= self._share or self._unparsed_bytes >= MAX_UNPARSED_BYTES
+            if full and partition not in paused:
+                self._consumer.pause(partition)
+            elif not full and partition in paused:
+                self._consumer.resume(partition)
 
     async def fetch(self) -> None:
         consumer = self._consumer
@@ -91,15 +133,42 @@ class Fetcher:
                 position = await consumer.position(partition)
                 if position != self._positions[number]:
                     records = batches.get(partition, [])
+                    self._check_for_loss(partition, range(self._positions[number], position), len(records))
+                    # Packed, because it runs for each record.
                     self._unparsed_bytes += sum(map(len, filter(None, map(_value, records))))
                     self._fetched.append(Fetched(number, records, position))
                     self._positions[number] = position
                     self._news.set()
             self._throttle()
 
+    def _check_for_loss(self, partition: TopicPartition, passed: range, delivered: int) -> None:
+        """Raises `DynrepError` if some of the offsets that the consumer passed are not accounted for."""
+        withheld = sum(
+            len(range(max(batch.start, passed.start), min(batch.stop, passed.stop)))
+            for batch in take_withheld(self._consumer, partition)
+        )
+        missing = len(passed) - delivered - withheld
+        if missing <= 0:
+            return
+        what = (
+            f"partition {partition.partition} lacks {missing:,} of the offsets {passed.start}-{passed.stop}: "
+            "compaction removed unread events"
+        )
+        if not self._skip_lost:
+            raise DynrepError(
+                f"{what}. Writes and deletes among them are unknown here. Set cleanup.policy=delete on the "
+                f"topic {partition.topic}. To go on, run once with --skip-lost-events until the lag is 0, "
+                "then run `dynrep verify`"
+            )
+        log.warning("skipping lost events", extra={"cause": what})
+
     async def probe(self) -> None:
-        """A dead broker gives no records and no error, so only an answer shows that a topic is idle."""
-        backoff, partitions = Backoff("kafka", max_seconds=1), list(self._partitions.values())
+        """Keep asking where the partitions end.
+
+        A dead broker gives no records and no error, so only an answer shows that a topic is idle.
+        """
+        backoff = Backoff("kafka", max_seconds=1)
+        partitions = list(self._partitions.values())
         self._health.has["kafka"] = True
         if not partitions:
             await asyncio.Future()
@@ -107,19 +176,19 @@ class Fetcher:
             asked_at = time.time()
             try:
                 async with asyncio.timeout(PROBE_DEADLINE_SECONDS):
-                    ends = await self._consumer.end_offsets(partitions)
+                    ends = await high_watermarks(self._consumer, partitions)
             except KAFKA_ERRORS as error:
                 self._health.has["kafka"] = False
                 await backoff.failed(error)
                 continue
             backoff.succeeded()
             self._health.has["kafka"] = True
-            self._probe = asked_at, {partition.partition: end for partition, end in ends.items()}
+            self._probe = Probe(asked_at, {partition.partition: end for partition, end in ends.items()})
             self._news.set()
             await asyncio.sleep(PROBE_SECONDS)
 
     async def show_offsets(self) -> None:
-        """For other people's lag tools. The catalog's offsets are the ones that count."""
+        """Commit the group's offsets, for other people's lag tools. Only the catalog's offsets count."""
         shown: dict[int, int] = {}
         while True:
             await asyncio.sleep(GROUP_COMMIT_SECONDS)

@@ -16,6 +16,7 @@ from controller.core.ports import Settings
 from controller.daemon.collector import CatalogCollector
 from controller.daemon.health import Health
 from controller.daemon.loop import ControlLoop
+from controller.daemon.topic_watch import TopicWatch
 from controller.daemon.worker import Worker
 from controller.errors import DynrepError
 from controller.mqtt.site_link import SiteLink
@@ -45,7 +46,9 @@ async def run_controller(
     gc.set_threshold(10_000, 2, 2000)
     health = Health(config.run.stall_seconds, ["catalog", "kafka", *([] if settings.dry_run else ["mqtt"])])
     link = SiteLink(config.mqtt, settings.terms.prices.sites, lambda up: health.has.update(mqtt=up))
+    watch = TopicWatch(config.kafka, health)
     registry = CollectorRegistry()
+    registry.register(watch)
     ProcessCollector(registry=registry)
     with contextlib.ExitStack() as stack:
         if not settings.shared:
@@ -57,7 +60,7 @@ async def run_controller(
         stack.enter_context(serve_metrics(config.metrics.host, config.metrics.port, registry, checks))
 
         loop = ControlLoop(config, settings, worker, link, health, skip_lost)
-        tasks: list[Coroutine[Any, Any, None]] = [loop.run(promote)]
+        tasks: list[Coroutine[Any, Any, None]] = [loop.run(promote), watch.run()]
         if not settings.dry_run:
             tasks.append(link.run())
         if config.audit.enabled:

@@ -15,6 +15,8 @@ from aiokafka.protocol.metadata import MetadataRequest
 from controller.config.model import KafkaSection
 from controller.config.section import read_secret
 from controller.errors import UsageError
+from controller.kafka.compat import cluster_client
+from controller.kafka.tokens import token_provider
 
 DEADLINE_SECONDS = 15.0
 CLOSE_SECONDS = 3.0
@@ -42,16 +44,19 @@ def client_options(kafka: KafkaSection) -> dict[str, Any]:
         "security_protocol": "SSL" if context else "PLAINTEXT",
     }
     if kafka.sasl_mechanism is not None:
-        password = read_secret(kafka.password, kafka.password_file, "kafka.password")
-        if password is None:
-            raise UsageError("kafka.password: needed with kafka.sasl_mechanism")
-        options |= {
-            "security_protocol": f"SASL_{options['security_protocol']}",
-            "sasl_mechanism": kafka.sasl_mechanism,
-            "sasl_plain_username": kafka.username,
-            "sasl_plain_password": password,
-        }
+        options["security_protocol"] = "SASL_SSL" if context else "SASL_PLAINTEXT"
+        options["sasl_mechanism"] = kafka.sasl_mechanism
+        options |= _credentials(kafka)
     return options
+
+
+def _credentials(kafka: KafkaSection) -> dict[str, Any]:
+    if kafka.sasl_mechanism == "OAUTHBEARER":
+        return {"sasl_oauth_token_provider": token_provider(kafka)}
+    password = read_secret(kafka.password, kafka.password_file, "kafka.password")
+    if password is None:
+        raise UsageError("kafka.password: needed with kafka.sasl_mechanism")
+    return {"sasl_plain_username": kafka.username, "sasl_plain_password": password}
 
 
 def open_consumer(kafka: KafkaSection, **options: Any) -> contextlib.AbstractAsyncContextManager[Any]:
@@ -76,7 +81,7 @@ async def _running(client: Any, kafka: KafkaSection) -> AsyncIterator[Any]:
         await asyncio.wait([stopping], timeout=CLOSE_SECONDS)
         stopping.cancel()
         await asyncio.gather(stopping, return_exceptions=True)
-        await (getattr(client, "client", None) or client._client).close()
+        await cluster_client(client).close()
 
 
 async def _start(client: Any, kafka: KafkaSection) -> None:

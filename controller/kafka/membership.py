@@ -8,7 +8,7 @@ from typing import Any
 from aiokafka import ConsumerRebalanceListener
 
 from controller.config.model import KafkaSection
-from controller.kafka.bare_records import bare
+from controller.kafka.compat import BareRecords, leave_group_on_stop
 from controller.kafka.connection import open_consumer
 
 
@@ -35,7 +35,7 @@ async def join_group(kafka: KafkaSection, group: str, instance: str | None) -> A
     """With an `instance`, a process takes its crashed predecessor's place without waiting for a timeout."""
     async with open_consumer(
         kafka,
-        value_deserializer=bare,
+        value_deserializer=BareRecords(note_withheld=True),
         group_id=group,
         group_instance_id=instance,
         session_timeout_ms=int(kafka.session_seconds * 1000),
@@ -50,4 +50,4 @@ async def join_group(kafka: KafkaSection, group: str, instance: str | None) -> A
             yield membership
         finally:
             # A static member would stay in the group after a clean stop, and keep a new catalog waiting.
-            consumer._coordinator._group_instance_id = None
+            leave_group_on_stop(consumer)

@@ -10,7 +10,10 @@ from aiokafka.errors import OffsetOutOfRangeError
 
 from controller.config.model import KafkaSection
 from controller.errors import DynrepError, UsageError
+from controller.kafka.compat import cluster_client
 from controller.kafka.connection import DEADLINE_SECONDS, KAFKA_ERRORS
+from controller.kafka.hazards import OpenTransactions, describe_transactions, read_cleanup
+from controller.sources.files.tally import warn
 
 BATCH_RECORDS = 10_000
 
@@ -34,18 +37,26 @@ def reaching(kafka: KafkaSection) -> Iterator[None]:
 async def list_partitions(client: Any, topic: str) -> list[int]:
     """Empty for a missing topic. Asks for all topics, because asking for one by name can create it."""
     async with asyncio.timeout(DEADLINE_SECONDS):
-        cluster = await (getattr(client, "client", None) or client._client).fetch_all_metadata()
+        cluster = await cluster_client(client).fetch_all_metadata()
     return sorted(cluster.partitions_for_topic(topic) or ())
 
 
 async def stored_offsets(consumer: Any, topic: str) -> dict[int, range]:
-    """What each partition holds now."""
-    partitions = [TopicPartition(topic, number) for number in await list_partitions(consumer, topic)]
-    if not partitions:
+    """What can be read of each partition now. Warns on standard error if that is not all of its events."""
+    numbers = await list_partitions(consumer, topic)
+    if not numbers:
         raise UsageError(f"the topic {topic} does not exist, or this user may not read it")
+    partitions = [TopicPartition(topic, number) for number in numbers]
     async with asyncio.timeout(DEADLINE_SECONDS):
         consumer.assign(partitions)
-        first, end = await consumer.beginning_offsets(partitions), await consumer.end_offsets(partitions)
+        # Before the offsets are read, so that a transaction that ends in between is not missed.
+        if transactions := await OpenTransactions(consumer, topic).look(numbers):
+            warn(f"{describe_transactions(topic, transactions)}; what it holds back is not read")
+        first = await consumer.beginning_offsets(partitions)
+        end = await consumer.end_offsets(partitions)
+    with contextlib.suppress(*KAFKA_ERRORS):  # reading needs no answer to this
+        if (cleanup := await read_cleanup(consumer, topic)).compacted:
+            warn(cleanup.sentence)
     return {partition.partition: range(first[partition], end[partition]) for partition in partitions}
 
 

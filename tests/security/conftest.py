@@ -3,6 +3,7 @@ import json
 import pytest
 
 from controller.config.load import load_config
+from tests.security.brokers import PASSWORD, USER, SecureKafka
 from tests.security.certificates import Authority
 
 BASE = 'origin = "a"\n[prices]\ntransfer = 1\n[sites.a]\nstorage = 1\n'
@@ -17,6 +18,18 @@ def authority(tmp_path_factory):
 @pytest.fixture(scope="session")
 def stranger(tmp_path_factory):
     return Authority(tmp_path_factory.mktemp("stranger"))
+
+
+@pytest.fixture(scope="package")
+def broker(authority):
+    with SecureKafka(authority, USER, PASSWORD) as kafka:
+        yield kafka
+
+
+@pytest.fixture
+def section(broker, load_section):
+    """The `kafka` section for one of the broker's listeners."""
+    return lambda listener, **keys: load_section("kafka", bootstrap_servers=broker.address(listener), **keys)
 
 
 @pytest.fixture

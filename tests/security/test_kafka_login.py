@@ -9,24 +9,11 @@ from aiokafka import TopicPartition
 
 from controller.errors import UsageError
 from controller.kafka.connection import KAFKA_ERRORS, open_consumer, open_producer
-from tests.security.brokers import SecureKafka
+from tests.security.brokers import PASSWORD, USER
 from tests.servers.process import HOST, free_port
 
-USER = "dynrep"
-PASSWORD = "right-5ecret"
 WRONG = "wrong-5ecret"
 MECHANISMS = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
-
-
-@pytest.fixture(scope="module")
-def broker(authority):
-    with SecureKafka(authority, USER, PASSWORD) as kafka:
-        yield kafka
-
-
-@pytest.fixture
-def section(broker, load_section):
-    return lambda listener, **keys: load_section("kafka", bootstrap_servers=broker.address(listener), **keys)
 
 
 async def assert_carries_an_event(broker, kafka):

@@ -7,6 +7,7 @@ import subprocess
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic, RecordsToDelete
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import KafkaError, for_code
 
 from tests.servers.kafka_jars import kafka_jars
@@ -35,6 +36,7 @@ SETTINGS = {
     # Tests write events with old timestamps.
     "log.retention.ms": -1,
     "log.cleaner.dedupe.buffer.size": 2**21,
+    "log.cleaner.backoff.ms": 200,
     "log.index.size.max.bytes": 2**20,
     "num.network.threads": 1,
     "num.io.threads": 4,
@@ -96,6 +98,11 @@ class Kafka(Server):
     def add_partitions(self, topic, total):
         self._administer(lambda admin: admin.create_partitions({topic: NewPartitions(total)}))
         run_blocking(self._until_served(topic, total))
+
+    def set_cleanup_policy(self, topic, policy):
+        """Also puts the topic's other settings back to their defaults."""
+        resource = ConfigResource(ConfigResourceType.TOPIC, topic, {"cleanup.policy": policy})
+        self._administer(lambda admin: admin.alter_configs([resource]))
 
     def delete_records(self, topic, partition, before_offset):
         """What retention does."""
