@@ -98,7 +98,7 @@ class Comparison:
         for policy in policies:
             listener = None if self._placers else on_decision
             if own_requests and terms.prices.has_fees and policy not in BASELINES:
-                self._own_requests[policy] = OwnRequests(terms.prices, terms.served_remotely)
+                self._own_requests[policy] = OwnRequests(terms)
                 listener = _both(self._own_requests[policy].add, listener)
             self._placers.append(Placer(replace(terms, policy=policy), Ledger(), listener))
 

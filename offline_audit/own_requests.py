@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from policies.events import Decision
 from policies.prices import Prices
+from policies.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,12 @@ class Requests:
     gets: int = 0
     puts: int = 0
 
-    def fees(self, prices: Prices, site: str) -> float:
-        return self.gets * prices.get_fees.get(site, 0.0) + self.puts * prices.put_fees.get(site, 0.0)
+    def fees(self, prices: Prices) -> dict[str, float]:
+        """What they cost at each site."""
+        return {
+            site: self.gets * prices.get_fees.get(site, 0.0) + self.puts * prices.put_fees.get(site, 0.0)
+            for site in prices.sites
+        }
 
 
 ADOPTION = Requests(gets=4)
@@ -29,33 +34,50 @@ RECEIVING = Requests(gets=4, puts=1)
 DROPPING = Requests(gets=5)
 VOUCHING = Requests(gets=4)
 
-_BIRTHS = ("first_seen", "written")
-_ENDS = ("overwritten", "deleted")
-
 
 class OwnRequests:
-    """Adds up one policy's requests from its decisions."""
+    """Adds up the fees for one policy's requests, from its decisions."""
 
-    def __init__(self, prices: Prices, served_remotely: bool) -> None:
-        self.fees = 0.0  # beyond those in the ledger
-        self._prices = prices
-        self._served_remotely = served_remotely
+    def __init__(self, terms: Terms) -> None:
+        self.fees = 0.0  # beyond those that the ledger has
+        self._terms = terms
+        self._holders: dict[str, list[str]] = {}  # by object
+        prices = terms.prices
+        self._adoption = ADOPTION.fees(prices)
+        self._sending = SENDING.fees(prices)
+        self._receiving = RECEIVING.fees(prices)
+        self._dropping = DROPPING.fees(prices)
+        self._vouching = VOUCHING.fees(prices)
 
     def add(self, decision: Decision) -> None:
-        prices = self._prices
-        site = decision.site
         if decision.command == "drop":
-            self.fees += DROPPING.fees(prices, site)
-            if decision.reason != "deleted":
-                # A decision does not name the site that vouches, so take the most expensive.
-                others = (other for other in prices.sites if other != site)
-                self.fees += max((VOUCHING.fees(prices, other) for other in others), default=0.0)
-        elif decision.source is None:
-            if decision.reason in _BIRTHS:
-                self.fees += ADOPTION.fees(prices, site)
-        elif decision.reason != "remote_read":
-            if self._served_remotely:  # the source's GET is in the total or in the second transfer
-                booked = prices.transfer_cost(decision.source, site, 0)
-            else:
-                booked = decision.cost - prices.read_cost(decision.source, site, decision.size)
-            self.fees += SENDING.fees(prices, decision.source) + RECEIVING.fees(prices, site) - booked
+            self._drop(decision)
+        elif decision.command == "create":
+            self._create(decision)
+        elif decision.source is not None and decision.reason != "remote_read":
+            self._transfer(decision, decision.source)
+
+    def _create(self, decision: Decision) -> None:
+        holders = self._holders.setdefault(decision.object, [])
+        if not holders:  # any later copy was counted with its transfer
+            self.fees += self._adoption[decision.site]
+        holders.append(decision.site)
+
+    def _transfer(self, decision: Decision, source: str) -> None:
+        prices = self._terms.prices
+        site = decision.site
+        if self._terms.served_remotely:  # the source's GET is in the total or in the second transfer
+            booked = prices.transfer_cost(source, site, 0)
+        else:
+            booked = decision.cost - prices.read_cost(source, site, decision.size)
+        self.fees += self._sending[source] + self._receiving[site] - booked
+
+    def _drop(self, decision: Decision) -> None:
+        holders = self._holders[decision.object]
+        holders.remove(decision.site)
+        self.fees += self._dropping[decision.site]
+        # A decision does not say which site vouches, so the most expensive that could is taken.
+        if decision.reason == "overwritten":
+            self.fees += max(self._vouching.values())
+        elif decision.reason != "deleted":
+            self.fees += max(self._vouching[holder] for holder in holders)

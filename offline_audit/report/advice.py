@@ -157,7 +157,26 @@ class _Advisor:
         return saving.amount * MONTH_SECONDS / self._seconds if self._seconds else 0.0
 
     def _cautions(self, chosen: Saving) -> list[str]:
-        return [*self._on_policy(chosen), *self._on_caches(chosen), *self._on_tiering(chosen)]
+        return [
+            *self._on_tiering(chosen),
+            *self._on_moving_by_hand(chosen),
+            *self._on_caches(chosen),
+            *self._on_policy(chosen),
+        ]
+
+    def _on_moving_by_hand(self, chosen: Saving) -> list[str]:
+        """No baseline moves the data to a cheaper site once and for all, though an engineer could."""
+        ledger = self._result.ledgers[chosen.policy]
+        site = max(ledger.accounts, key=lambda name: ledger.accounts[name].size_bytes)
+        at_home = self._result.ledgers["home"]
+        born_there = at_home.accounts[site].size_bytes if site in at_home.accounts else 0
+        gained = ledger.accounts[site].size_bytes - born_there
+        if gained <= ledger.size_bytes / 2:
+            return []
+        return [
+            f"{chosen.policy} ends with most of the data moved to {site}. Keeping it there in the first"
+            " place, which no baseline tries, may save as much."
+        ]
 
     def _on_policy(self, chosen: Saving) -> list[str]:
         """Why this policy, if the table shows a cheaper or a safer one."""

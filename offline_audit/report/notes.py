@@ -82,7 +82,8 @@ def _on_bill(result: Result, terms: Terms) -> Iterator[str]:
     if terms.served_remotely:
         yield (
             "These events come from logs, so each miss was served remotely, and making its copy takes a"
-            " second transfer. The bills include it, those of the baselines too."
+            " second transfer. The bills include it, those of the baselines too. Later reads are taken to"
+            " use that copy at once, so logs that arrive late will save less."
         )
     if result.range_reads:
         yield (

@@ -64,6 +64,55 @@ def test_the_bill_can_be_recomputed_from_the_commands(dynrep, folder):
     assert result == replay_json(dynrep, "-", *flags, input=as_csv(events))
 
 
+def test_the_commands_give_the_bill_with_ranges_and_fees(dynrep, folder):
+    get_fee, put_fee = 700, 1900
+    (folder / "c.toml").write_text(
+        CONFIG.replace("[prices]", f"[prices]\nget_fee = {get_fee}\nput_fee = {put_fee}")
+    )
+    events = mixed_events(2000)
+    rows = [
+        {"time": e.time, "object": e.object, "site": e.site, "size": e.size, "op": e.op}
+        | ({"sent": e.size // 4} if e.op == "read" and number % 2 else {})
+        for number, e in enumerate(events)
+    ]
+    trace = "\n".join(map(json.dumps, rows))
+    reasons = set()
+    for policy in ("simple", "home"):
+        result = replay_json(dynrep, "-", "--policy", policy, "--commands", "out.jsonl", input=trace)
+        decisions = map(json.loads, (folder / "out.jsonl").read_text().splitlines())
+        transfers = [decision for decision in decisions if decision["command"] == "transfer"]
+        for transfer in transfers:
+            cost = TRANSFER * transfer.get("sent", transfer["size"])
+            cost += {"remote_read": 0, "miss": put_fee}.get(transfer["reason"], put_fee + get_fee)
+            assert transfer.get("cost", 0) == pytest.approx(cost)
+            reasons.add((transfer["reason"], "sent" in transfer))
+        total = sum(transfer.get("cost", 0) for transfer in transfers)
+        assert total == pytest.approx(result["policies"][policy]["transfer"])
+    assert len(reasons) == 4  # a miss, a move, and whole and partial remote reads
+
+
+def test_a_split_download_is_no_saving(dynrep, folder):
+    (folder / "c.toml").write_text(f'{CONFIG}[source.networks]\neu = ["0.0.0.0/0"]\n')
+    log = "\n".join([s3_line(status="206 -", sizes="100 2500")] * 25 + [s3_line(status="404 NoSuchKey")])
+    done = dynrep.run("replay", "-", "-c", "c.toml", "--report", "r.html", input=log)
+    assert "more than the cheapest baseline" in done.stdout.splitlines()[0]
+    for text in (done.stdout, (folder / "r.html").read_text()):
+        assert "Ignored 1 request" in text
+        assert "Do without dynrep." in text
+
+    result = replay_json(dynrep, "-", "--baselines", input=log)
+    zuo = result["policies"]["zuo"]
+    assert (result["cheapest_baseline"], result["bound"]) == ("home", None)
+    assert zuo["saving"] == 1 - zuo["bill"] / result["policies"]["home"]["total"] < 0
+
+
+def test_a_changed_size_is_a_warning_beside_json(dynrep, folder):
+    rows = "time,object,site,size\n0,a,us,1\n1,a,eu,9\n2,a,eu,9\n"
+    done = dynrep.run("replay", "-", "-c", "c.toml", "--json", input=rows)
+    assert "2 reads gave another size" in done.stderr
+    assert json.loads(done.stdout)["other_sizes"] == 2
+
+
 def test_a_detected_log_pays_a_second_transfer_outside_the_ratio(dynrep, folder):
     (folder / "c.toml").write_text(f'{CONFIG}[source.networks]\neu = ["0.0.0.0/0"]\n')
     result = replay_json(dynrep, "-", "--until", str(TIME + 1), input=f"{s3_line()}\n{s3_line()}")
@@ -86,6 +135,7 @@ def test_no_event_gives_no_ratio(dynrep, folder):
         ("t.csv --policy best", "unknown policy 'best'"),
         ("t.csv missing.csv --commands old --report new", "cannot read missing.csv"),
         ("t.csv --report nowhere/r.html", "cannot write nowhere/r.html"),
+        ("t.csv --report r.html --no-baselines", "does not go with --no-baselines"),
         ("t.csv --topic events", "one of the two"),
     ],
 )
