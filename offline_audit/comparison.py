@@ -175,11 +175,14 @@ class Comparison:
             if number is None:
                 number = self._add_object(event.object)
             frontier = frontiers[number]
-            if frontier is None or event.op != "read":
-                judged.append((number, self._change(number, event, now), event, now))
-                continue
-            # A read of a live version leaves nothing to judge.
-            judged.append((number, "read", event, now))
+            if frontier is not None and event.op == "read":  # a read of a live version needs no judging
+                judged.append((number, "read", event, now))
+            else:
+                verdict = self._change(number, event, now)
+                judged.append((number, verdict, event, now))
+                frontier = frontiers[number]
+                if verdict != "first_read" or frontier is None:
+                    continue
             read.append(frontier)
             sites.append(event.site)
             times.append(now)
@@ -206,21 +209,20 @@ class Comparison:
             return verdict
         if (frontier := self._frontiers[number]) is not None:
             self._waiting_ends.append((frontier, now))
-        self._frontiers[number], _ = self._optimum.apply(None, verdict, event, now)
-        if verdict == "write":
-            self._homes.add(event.site)
-        elif verdict == "first_read":
-            home = self._terms.first_seen_at(event)
-            self._homes.add(home)
-            if home != event.served_by:
-                self._assumed_at_origin += 1
-            if event.sent is not None and event.sent < event.size:
-                self._range_reads += 1
+        if verdict == "delete":
+            self._frontiers[number] = None
+            return verdict
+        home = event.site if verdict == "write" else self._terms.first_seen_at(event)
+        self._frontiers[number] = self._optimum.birth(home, event.size, now, event.object)
+        self._homes.add(home)
+        if verdict == "first_read" and home != event.served_by:
+            self._assumed_at_origin += 1
         return verdict
 
     def _catch_up_optimum(self) -> None:
         waiting = self._waiting_reads
-        read_in_bulk(self._optimum, self._terms.prices, waiting.frontiers, waiting.sites, waiting.times)
+        prices = self._terms.prices
+        read_in_bulk(self._optimum, prices, waiting.frontiers, waiting.sites, waiting.times, waiting.sents)
         self._ended += fsum(self._optimum.cost(frontier, now) for frontier, now in self._waiting_ends)
         self._waiting_reads = _WaitingReads()
         self._waiting_ends = []

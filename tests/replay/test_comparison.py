@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import msgspec
 import pytest
 
 from offline_audit import comparison
@@ -54,7 +55,11 @@ def costs(result):
 def test_every_prefix_equals_the_plain_steps(monkeypatch, name, batch):
     monkeypatch.setattr(comparison, "BATCH_EVENTS", batch)
     monkeypatch.setattr(comparison, "MAX_WAITING_READS", batch)
-    timed = [(event, event.time) for event in mixed_events(4000, seed=batch)]
+    events = mixed_events(4000, seed=batch)
+    events[::3] = [
+        msgspec.structs.replace(event, sent=event.size // 3, served_by="us") for event in events[::3]
+    ]
+    timed = [(event, event.time) for event in events]
     engine = Comparison(TERMS[name], ["wang", "zuo"])
     for stop in (2000, 4000):
         engine.feed(timed[stop - 2000 : stop])
