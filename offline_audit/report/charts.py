@@ -134,7 +134,9 @@ def _round_times(start: float, end: float, least_seconds: float) -> Iterator[tup
     """Round times at least `least_seconds` apart, each with its label."""
     step = next((step for step in _TIME_STEPS if step >= least_seconds), None)
     if step is None:
-        yield from _round_months(start, end, ceil(least_seconds / (31 * DAY)))
+        months = ceil(least_seconds / (31 * DAY))
+        step_months = next((count for count in (1, 2, 3, 4, 6) if count >= months), 12 * ceil(months / 12))
+        yield from _round_months(start, end, step_months)
         return
     for time in range(ceil(start / step) * step, floor(end) + 1, step):
         if step < MINUTE:

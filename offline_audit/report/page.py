@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
 from offline_audit.comparison import Result
-from offline_audit.report.advice import recommend
+from offline_audit.report.advice import Recommendation, recommend
 from offline_audit.report.costs import cost_table
 from offline_audit.report.details import by_site, objects, over_time
 from offline_audit.report.figures import count_text, money, span_text, time_text
@@ -41,10 +41,12 @@ def render_page(
     """
     result = results[-1]
     lead = next(iter(result.ledgers))
+    advice = recommend(result, terms, start)
     body = [_header(result, terms, start)]
     if result.events:
         body += [
             _headlines(result, terms),
+            _verdict(advice),
             _costs(result, terms),
             over_time(results, start),
             by_site(result, lead, terms),
@@ -52,7 +54,7 @@ def render_page(
         ]
     if notes := notes_on(result, terms, start, input_notes):
         body.append(section("What these figures rest on", tag("ul", (tag("li", note) for note in notes))))
-    if (advice := recommend(result, terms, start)) is not None:
+    if advice is not None:
         reasons = tag("p", " ".join(advice.reasons))
         body.append(section("Recommendation", tag("p", advice.summary, class_="advice"), reasons))
 
@@ -89,6 +91,13 @@ def _headlines(result: Result, terms: Terms) -> Markup:
     words = f"for the cheapest baseline: {baseline_words(baseline, terms)}"
     tiles.append(tag("p", tag("b", money(result.spent(baseline))), words))
     return tag("div", tiles, class_="tiles")
+
+
+def _verdict(advice: Recommendation | None) -> Markup:
+    """Repeats the recommendation under the headlines, so that nobody reads a saving without it."""
+    if advice is None:
+        return Markup()
+    return tag("p", tag("b", advice.summary), " The reasons are at the end of this page.", class_="verdict")
 
 
 def _tone(saving: Saving) -> str:
