@@ -1,6 +1,7 @@
 VENV := .venv
 DEMO_VENV := .venv-demo
 BENCH_VENV := .venv-bench
+INTEROP_VENV := .cache/venv-interop
 BIN := $(VENV)/bin
 # One more than two cores, because many tests wait for servers.
 WORKERS ?= 3
@@ -8,7 +9,7 @@ PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: docs bench faults help demo test lint setup simulate servers clean
+.PHONY: docs bench faults interop help demo test lint setup simulate servers clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
@@ -27,6 +28,7 @@ lint: $(VENV)/.installed ## Check style, types and layers
 
 setup: $(VENV)/.installed ## Install the venv and the servers that the tests start
 	@sh tests/servers/install.sh kafka mosquitto postgres prometheus deploy
+	@sh tests/servers/install_seaweedfs.sh $(BIN)
 	@$(BIN)/python -m tests.servers.kafka_jars
 
 simulate: $(VENV)/.installed ## Run the core and the agents under simulated faults (ARGS=--help)
@@ -38,20 +40,27 @@ servers: $(VENV)/.installed ## Run Kafka and Mosquitto until Ctrl-C (ARGS=--help
 faults: setup ## Inject 100 faults into a running deployment and judge it (ARGS=--help)
 	@$(BIN)/python -m tests.faults $(ARGS)
 
+interop: $(INTEROP_VENV)/.installed ## Test against MinIO, Azurite, Kubernetes and more. Needs micromamba
+	@sh tests/interop/install.sh
+	@sh tests/servers/install.sh kafka mosquitto postgres prometheus alertmanager deploy
+	@$(INTEROP_VENV)/bin/python -m tests.servers.kafka_jars
+	$(INTEROP_VENV)/bin/pytest tests/interop --numprocesses $(WORKERS) --dist loadfile $(ARGS)
+
 bench: setup $(BENCH_VENV)/.installed ## Measure speed and memory (ARGS=--help)
 	@$(BENCH_VENV)/bin/python -m benchmarks $(ARGS)
 
 docs: $(VENV)/.installed ## Write the config reference and the JSON Schemas
 	@$(BIN)/python -m tests.docs.generate
 
-clean: ## Remove the venvs, the Kafka jars and the tools' caches
+clean: ## Remove the venvs, the servers in .cache and the tools' caches
 	rm -rf $(VENV) $(DEMO_VENV) $(BENCH_VENV) .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
 	find . -name __pycache__ -type d -prune -exec rm -rf {} +
 
 $(VENV)/.installed: EXTRA := dev
 $(DEMO_VENV)/.installed: EXTRA := demo
 $(BENCH_VENV)/.installed: EXTRA := bench
-$(VENV)/.installed $(DEMO_VENV)/.installed $(BENCH_VENV)/.installed: pyproject.toml
+$(INTEROP_VENV)/.installed: EXTRA := interop
+$(addsuffix /.installed,$(VENV) $(DEMO_VENV) $(BENCH_VENV) $(INTEROP_VENV)): pyproject.toml
 	@echo "Installing .[$(EXTRA)] into $(@D)" >&2
 	@$(@D)/bin/python -m pip --version >/dev/null 2>&1 || { \
 		for python in $(PYTHON) ""; do \

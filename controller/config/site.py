@@ -23,6 +23,9 @@ from controller.config.section import (
 )
 from controller.errors import UsageError
 
+_AZURE_ONLINE_TIERS = ("Hot", "Cool", "Cold")
+_S3_OFFLINE_CLASSES = ("GLACIER", "DEEP_ARCHIVE")
+
 
 def _location(value: Any, info: ValidationInfo) -> Path | str:
     """A folder as a path, or a bucket as its URL."""
@@ -56,6 +59,8 @@ class SiteSection(SitePrices):
     """The region of an S3 bucket."""
     store_credentials_file: ConfigPath | None = None
     """A file with the bucket's credentials. Without it they come from the environment."""
+    storage_class: Annotated[str, Field(pattern=r"^\w+$")] | None = None
+    """The class or tier of the copies made in the bucket, such as `STANDARD_IA`, `NEARLINE` or `Cool`."""
     state: ConfigPath | None = None
     """The folder for the agent's records. Needed with a bucket; by default `.dynrep` in a folder store."""
     url: HttpUrl | None = None
@@ -63,10 +68,18 @@ class SiteSection(SitePrices):
 
     @model_validator(mode="after")
     def _check_store(self) -> Self:
-        for key in ("store_endpoint", "store_region", "store_credentials_file"):
+        for key in ("store_endpoint", "store_region", "store_credentials_file", "storage_class"):
             if getattr(self, key) is not None and isinstance(self.store, Path):
                 raise ValueError(f"{key} is only for a bucket, and store is a folder")
+        if self.storage_class is not None:
+            self._check_storage_class(self.storage_class)
         return self
+
+    def _check_storage_class(self, storage_class: str) -> None:
+        if str(self.store).startswith("az://") and storage_class not in _AZURE_ONLINE_TIERS:
+            raise ValueError(f"storage_class must be one of {', '.join(_AZURE_ONLINE_TIERS)} on Azure")
+        if storage_class.upper() in _S3_OFFLINE_CLASSES:
+            raise ValueError(f"storage_class cannot be {storage_class}, whose objects cannot be read at once")
 
 
 def find_site(sites: Mapping[str, SiteSection], wanted: str) -> tuple[str, SiteSection]:

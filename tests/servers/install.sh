@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs the system packages that the named servers lack: kafka, mosquitto, postgres, prometheus.
+# Installs the system packages that the named servers lack: kafka, mosquitto, postgres, prometheus, alertmanager.
 # `deploy` stands for the tools that the tests of deploy/ need.
 set -eu
 PATH="$PATH:/usr/sbin:/usr/local/sbin"
@@ -21,6 +21,7 @@ missing() {
         mosquitto) { has mosquitto && has mosquitto_passwd; } || printf ' mosquitto' ;;
         postgres) has initdb || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || printf ' postgresql' ;;
         prometheus) { has prometheus && has promtool; } || printf ' prometheus' ;;
+        alertmanager) has prometheus-alertmanager || has alertmanager || printf ' prometheus-alertmanager' ;;
         deploy)
             has openssl || printf ' openssl'
             [ "$(uname)" != Linux ] || has systemd-analyze || printf ' systemd'
@@ -70,7 +71,7 @@ echo "Installing$packages" >&2
 apt install -y --no-install-recommends $packages >&2
 for package in $packages; do
     case $package in
-    mosquitto | postgresql | prometheus)
+    mosquitto | postgresql | prometheus | prometheus-alertmanager)
         [ ! -d /run/systemd/system ] || $sudo systemctl --quiet disable --now "$package"
         ;;
     esac

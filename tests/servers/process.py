@@ -100,6 +100,7 @@ def run_blocking(coroutine):
 def find_program(name, *folders):
     search = [
         *folders,
+        *(ROOT / ".cache" / tools / "bin" for tools in ("interop", "seaweedfs")),
         Path(sys.executable).parent,
         os.environ.get("PATH", ""),
         "/usr/sbin",
@@ -107,7 +108,7 @@ def find_program(name, *folders):
     ]
     found = shutil.which(name, path=os.pathsep.join(map(str, search)))
     if found is None:
-        raise ServerError(f"{name} is not installed: run `make setup`")
+        raise ServerError(f"{name} is not installed: `make setup` or `make interop` installs it")
     return found
 
 

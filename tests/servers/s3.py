@@ -4,6 +4,7 @@ import contextlib
 import json
 import secrets
 import signal
+import subprocess
 from datetime import timedelta
 from pathlib import Path
 
@@ -53,9 +54,11 @@ class S3(Server):
             "s3.config": self.folder / "s3.json",
             "s3.port": self.port,
             "s3.port.iceberg": 0,
-            "s3.port.lance": 0,
         }
-        return [find_program("weed"), "server", "-filer", "-s3", *(f"-{k}={v}" for k, v in flags.items())]
+        weed = find_program("weed")
+        if "s3.port.lance" in subprocess.run([weed, "server", "-h"], capture_output=True, text=True).stderr:
+            flags["s3.port.lance"] = 0  # only newer releases open this port
+        return [weed, "server", "-filer", "-s3", *(f"-{k}={v}" for k, v in flags.items())]
 
     def options(self):
         options = super().options()

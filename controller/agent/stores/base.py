@@ -16,9 +16,23 @@ class StoreFullError(StoreError):
     """The disk is full, or a quota is used up."""
 
 
+class ArchivedError(StoreError):
+    """The object is in an archive tier. `stat` and `remove` work on it, but nothing that reads it does."""
+
+
 class BadNameError(StoreError):
+    """The store refuses this one name."""
+
+    _PROBLEM = "cannot hold"
+
     def __init__(self, name: str, cause: str) -> None:
-        super().__init__(f"the store cannot hold {name[:200]!r}: {cause}")
+        super().__init__(f"the store {self._PROBLEM} {name[:200]!r}: {cause}")
+
+
+class UnreadableError(BadNameError):
+    """A listing could not look at this one name. Its bytes may well be there."""
+
+    _PROBLEM = "cannot read"
 
 
 class ChangedError(Exception):
@@ -121,4 +135,7 @@ class Store(Protocol):
         """Undo `set_aside`. Raises `ChangedError` if the name is taken or nothing is under `key`."""
 
     def list(self, prefix: str = "") -> AsyncGenerator[tuple[str, Entry | BadNameError], None]:
-        """Everything whose name starts with `prefix`, in no stated order."""
+        """Everything whose name starts with `prefix`, in no stated order.
+
+        A name that is refused or cannot be looked at comes with its error, and the listing goes on.
+        """

@@ -1,4 +1,10 @@
-"""A store in an S3, Google Cloud Storage or Azure bucket. Each object keeps its own key."""
+"""A store in an S3, Google Cloud Storage or Azure bucket. Each object keeps its own key.
+
+Bytes on their way in are staged in a local folder, so only checked ones reach the bucket. Every range that is
+read is compared with the entry that the caller holds, so two versions never mix. A delete follows a HEAD that
+shows the very bytes that the caller means; a stranger's write between the two requests is the one race that
+remains. Bytes that are set aside are copied to `.dynrep/aside/KEY/` in full before the original is deleted.
+"""
 
 import asyncio
 import contextlib
@@ -7,43 +13,42 @@ import logging
 import secrets
 from collections.abc import AsyncGenerator, AsyncIterable, Sequence
 from pathlib import Path
-from typing import Any
-
-from obstore.exceptions import InvalidPathError, PermissionDeniedError
 
 from controller.agent.stores import names
 from controller.agent.stores.base import (
     CHUNK_BYTES,
+    ArchivedError,
     BadNameError,
     ChangedError,
     Entry,
     OldVersions,
     Staged,
     StoreError,
-    Usage,
+    UnreadableError,
 )
-from controller.agent.stores.cloud import Client, describe, translated
+from controller.agent.stores.bucket_client import STAMP, BucketClient
 from controller.agent.stores.disk import empty_folder, on_disk, spool
+from controller.agent.stores.listing import ListedKey
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
-from controller.agent.stores.upload import PART_BYTES, Uploader
+from controller.agent.stores.upload import PART_BYTES
 from controller.sources.event_json import MAX_NAME_BYTES
 
 log = logging.getLogger(__name__)
-# An ETag cannot tell our upload from someone else's of the same bytes. This metadata can.
-STAMP = "dynrepstamp"
-LIST_BATCH = 16
+ASIDE = f"{names.OWN}/aside"
+REQUESTS_AT_ONCE = 16
 
 
 class BucketStore:
-    """Bytes are staged in the local folder `spool`, so only checked ones ever reach the bucket."""
-
-    def __init__(self, client: Client, location: str, spool: Path) -> None:
-        self.id, self.location = "", location
-        self.usage = Usage()
-        self._client, self._uploader, self._spool = client, Uploader(client, self.usage), spool
-        scheme, _, bucket, *self._parts = location.split("/")
+    def __init__(self, client: BucketClient, location: str, spool: Path, storage_class: str | None) -> None:
+        self.id = ""
+        self.location = location
+        self.usage = client.usage
+        self._client = client
+        self._spool = spool
+        self._storage_class = storage_class
+        scheme, _, bucket, *self._prefix_parts = location.split("/")
         self._bucket = f"{scheme}//{bucket}"
-        self._prefix = "".join(f"{part}/" for part in self._parts)
+        self._prefix = "".join(f"{part}/" for part in self._prefix_parts)
 
     def check_name(self, name: str) -> None:
         names.check_name(name, max_bytes=MAX_NAME_BYTES - len(self._prefix.encode()))
@@ -59,40 +64,33 @@ class BucketStore:
         self.check_name(name)
         return await self._head(name)
 
-    async def _head(self, name: str) -> Entry | None:
-        self.usage.gets += 1
-        with translated(), contextlib.suppress(FileNotFoundError):
-            result = await self._client.get_async(self._prefix + name, options={"head": True})
-            return _entry(result)
-        return None
-
     async def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
-        """Range by range, so that a slow reader holds no request open."""
+        """Reads range by range, so that a slow reader holds no request open."""
         for first in range(start, stop, PART_BYTES):
-            span = (first, min(first + PART_BYTES, stop))
-            self.usage.gets += 1
-            try:
-                with translated():
-                    result = await self._client.get_async(self._prefix + name, options={"range": span})
-                    if _entry(result).fingerprint != entry.fingerprint:
-                        raise ChangedError("the bytes changed while they were read")
-                    content = memoryview(await result.bytes_async())
-            except StoreError:
-                if await self._head(name) != entry:
-                    raise ChangedError("the bytes changed while they were read") from None
-                raise
-            self.usage.bytes_read += len(content)
-            if len(content) != span[1] - first:
-                raise StoreError(f"{self._bucket} sent {len(content)} bytes for the range {span}")
+            content = await self._read_range(name, entry, first, min(first + PART_BYTES, stop))
             for offset in range(0, len(content), CHUNK_BYTES):
                 yield bytes(content[offset : offset + CHUNK_BYTES])
+
+    async def _read_range(self, name: str, entry: Entry, start: int, stop: int) -> memoryview:
+        try:
+            piece = await self._client.get(self._prefix + name, (start, stop))
+        except StoreError:
+            if await self._head(name) != entry:  # a shorter object has no such range
+                raise ChangedError("the bytes changed while they were read") from None
+            raise
+        if piece is None or piece.entry.fingerprint != entry.fingerprint:
+            raise ChangedError("the bytes changed while they were read")
+        if len(piece.content) != stop - start:
+            raise StoreError(f"{self._bucket} sent {len(piece.content)} bytes for a range of {stop - start}")
+        return piece.content
 
     async def sync(self, name: str) -> None:
         """What a bucket shows is durable already."""
 
     async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> Staged:
         path = await spool(self._spool, chunks, durable=False)
-        return Staged(path.name, f"{path.name}-{(await on_disk(path.stat)).st_size}", content_type)
+        size = (await on_disk(path.stat)).st_size
+        return Staged(path.name, f"{path.name}-{size}", content_type)
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
         async def chunks() -> AsyncGenerator[bytes, None]:
@@ -104,7 +102,7 @@ class BucketStore:
         path = self._spool / staged.key
         size = (await on_disk(path.stat)).st_size
         try:
-            await self._put(name, chunks(), size, staged.content_type, {STAMP: staged.key}, replace)
+            await self._put(name, chunks(), size, staged.content_type, stamp=staged.key, replace=replace)
         except ChangedError:
             if await self._head(name) is None:  # as with SeaweedFS, which keeps keys in a tree
                 raise BadNameError(name, "the server says that it is taken, perhaps by a folder") from None
@@ -115,143 +113,139 @@ class BucketStore:
             await on_disk((self._spool / staged.key).unlink)
 
     async def remove(self, name: str, entry: Entry) -> None:
+        await self._check_unchanged(name, entry)
+        await self._delete(name)
+
+    async def _check_unchanged(self, name: str, entry: Entry) -> None:
         if await self.stat(name) != entry:
             raise ChangedError("the bytes changed just before they were to go")
-        await self._delete(name)
 
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         self.check_name(name)
-        holder = f"{names.OWN}/aside/{key}"
         # The copy's stamp comes from the original, so that a second try knows the first one's work.
         stamp = hashlib.sha256(f"{name}\n{entry.fingerprint}".encode()).hexdigest()[:32]
         earlier = await self.aside_entry(key)
         if earlier is None or earlier.stamp != f"{stamp}-{entry.size}":
             if earlier is not None:  # an earlier try caught other bytes, and they must live too
-                spare = f"aside/{secrets.token_hex(16)}"
-                await self.write_note(f"{spare}/name", await self.read_note(f"aside/{key}/name") or b"")
-                await self._copy(f"{holder}/bytes", earlier, f"{names.OWN}/{spare}/bytes")
-            chunks = self.read(name, entry, 0, entry.size)
-            await self._put(f"{holder}/bytes", chunks, entry.size, entry.content_type, {STAMP: stamp}, True)
+                await self._check_unchanged(name, entry)
+                await self._move_to_fresh_key(key, earlier)
+            await self._copy_aside(name, entry, key, name, stamp)
+        current = await self._head(name)
+        if current == entry:
+            await self._delete(name)
+        elif current is not None:
+            raise ChangedError("the bytes changed just before they were to go")
+        log.warning(
+            "set bytes aside", extra={"object": name, "place": f"{self.location}/{ASIDE}/{key}/bytes"}
+        )
+
+    async def _copy_aside(self, source: str, entry: Entry, key: str, name: str, stamp: str | None) -> None:
+        """The name is written first, so that no bytes ever lie there without one."""
         await self.write_note(f"aside/{key}/name", name.encode())
-        if await self.stat(name) is not None:
-            await self.remove(name, entry)
-        log.warning("set bytes aside", extra={"object": name, "place": f"{self.location}/{holder}/bytes"})
+        try:
+            await self._copy(source, entry, f"{ASIDE}/{key}/bytes", stamp)
+        except (ChangedError, ArchivedError):
+            if await self.aside_entry(key) is None:
+                await self._delete(f"{ASIDE}/{key}/name")
+            raise
+
+    async def _move_to_fresh_key(self, key: str, entry: Entry) -> None:
+        source = f"{ASIDE}/{key}/bytes"
+        await self._copy_aside(source, entry, secrets.token_hex(16), await self._aside_name(key), None)
+        await self._delete(source)
 
     async def has_aside(self, key: str) -> bool:
-        return await self._head(f"{names.OWN}/aside/{key}/bytes") is not None
+        return await self.aside_entry(key) is not None
 
     async def aside_entry(self, key: str) -> Entry | None:
-        return await self._head(f"{names.OWN}/aside/{key}/bytes")
+        return await self._head(f"{ASIDE}/{key}/bytes")
 
     def read_aside(self, key: str, entry: Entry) -> AsyncGenerator[bytes, None]:
-        return self.read(f"{names.OWN}/aside/{key}/bytes", entry, 0, entry.size)
+        return self.read(f"{ASIDE}/{key}/bytes", entry, 0, entry.size)
 
     async def clear_aside(self, key: str) -> None:
-        await self._delete(f"{names.OWN}/aside/{key}/bytes")
-        await self._delete(f"{names.OWN}/aside/{key}/name")
+        await self._delete(f"{ASIDE}/{key}/bytes")
+        await self._delete(f"{ASIDE}/{key}/name")
 
     async def list_aside(self) -> AsyncGenerator[tuple[str, str, int], None]:
-        self.usage.lists += 1
-        with translated():
-            async for batch in self._client.list(f"{self._prefix}{names.OWN}/aside"):
-                for item in batch:
-                    key, leaf = item["path"].split("/")[-2:]
-                    if leaf == "bytes":
-                        name = await self.read_note(f"aside/{key}/name") or b""
-                        yield key, name.decode(errors="replace"), item["size"]
+        async for batch in self._batches(f"{ASIDE}/"):
+            for listed in batch:
+                key, _, leaf = listed.key.removeprefix(f"{ASIDE}/").partition("/")
+                if leaf == "bytes":
+                    yield key, await self._aside_name(key), listed.size
 
-    async def read_note(self, name: str) -> bytes | None:
-        self.usage.gets += 1
-        with translated(), contextlib.suppress(FileNotFoundError):
-            result = await self._client.get_async(f"{self._prefix}{names.OWN}/{name}")
-            return bytes(await result.bytes_async())
-        return None
-
-    async def write_note(self, name: str, content: bytes) -> None:
-        self.usage.puts += 1
-        with translated():
-            await self._client.put_async(f"{self._prefix}{names.OWN}/{name}", content)
-
-    async def old_versions(self) -> OldVersions:
-        return OldVersions("unknown", "the bucket's versioning was not looked up")
+    async def _aside_name(self, key: str) -> str:
+        content = await self.read_note(f"aside/{key}/name")
+        return "" if content is None else content.decode(errors="replace")
 
     async def restore(self, name: str, key: str) -> None:
         self.check_name(name)
-        holder = f"{names.OWN}/aside/{key}"
-        if (entry := await self._head(f"{holder}/bytes")) is None:
+        if (entry := await self.aside_entry(key)) is None:
             raise ChangedError("the bytes that were set aside are gone")
-        await self._copy(f"{holder}/bytes", entry, name)
-        await self._delete(f"{holder}/bytes")
-        await self._delete(f"{holder}/name")
+        await self._copy(f"{ASIDE}/{key}/bytes", entry, name, None)
+        await self.clear_aside(key)
 
-    async def _copy(self, source: str, entry: Entry, target: str) -> None:
-        # Through the agent: S3's own copy stops at 5 GB, and would clobber.
-        await self._put(target, self.read(source, entry, 0, entry.size), entry.size, entry.content_type, {})
+    async def read_note(self, name: str) -> bytes | None:
+        return await self._client.get_small(f"{self._prefix}{names.OWN}/{name}")
 
-    async def _put(
-        self,
-        name: str,
-        chunks: AsyncGenerator[bytes, None],
-        size: int,
-        content_type: str | None,
-        attributes: dict[str, str],
-        replace: bool = False,
-    ) -> None:
-        async def check_free() -> None:
-            if await self._head(name) is not None:
-                raise ChangedError("other bytes took the name")
+    async def write_note(self, name: str, content: bytes) -> None:
+        await self._client.put_small(f"{self._prefix}{names.OWN}/{name}", content, replace=True)
 
-        attributes |= {"Content-Type": content_type} if content_type else {}
-        await self._uploader.upload(
-            self._prefix + name, chunks, size, attributes, None if replace else check_free
-        )
-
-    async def _delete(self, name: str) -> None:
-        self.usage.deletes += 1
-        with translated(), contextlib.suppress(FileNotFoundError):
-            await self._client.delete_async(self._prefix + name)
+    async def old_versions(self) -> OldVersions:
+        try:
+            return await self._client.old_versions(self._prefix)
+        except StoreError as error:
+            return OldVersions("unknown", f"the bucket's versioning cannot be read: {error}")
 
     async def list(self, prefix: str = "") -> AsyncGenerator[tuple[str, Entry | BadNameError], None]:
-        folder = prefix.rpartition("/")[0]
-        if folder:
+        if folder := prefix.rpartition("/")[0]:
             self.check_name(folder)
-        async for batch in self._names(f"{self._prefix}{folder}".rstrip("/"), None):
-            if isinstance(batch, BadNameError):
-                yield folder, batch
-                continue
-            wanted = [n for n in batch if n.startswith(prefix) and not n.startswith(f"{names.OWN}/")]
-            # obstore lists the keys `/a` and `a/` as `a`, so only a HEAD shows what a name really holds.
-            entries = await asyncio.gather(*map(self.stat, wanted), return_exceptions=True)
-            for name, entry in zip(wanted, entries, strict=True):
-                if isinstance(entry, BaseException) and not isinstance(entry, BadNameError):
-                    raise entry
-                yield name, entry or BadNameError(name, "its key starts or ends with a slash, or is gone")
+        classes_seen = {None, self._storage_class}
+        async for batch in self._batches(prefix):
+            objects = [
+                listed for listed in batch if listed.key and not listed.key.startswith(f"{names.OWN}/")
+            ]
+            entries = await asyncio.gather(*(self._look_at(listed.key) for listed in objects))
+            if any(isinstance(entry, UnreadableError) for entry in entries):
+                await self.read_marker()  # raises if the fault is the whole store's, and not one object's
+            for listed, entry in zip(objects, entries, strict=True):
+                if listed.storage_class not in classes_seen:
+                    classes_seen.add(listed.storage_class)
+                    self._warn_of_class(listed)
+                yield listed.key, entry
 
-    async def _names(
-        self, folder: str, after: str | None
-    ) -> AsyncGenerator[Sequence[str] | BadNameError, None]:
-        """One key that obstore cannot parse fails its whole page. Then go on folder by folder."""
-        with translated():
-            with contextlib.suppress(InvalidPathError):
-                async for batch in self._client.list(folder or None, offset=after, chunk_size=LIST_BATCH):
-                    after = batch[-1]["path"]
-                    yield self._within([item["path"] for item in batch])
-                return
-            try:
-                level = await self._client.list_with_delimiter_async(folder or None)
-            except InvalidPathError as error:
-                yield BadNameError(f"{folder}/", f"one key hides this folder's others: {describe(error)}")
-                return
-        keys = [item["path"] for item in level["objects"] if item["path"] > (after or "")]
-        for start in range(0, len(keys), LIST_BATCH):
-            yield self._within(keys[start : start + LIST_BATCH])
-        for below in level["common_prefixes"]:
-            if len(below) > len(folder):
-                async for found in self._names(below, after):
-                    yield found
+    async def _look_at(self, name: str) -> Entry | BadNameError:
+        """A listing lacks the stamp and the content type, so each key takes a HEAD request."""
+        try:
+            entry = await self.stat(name)
+        except BadNameError as error:
+            return error
+        except (StoreError, ChangedError) as error:
+            return UnreadableError(name, str(error))
+        if entry is None:
+            return BadNameError(name, "it is listed, but nothing is under that name now")
+        return entry
 
-    def _within(self, keys: Sequence[str]) -> Sequence[str]:
-        return [key.removeprefix(self._prefix) for key in keys if key.startswith(self._prefix)]
+    def _warn_of_class(self, listed: ListedKey) -> None:
+        log.warning(
+            "an object that moves away and back will lose its storage class; set the site's storage_class",
+            extra={
+                "object": listed.key,
+                "storage_class": listed.storage_class,
+                "returns_as": self._storage_class or "the bucket's default",
+            },
+        )
+
+    async def _batches(self, prefix: str) -> AsyncGenerator[Sequence[ListedKey], None]:
+        """The keys that start with `prefix`, without the store's own prefix."""
+        async for page in self._client.pages(self._prefix + prefix):
+            within = [
+                ListedKey(listed.key.removeprefix(self._prefix), listed.size, listed.storage_class)
+                for listed in page
+                if listed.key.startswith(self._prefix + prefix)
+            ]
+            for start in range(0, len(within), REQUESTS_AT_ONCE):
+                yield within[start : start + REQUESTS_AT_ONCE]
 
     async def recover(self) -> None:
         await on_disk(empty_folder, self._spool)
@@ -260,32 +254,53 @@ class BucketStore:
         return await self.read_note(MARKER_NOTE)
 
     async def create_marker(self, content: bytes) -> None:
-        with contextlib.suppress(ChangedError), translated():
-            await self._client.put_async(self._prefix + MARKER, content, mode="create")
+        with contextlib.suppress(ChangedError):
+            await self._client.put_small(self._prefix + MARKER, content, replace=False)
 
     async def remove_marker(self) -> None:
         await self._delete(MARKER)
 
     async def marker_above(self) -> str | None:
-        for depth in range(len(self._parts)):
-            key = "/".join([*self._parts[:depth], MARKER])
-            # Credentials are often good for one prefix only.
-            with translated(), contextlib.suppress(FileNotFoundError, PermissionDeniedError):
-                await self._client.head_async(key)
+        for depth in range(len(self._prefix_parts)):
+            key = "/".join([*self._prefix_parts[:depth], MARKER])
+            if await self._client.is_visible(key):
                 return f"{self._bucket}/{key}"
         return None
 
     async def marker_below(self) -> str | None:
-        async for batch in self._names(self._prefix.rstrip("/"), None):
-            for name in () if isinstance(batch, BadNameError) else batch:
-                if name.endswith(f"/{MARKER}"):
-                    return f"{self.location}/{name}"
+        async for batch in self._batches(""):
+            for listed in batch:
+                if listed.key.endswith(f"/{MARKER}"):
+                    return f"{self.location}/{listed.key}"
         return None
 
+    async def _head(self, name: str) -> Entry | None:
+        return await self._client.head(self._prefix + name)
 
-def _entry(result: Any) -> Entry:
-    meta, attributes = result.meta, result.attributes
-    modified_at, ours = meta["last_modified"].timestamp(), attributes.get(STAMP)
-    fingerprint = f"{meta['e_tag']}-{meta['size']}-{meta['version']}-{modified_at}-{ours}"
-    stamp = f"{ours}-{meta['size']}" if ours else fingerprint
-    return Entry(meta["size"], stamp, fingerprint, modified_at, attributes.get("Content-Type"))
+    async def _delete(self, name: str) -> None:
+        await self._client.delete(self._prefix + name)
+
+    async def _copy(self, source: str, entry: Entry, target: str, stamp: str | None) -> None:
+        """The bytes pass through the agent, because S3's own copy stops at 5 GB and replaces its target."""
+        chunks = self.read(source, entry, 0, entry.size)
+        await self._put(target, chunks, entry.size, entry.content_type, stamp=stamp)
+
+    async def _put(
+        self,
+        name: str,
+        chunks: AsyncGenerator[bytes, None],
+        size: int,
+        content_type: str | None,
+        *,
+        stamp: str | None = None,
+        replace: bool = False,
+    ) -> None:
+        async def check_free() -> None:
+            if await self._head(name) is not None:
+                raise ChangedError("other bytes took the name")
+
+        given = {STAMP: stamp, "Content-Type": content_type, "Storage-Class": self._storage_class}
+        attributes = {key: value for key, value in given.items() if value}
+        await self._client.uploader.upload(
+            self._prefix + name, chunks, size, attributes, None if replace else check_free
+        )

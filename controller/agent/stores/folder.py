@@ -228,7 +228,9 @@ class FolderStore:
                     try:  # unlike a rename, a link never clobbers
                         os.link(source, leaf, dst_dir_fd=folder, follow_symlinks=False)
                     except FileExistsError:
-                        raise ChangedError("other bytes took the name") from None
+                        there = os.stat(leaf, dir_fd=folder, follow_symlinks=False)
+                        if not os.path.samestat(there, source.lstat()):  # or an earlier try linked it
+                            raise ChangedError("other bytes took the name") from None
             os.fsync(folder)
         source.unlink(missing_ok=True)
 

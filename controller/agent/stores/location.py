@@ -5,15 +5,18 @@ from pathlib import Path
 from controller.agent.stores import names
 from controller.agent.stores.base import BadNameError
 from controller.agent.stores.bucket import BucketStore
-from controller.agent.stores.cloud import connect
+from controller.agent.stores.bucket_client import BucketClient
+from controller.agent.stores.cloud import bucket_settings, connect
+from controller.agent.stores.direct import DirectClient
 from controller.agent.stores.folder import FolderStore
+from controller.agent.stores.logins import make_login
 from controller.agent.stores.marker import MarkedStore
 from controller.config.site import SiteSection
 from controller.errors import UsageError
 
 
 def open_store(name: str, site: SiteSection) -> MarkedStore:
-    """Changes nothing in the store."""
+    """The store of the site `name`. Opening it changes nothing in it."""
     if site.store is None:
         raise UsageError(f"sites.{name}.store: needed for this command")
     if isinstance(site.store, Path):
@@ -27,4 +30,7 @@ def open_store(name: str, site: SiteSection) -> MarkedStore:
         raise UsageError(f"sites.{name}.store: {error}") from None
     # The name is one that no folder of the user's has, since each start empties it.
     spool = site.state / "dynrep-spool"
-    return BucketStore(connect(name, site, scheme, path.partition("/")[0]), site.store, spool)
+    bucket = path.partition("/")[0]
+    direct = DirectClient(make_login(scheme, bucket, bucket_settings(name, site, scheme)))
+    client = BucketClient(scheme, connect(name, site, scheme, bucket), direct)
+    return BucketStore(client, site.store, spool, site.storage_class)

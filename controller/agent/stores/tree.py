@@ -7,7 +7,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-from controller.agent.stores.base import BadNameError, Entry
+from controller.agent.stores.base import BadNameError, Entry, UnreadableError
 from controller.agent.stores.marker import MARKER
 from controller.agent.stores.names import OWN
 
@@ -73,29 +73,44 @@ class Tree:
                     os.rmdir(leaf, dir_fd=folder)
 
     def walk(self, prefix: str) -> Iterator[tuple[str, Entry | BadNameError]]:
+        """Every file whose name starts with `prefix`. Only a failure at the root itself ends the walk."""
         folders = [""]
         while folders:
-            start = folders.pop()
-            with contextlib.suppress(FileNotFoundError), os.scandir(self._root / start) as items:
-                for item in items:
-                    name = start + item.name
-                    if name == OWN or not (name.startswith(prefix) or prefix.startswith(f"{name}/")):
-                        continue
-                    if not item.is_dir(follow_symlinks=False):
-                        if name.startswith(prefix) and (found := _describe(name, item)):
-                            yield name, found
-                    elif os.path.lexists(f"{item.path}/{MARKER}"):
-                        yield f"{name}/{MARKER}", BadNameError(name, "it is another site's store")
-                    elif not os.access(item.path, os.R_OK | os.X_OK):  # such as lost+found
-                        yield name, BadNameError(name, "the folder cannot be read")
-                    else:
-                        folders.append(f"{name}/")
+            folder = folders.pop()
+            try:
+                yield from self._scan(folder, prefix, folders)
+            except FileNotFoundError:
+                continue
+            except OSError as error:  # such as lost+found, which only root may read
+                if not folder:
+                    raise
+                name = folder.removesuffix("/")
+                yield name, UnreadableError(name, f"the folder cannot be read ({error.strerror})")
+
+    def _scan(
+        self, folder: str, prefix: str, to_visit: list[str]
+    ) -> Iterator[tuple[str, Entry | BadNameError]]:
+        """The files in one folder. The folders in it are added to `to_visit`."""
+        with os.scandir(self._root / folder) as items:
+            for item in items:
+                name = folder + item.name
+                if name == OWN or not (name.startswith(prefix) or prefix.startswith(f"{name}/")):
+                    continue
+                if not item.is_dir(follow_symlinks=False):
+                    if name.startswith(prefix) and (found := _describe(name, item)):
+                        yield name, found
+                elif os.path.lexists(f"{item.path}/{MARKER}"):
+                    yield f"{name}/{MARKER}", BadNameError(name, "it is another site's store")
+                else:
+                    to_visit.append(f"{name}/")
 
 
 def _describe(name: str, item: os.DirEntry[str]) -> Entry | BadNameError | None:
-    if not item.is_file(follow_symlinks=False):
-        return BadNameError(name, "it is a symbolic link or a special file")
     try:
+        if not item.is_file(follow_symlinks=False):
+            return BadNameError(name, "it is a symbolic link or a special file")
         return entry_of(item.stat(follow_symlinks=False))
     except FileNotFoundError:
         return None
+    except OSError as error:
+        return UnreadableError(name, str(error.strerror))

@@ -2,10 +2,14 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import AsyncGenerator, Awaitable, Callable
 
+from obstore.store import AzureStore
+
 from controller.agent.stores.base import StoreError, Usage
-from controller.agent.stores.cloud import Client, translated
+from controller.agent.stores.cloud import Client
+from controller.agent.stores.errors import translated
 
 PART_BYTES = 8 * 2**20
 MAX_PARTS = 10_000  # S3's limit
@@ -27,7 +31,7 @@ class Uploader:
         attributes: dict[str, str],
         check_free: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        """With `check_free`, which raises if `key` is taken, nothing is to be replaced."""
+        """Upload `size` bytes. Given `check_free`, which raises if `key` is taken, it replaces nothing."""
         async with contextlib.aclosing(chunks):
             if check_free:
                 await check_free()
@@ -54,7 +58,11 @@ class Uploader:
         attributes: dict[str, str],
         check_free: Callable[[], Awaitable[None]] | None,
     ) -> None:
-        """obstore aborts an upload whose input raises, but abandons one that is cancelled."""
+        """Upload in parts, and leave none behind after a failure.
+
+        obstore aborts an upload whose input raises, but abandons one that is cancelled. So a cancellation is
+        passed on as a failure of the input.
+        """
         failure: Exception | None = None
 
         async def parts() -> AsyncGenerator[bytes, None]:
@@ -70,8 +78,9 @@ class Uploader:
                 failure = error
                 raise
 
-        part_bytes = max(PART_BYTES, -(-size // MAX_PARTS))
-        self._usage.puts += 2 + -(-size // part_bytes)
+        part_bytes = max(PART_BYTES, math.ceil(size / MAX_PARTS))
+        other_steps = 1 if isinstance(self._client, AzureStore) else 2  # Azure needs no request to begin
+        self._usage.puts += math.ceil(size / part_bytes) + other_steps
         upload = asyncio.ensure_future(
             self._client.put_async(
                 key, parts(), attributes=attributes, chunk_size=part_bytes, max_concurrency=2

@@ -50,8 +50,8 @@ class BucketPlace(Place):
     def request(self, method, name, **options):
         return raw_s3.request(self.s3, method, f"{self.bucket}/data/{name}", **options)
 
-    def write(self, name, content):
-        assert self.request("PUT", name, body=content)[0].status == 200
+    def write(self, name, content, headers=None):
+        assert self.request("PUT", name, body=content, headers=headers)[0].status == 200
 
     def read(self, name):
         response, body = self.request("GET", name)

@@ -1,18 +1,15 @@
 import asyncio
-import contextlib
-from xml.sax.saxutils import escape
+import gzip
 
 import pytest
-from aiohttp import web
 from pydantic import ValidationError
 
 from controller.agent.stores.base import BadNameError, ChangedError, Entry, StoreError
-from controller.agent.stores.location import open_store
 from controller.config.site import SiteSection
 from controller.errors import DynrepError, UsageError
 from tests.agent.fakes import stream
 from tests.agent.stores import raw_s3
-from tests.agent.stores.test_contract import LARGE, listing, put
+from tests.agent.stores.test_contract import LARGE, aside_contents, get, listing, put
 from tests.servers.process import HOST, free_port
 
 
@@ -48,7 +45,7 @@ async def test_an_upload_that_does_not_finish_is_aborted(place, store, ending):
         yield b"more"
 
     loop = asyncio.get_running_loop()
-    upload = asyncio.create_task(store._put("x", chunks(), len(LARGE) + 4, None, {}))
+    upload = asyncio.create_task(store._put("x", chunks(), len(LARGE) + 4, None))
     with pytest.raises({"taken": ChangedError, "failed": StoreError}.get(ending, asyncio.CancelledError)):
         await upload
     assert (seen, raw_s3.open_uploads(place.s3, place.bucket)) == (["data/x"], [])
@@ -61,7 +58,7 @@ async def test_a_small_upload_is_conditional(place, store):
         yield b"ours"
 
     with pytest.raises(ChangedError):
-        await store._put("x", racing(), 4, None, {})
+        await store._put("x", racing(), 4, None)
     assert place.read("x") == b"theirs"
 
 
@@ -100,72 +97,123 @@ def test_a_bad_location_is_refused(store):
         SiteSection(storage=1, store=store)
 
 
-@contextlib.asynccontextmanager
-async def mock_store(tmp_path, handler, location, credentials):
-    app, port = web.Application(), free_port()
-    app.router.add_route("*", "/{path:.*}", handler)
-    runner = web.AppRunner(app)
-    await runner.setup()
-    await web.TCPSite(runner, HOST, port).start()
-    (tmp_path / "credentials").write_text(credentials)
-    keys = {"store_endpoint": f"http://{HOST}:{port}", "store_credentials_file": tmp_path / "credentials"}
-    try:
-        yield open_store("a", SiteSection(storage=1, store=location, state=tmp_path, **keys))
-    finally:
-        await runner.cleanup()
-
-
-S3_KEYS = 'access_key_id = "a"\nsecret_access_key = "b"'
-GCS_KEYS = '{"private_key": "", "private_key_id": "", "client_email": "", "disable_oauth": true}'
-
-
-@pytest.mark.parametrize(
-    ("scheme", "credentials"),
-    [("s3", S3_KEYS), ("gs", GCS_KEYS), ("az", 'account_name = "a"\nsas_key = "sv=1&sig=hunter2"')],
-    ids=["s3", "gs", "az"],
-)
-async def test_each_provider_is_asked_as_dynrep(tmp_path, scheme, credentials):
-    requests = []
-
-    async def refuse(request):
-        requests.append((request.method, request.path, request.headers["User-Agent"]))
-        return web.Response(status=403)
-
-    async with mock_store(tmp_path, refuse, f"{scheme}://bucket/pre", credentials) as store:
-        with pytest.raises(StoreError, match="403") as refusal:
-            await store.stat("a b")
-    assert requests == [("HEAD", "/bucket/pre/a b", "dynrep")]
-    assert "hunter2" not in str(refusal.value)
-
-
-async def test_keys_that_obstore_cannot_spell_are_reported_and_the_rest_listed(tmp_path):
-    """AWS allows these keys. SeaweedFS does not, so a mock lists them."""
-    keys = ["a/1", "b//bad", "b/hidden", "c/", "c/1", "top"]
-
-    async def serve(request):
-        if request.method == "HEAD":
-            headers = {"ETag": '"e"', "Last-Modified": "Mon, 01 Jan 2024 00:00:00 GMT", "Content-Length": "1"}
-            found = request.path.removeprefix("/bucket/") in keys
-            return web.Response(status=200 if found else 404, headers=headers)
-        prefix, lines = request.query.get("prefix", ""), {}
-        for key in (key for key in keys if key.startswith(prefix)):
-            head, slash, _ = key.removeprefix(prefix).partition("/")
-            if slash and "delimiter" in request.query:
-                lines[f"<CommonPrefixes><Prefix>{prefix}{head}/</Prefix></CommonPrefixes>"] = None
-            else:
-                rest = "<Size>1</Size><LastModified>2024-01-01T00:00:00Z</LastModified>"
-                lines[f"<Contents><Key>{escape(key)}</Key>{rest}</Contents>"] = None
-        return web.Response(text=f"<ListBucketResult>{''.join(sorted(lines))}</ListBucketResult>")
-
-    async with mock_store(tmp_path, serve, "s3://bucket", S3_KEYS) as store:
-        found = await listing(store)
-        assert await store.marker_below() is None
-    assert sorted(name for name, entry in found.items() if isinstance(entry, Entry)) == ["a/1", "c/1", "top"]
-    problems = [str(entry) for entry in found.values() if isinstance(entry, BadNameError)]
-    assert len(problems) == 2
-    assert "b//" in problems[0]
-
-
 async def test_a_prefix_counts_towards_the_length_of_a_key(store):
     with pytest.raises(BadNameError, match="1019 bytes"):
         await store.install("n/" * 510 + "n", await store.stage(stream(b""), None), replace=False)
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Content-Disposition": 'attachment; filename="résumé.pdf"'.encode()},
+        {"Content-Type": "text/plain; name=é".encode()},
+        {"x-amz-meta-author": "Zoë".encode()},
+        {"Content-Encoding": "gzip"},
+        {"Content-Encoding": "gzip", "x-amz-meta-author": "Zoë".encode()},
+    ],
+    ids="+".join,
+)
+async def test_an_object_with_awkward_headers_works_like_any_other(place, store, headers):
+    name, content = "a b+é", gzip.compress(b"text " * 100)
+    place.write(name, content, headers)
+    place.write("z", b"plain")
+    found = await listing(store)
+    assert {name: entry.size for name, entry in found.items()} == {name: len(content), "z": 5}
+    assert await get(store, name, found[name]) == content
+    assert await get(store, name, span=(3, 9)) == content[3:9]
+    await store.set_aside(name, found[name], "key")
+    await store.restore(name, "key")
+    assert await get(store, name) == content
+    if "Content-Type" in headers:
+        assert (await store.stat(name)).content_type == "text/plain; name=é"
+    place.write(name, content[::-1], headers)
+    with pytest.raises(ChangedError):
+        await get(store, name, found[name])
+
+
+async def test_an_upload_with_an_awkward_content_type_is_known_as_ours(store):
+    staged = await put(store, "x", LARGE, content_type="text/plain; name=é")
+    assert (await store.stat("x")).stamp == staged.stamp
+    assert await get(store, "x") == LARGE
+
+
+async def test_a_key_with_a_control_character_hides_no_other(place, store):
+    good, bad = ["A", "Icon", "Icon ", "p/q", "z"], ["Icon\r", "p/\x01", "tab\there"]
+    for name in good + bad:
+        place.write(name, b"123")
+    found = await listing(store)
+    assert sorted(name for name, entry in found.items() if isinstance(entry, Entry)) == good
+    for name in bad:
+        assert f"{name!r}: it has a control character" in str(found.pop(name))
+    assert sorted(found) == good
+
+
+def lifecycle(status="Enabled", prefix="data/"):
+    expiry = "<NoncurrentVersionExpiration><NoncurrentDays>3</NoncurrentDays></NoncurrentVersionExpiration>"
+    rule = f"<ID>old</ID><Status>{status}</Status><Filter><Prefix>{prefix}</Prefix></Filter>{expiry}"
+    return f"<LifecycleConfiguration><Rule>{rule}</Rule></LifecycleConfiguration>".encode()
+
+
+async def test_a_versioned_bucket_frees_nothing_until_old_versions_expire(place, store):
+    assert (await store.old_versions()).state == "none"
+    versioning = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>"
+    raw_s3.configure(place.s3, place.bucket, "versioning=", versioning)
+    assert (await store.old_versions()).state == "kept"
+    for rules, state in [
+        (lifecycle("Disabled"), "kept"),
+        (lifecycle(prefix="data/logs/"), "kept"),
+        (lifecycle(), "expire"),
+    ]:
+        raw_s3.configure(place.s3, place.bucket, "lifecycle=", rules)
+        assert (await store.old_versions()).state == state
+    assert "after 3 days" in (await store.old_versions()).detail
+
+
+async def test_copies_get_the_storage_class_of_their_site(place):
+    async with place.opened(storage_class="REDUCED_REDUNDANCY") as (store, _):
+        await put(store, "x", b"x")
+    assert place.request("HEAD", "x")[0].headers["x-amz-storage-class"] == "REDUCED_REDUNDANCY"
+
+
+async def test_a_listing_warns_once_of_a_storage_class_that_would_be_lost(place, store, caplog):
+    for name in "ab":
+        place.write(name, b"x", {"x-amz-storage-class": "REDUCED_REDUNDANCY"})
+    place.write("c", b"x")
+    await listing(store)
+    assert [(record.object, record.storage_class) for record in caplog.records] == [
+        ("a", "REDUCED_REDUNDANCY")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("store", "storage_class"),
+    [("az://c", "Archive"), ("az://c", "cool"), ("s3://b", "GLACIER"), ("/srv", "Cool")],
+)
+def test_a_storage_class_that_cannot_work_is_refused(store, storage_class):
+    with pytest.raises(ValidationError, match="storage_class"):
+        SiteSection(storage=1, store=store, storage_class=storage_class)
+
+
+async def test_the_config_names_the_server_whatever_the_environment_says(place, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", f"http://{HOST}:{free_port()}")
+    async with place.opened() as (store, _):
+        await put(store, "x", b"x")
+        assert list(await listing(store)) == ["x"]
+
+
+@pytest.mark.parametrize("step", ["write_note", "_put", "_delete"])
+@pytest.mark.parametrize("done", [False, True])
+async def test_setting_aside_can_be_repeated_after_any_request_fails(place, store, monkeypatch, step, done):
+    async def failing(*args, **options):
+        if done:
+            await real(*args, **options)
+        raise StoreError("the network failed")
+
+    place.write("x", b"kept")
+    entry, real = await store.stat("x"), getattr(store, step)
+    with monkeypatch.context() as patch:
+        patch.setattr(store, step, failing)
+        with pytest.raises(StoreError):
+            await store.set_aside("x", entry, "key")
+    await store.set_aside("x", entry, "key")
+    assert (place.names(), await aside_contents(store)) == ([], {"key": ("x", b"kept")})

@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import itertools
 import os
@@ -8,10 +9,17 @@ import sys
 
 import pytest
 
-from controller.agent.stores.base import BadNameError, ChangedError, Entry, StoreError
+from controller.agent.stores.base import (
+    BadNameError,
+    ChangedError,
+    Entry,
+    StoreError,
+    StoreFullError,
+    UnreadableError,
+)
 from controller.agent.stores.marker import MARKER
 from controller.errors import UsageError
-from tests.agent.stores.test_contract import get, listing, put
+from tests.agent.stores.test_contract import aside_contents, get, listing, put
 from tests.servers.process import ROOT
 
 
@@ -166,3 +174,58 @@ async def test_other_spellings_of_a_store_are_refused(place, store, tmp_path):
         with pytest.raises(UsageError, match=cause):
             async with place.opened(name, **keys):
                 pass
+
+
+@pytest.mark.parametrize("number", [errno.ENOSPC, errno.EDQUOT])
+async def test_no_space_is_told_from_other_failures(place, store, monkeypatch, number):
+    def fail(_descriptor):
+        raise OSError(number, os.strerror(number))
+
+    await store.write_note("note", b"old")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fail)
+        for attempt in (put(store, "x", b"x"), store.write_note("note", b"new")):
+            with pytest.raises(StoreFullError):
+                await attempt
+    assert (await store.read_note("note"), list(store.own.glob("tmp/*"))) == (b"old", [])
+
+
+async def test_a_folder_that_cannot_be_read_hides_no_other(place, store, monkeypatch):
+    def scandir(path):
+        if path.name == "broken":
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        return real(path)
+
+    for name in ("a/1", "broken/2", "z/3"):
+        place.write(name, b"x")
+    real = os.scandir
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", scandir)
+        found = await listing(store)
+    assert isinstance(found.pop("broken"), UnreadableError)
+    assert sorted(found) == ["a/1", "z/3"]
+
+
+async def test_setting_aside_can_be_repeated_after_any_sync_fails(place, store, monkeypatch):
+    real = os.fsync
+    for step in itertools.count():
+        calls = itertools.count()
+
+        def failing(descriptor, step=step, calls=calls):
+            if next(calls) >= step:
+                raise OSError(errno.EIO, os.strerror(errno.EIO))
+            real(descriptor)
+
+        place.write("x", b"kept")
+        entry = await store.stat("x")
+        with monkeypatch.context() as patch, contextlib.suppress(StoreError):
+            patch.setattr(os, "fsync", failing)
+            await store.set_aside("x", entry, "key")
+            break
+        try:
+            await store.set_aside("x", await store.stat("x") or entry, "key")
+        except ChangedError:  # putting a file back changes its fingerprint
+            await store.set_aside("x", await store.stat("x"), "key")
+        assert (place.names(), await aside_contents(store)) == ([], {"key": ("x", b"kept")}), step
+        await store.clear_aside("key")
+    assert step > 4

@@ -1,0 +1,225 @@
+"""The requests that a bucket store makes, each one counted.
+
+obstore makes most of them. Where it falls short, the request is sent directly: for an object whose headers it
+cannot parse, for listings, for a delete on Azure, and for the bucket's settings. obstore knows more ways to
+log in, so it still lists and deletes if the direct request is refused.
+"""
+
+import contextlib
+import email.utils
+import re
+from collections.abc import AsyncGenerator, Iterator
+from http import HTTPStatus
+from typing import Any
+
+from msgspec import Struct
+from obstore.exceptions import GenericError, InvalidPathError, PermissionDeniedError
+
+from controller.agent.stores.base import Entry, OldVersions, StoreError, Usage
+from controller.agent.stores.cloud import Client
+from controller.agent.stores.direct import Answer, DirectClient
+from controller.agent.stores.errors import describe, translated
+from controller.agent.stores.listing import ListedKey, list_pages
+from controller.agent.stores.upload import Uploader
+from controller.agent.stores.versions import judge_lifecycle
+
+# An ETag cannot tell our upload from someone else's of the same bytes. This metadata can.
+STAMP = "dynrepstamp"
+PAGE_KEYS = 1000
+_HEADER_PREFIXES = {"s3": "x-amz", "gs": "x-goog", "az": "x-ms"}
+_VERSION_HEADERS = {"s3": "x-amz-version-id", "gs": "x-goog-generation", "az": "x-ms-version-id"}
+# obstore has no error class for an answer that it cannot parse.
+_UNPARSED = re.compile(r"non UTF-8|[Hh]eader|non-partial response")
+
+
+class Piece(Struct, frozen=True):
+    """Some of an object's bytes, and what the object was when they were read."""
+
+    entry: Entry
+    content: memoryview
+
+
+class BucketClient:
+    """Takes whole keys, with the store's prefix. Any method may raise `StoreError`."""
+
+    def __init__(self, scheme: str, client: Client, direct: DirectClient) -> None:
+        self.usage = Usage()
+        self.uploader = Uploader(client, self.usage)
+        self._scheme = scheme
+        self._client = client
+        self._direct = direct
+
+    async def head(self, key: str) -> Entry | None:
+        piece = await self.get(key, None)
+        return None if piece is None else piece.entry
+
+    async def get(self, key: str, span: tuple[int, int] | None) -> Piece | None:
+        """The bytes from `span[0]` up to `span[1]`. With no span this is a HEAD request."""
+        options: Any = {"head": True} if span is None else {"range": span}
+        self._count_get()
+        with translated(), _unless_unparsed():
+            try:
+                result: Any = await self._client.get_async(key, options=options)
+            except FileNotFoundError:
+                return None
+            entry = _entry_of_result(result)
+            content = b"" if span is None else await result.bytes_async()
+            self.usage.bytes_read += len(content)
+            return Piece(entry, memoryview(content))
+        return await self._get_directly(key, span)
+
+    async def _get_directly(self, key: str, span: tuple[int, int] | None) -> Piece | None:
+        # Unless gzip is accepted, Google unpacks a gzip-encoded object, and we want the stored bytes.
+        headers = {"Accept-Encoding": "gzip"} if self._scheme == "gs" else {}
+        method = "HEAD" if span is None else "GET"
+        answer = await self._direct.send(method, key, self._count_get, headers=headers, span=span)
+        if answer.status == HTTPStatus.NOT_FOUND:
+            return None
+        answer.check()
+        self.usage.bytes_read += len(answer.body)
+        try:
+            return Piece(self._entry_of_answer(answer), memoryview(answer.body))
+        except (KeyError, ValueError):
+            raise StoreError("the server did not say how large or how old the object is") from None
+
+    def _entry_of_answer(self, answer: Answer) -> Entry:
+        headers = answer.headers
+        if "x-goog-stored-content-length" in headers:
+            size = headers["x-goog-stored-content-length"]
+        elif answer.status == HTTPStatus.PARTIAL_CONTENT:
+            size = headers["content-range"].rpartition("/")[2]
+        else:
+            size = headers["content-length"]
+        return _entry(
+            size=int(size),
+            etag=headers.get("etag"),
+            version=headers.get(_VERSION_HEADERS[self._scheme]),
+            modified_at=email.utils.parsedate_to_datetime(headers["last-modified"]).timestamp(),
+            our_stamp=headers.get(f"{_HEADER_PREFIXES[self._scheme]}-meta-{STAMP}"),
+            content_type=headers.get("content-type"),
+        )
+
+    async def is_visible(self, key: str) -> bool:
+        """False also for a key that we may not see, since credentials are often good for one prefix only."""
+        self._count_get()
+        with translated(), contextlib.suppress(FileNotFoundError, PermissionDeniedError):
+            await self._client.head_async(key)
+            return True
+        return False
+
+    async def get_small(self, key: str) -> bytes | None:
+        self._count_get()
+        with translated(), contextlib.suppress(FileNotFoundError):
+            result = await self._client.get_async(key)
+            return bytes(await result.bytes_async())
+        return None
+
+    async def put_small(self, key: str, content: bytes, *, replace: bool) -> None:
+        self.usage.puts += 1
+        with translated():
+            await self._client.put_async(key, content, mode="overwrite" if replace else "create")
+
+    async def delete(self, key: str) -> None:
+        if self._scheme == "az":
+            # obstore deletes a blob inside a batch, and log sources know ours by the User-Agent of a DELETE.
+            with contextlib.suppress(StoreError):
+                answer = await self._direct.send("DELETE", key, self._count_delete)
+                if answer.status == HTTPStatus.ACCEPTED or answer.code == "BlobNotFound":
+                    return
+        self._count_delete()
+        with translated(), contextlib.suppress(FileNotFoundError):
+            await self._client.delete_async(key)
+
+    async def pages(self, prefix: str) -> AsyncGenerator[list[ListedKey], None]:
+        """Every key that starts with `prefix`."""
+        async with contextlib.aclosing(
+            list_pages(self._direct, self._scheme, prefix, self._count_list)
+        ) as pages:
+            try:
+                first = await anext(pages)
+            except StoreError as error:
+                refused = error
+            else:
+                yield first
+                async for page in pages:
+                    yield page
+                return
+        folder = prefix.rpartition("/")[0]
+        with translated():
+            try:
+                async for items in self._client.list(folder or None, chunk_size=PAGE_KEYS):
+                    self._count_list()
+                    keys = [ListedKey(item["path"], item["size"]) for item in items]
+                    yield [listed for listed in keys if listed.key.startswith(prefix)]
+            except InvalidPathError as error:
+                raise StoreError(f"cannot list past one key ({describe(error)}): {refused}") from None
+
+    async def old_versions(self, prefix: str) -> OldVersions:
+        if self._scheme == "az":
+            return OldVersions(
+                "unknown",
+                "Azure does not show versioning, soft delete or lifecycle rules to a storage client;"
+                " see the storage account's data protection settings",
+            )
+        versioning = await self._direct.send("GET", "", self._count_get, query={"versioning": ""})
+        status = versioning.xml().findtext("{*}Status")
+        if status not in ("Enabled", "Suspended"):
+            if self._scheme == "gs":
+                return OldVersions(
+                    "none", "versioning is off; soft delete, if on, bills a drop for its period"
+                )
+            return OldVersions("none", "versioning is off")
+        answer = await self._direct.send("GET", "", self._count_get, query={"lifecycle": ""})
+        try:
+            lifecycle = None if answer.status == HTTPStatus.NOT_FOUND else answer.xml()
+        except StoreError as error:
+            return OldVersions(
+                "unknown", f"the bucket is versioned, and its lifecycle cannot be read: {error}"
+            )
+        return judge_lifecycle(self._scheme, status, lifecycle, prefix)
+
+    def _count_get(self) -> None:
+        self.usage.gets += 1
+
+    def _count_list(self) -> None:
+        self.usage.lists += 1
+
+    def _count_delete(self) -> None:
+        self.usage.deletes += 1
+
+
+@contextlib.contextmanager
+def _unless_unparsed() -> Iterator[None]:
+    """Suppresses obstore's error if the server answered, but with headers that obstore cannot take."""
+    try:
+        yield
+    except GenericError as error:
+        first_line = str(error).partition("\n")[0]
+        if "Error performing" in first_line or not _UNPARSED.search(first_line):
+            raise
+
+
+def _entry_of_result(result: Any) -> Entry:
+    return _entry(
+        size=result.meta["size"],
+        etag=result.meta["e_tag"],
+        version=result.meta["version"],
+        modified_at=result.meta["last_modified"].timestamp(),
+        our_stamp=result.attributes.get(STAMP),
+        content_type=result.attributes.get("Content-Type"),
+    )
+
+
+def _entry(
+    *,
+    size: int,
+    etag: str | None,
+    version: str | None,
+    modified_at: float,
+    our_stamp: str | None,
+    content_type: str | None,
+) -> Entry:
+    """Agents keep stamps and fingerprints in their records, so the form of both must stay as it is."""
+    fingerprint = f"{etag}-{size}-{version}-{modified_at}-{our_stamp}"
+    stamp = f"{our_stamp}-{size}" if our_stamp else fingerprint
+    return Entry(size, stamp, fingerprint, modified_at, content_type)

@@ -1,0 +1,85 @@
+"""Lists a bucket's keys exactly as they are.
+
+obstore strips a key's outer slashes, and fails a whole page for one key with `//` or a control character.
+"""
+
+from collections.abc import AsyncGenerator, Callable
+from urllib.parse import unquote, unquote_plus
+from xml.etree.ElementTree import Element
+
+from msgspec import Struct
+
+from controller.agent.stores.base import StoreError
+from controller.agent.stores.direct import DirectClient
+
+
+class ListedKey(Struct, frozen=True):
+    key: str
+    size: int
+    storage_class: str | None = None  # None if it is the bucket's default, or not known
+
+
+class Page(Struct, frozen=True):
+    keys: list[ListedKey]
+    next_token: str | None
+
+
+async def list_pages(
+    direct: DirectClient, scheme: str, prefix: str, count: Callable[[], None]
+) -> AsyncGenerator[list[ListedKey], None]:
+    if scheme == "az":
+        query = {"restype": "container", "comp": "list"}
+        token_name = "marker"
+        parse = _azure_page
+    else:  # Google's XML API follows Amazon's
+        query = {"list-type": "2", "encoding-type": "url"}
+        token_name = "continuation-token"
+        parse = _s3_page
+    if prefix:
+        query["prefix"] = prefix
+    while True:
+        answer = await direct.send("GET", "", count, query=query)
+        try:
+            page = parse(answer.xml())
+        except ValueError as error:
+            raise StoreError(f"the server's listing cannot be read: {error}") from None
+        yield page.keys
+        if not page.next_token:
+            return
+        query[token_name] = page.next_token
+
+
+def _s3_page(root: Element) -> Page:
+    if not root.tag.endswith("ListBucketResult"):
+        raise ValueError(f"it is a {root.tag}")
+    keys = []
+    encoded = root.findtext("{*}EncodingType") == "url"
+    for item in root.iterfind("{*}Contents"):
+        key = item.findtext("{*}Key", "")
+        if encoded:
+            key = unquote_plus(key, errors="surrogateescape")
+        storage_class = item.findtext("{*}StorageClass")
+        if storage_class == "STANDARD":
+            storage_class = None
+        keys.append(ListedKey(key, int(item.findtext("{*}Size", "")), storage_class))
+    next_token = root.findtext("{*}NextContinuationToken")
+    if root.findtext("{*}IsTruncated") == "true" and not next_token:
+        raise ValueError("it stops short, and does not say how to go on")
+    return Page(keys, next_token)
+
+
+def _azure_page(root: Element) -> Page:
+    if root.tag != "EnumerationResults":
+        raise ValueError(f"it is a {root.tag}")
+    keys = []
+    for item in root.iterfind("Blobs/Blob"):
+        if item.findtext("Properties/ResourceType") == "directory":
+            continue
+        key = item.findtext("Name", "")
+        if item.find("Name[@Encoded='true']") is not None:
+            key = unquote(key, errors="surrogateescape")
+        tier = item.findtext("Properties/AccessTier")
+        if item.findtext("Properties/AccessTierInferred") == "true":
+            tier = None
+        keys.append(ListedKey(key, int(item.findtext("Properties/Content-Length", "")), tier))
+    return Page(keys, root.findtext("NextMarker"))
