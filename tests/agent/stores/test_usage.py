@@ -107,7 +107,6 @@ async def test_the_replay_estimates_the_requests_that_real_agents_make(counted_f
         seen_b.clear()
         await step()
         made |= {name: seen.copy() for name, seen in zip(names, (seen_a, seen_b), strict=True) if name}
-    print(made)
     assert {name: own_requests.Requests(seen["gets"], seen["puts"]) for name, seen in made.items()} == {
         name: getattr(own_requests, name) for name in made
     }
