@@ -15,10 +15,13 @@ class NoCatalogError(UsageError):
 
 
 def connect(section: CatalogSection, path: Path | None = None) -> Database:
-    """`path` names another SQLite file than the catalog's."""
+    """Connect to PostgreSQL if the config has its URL, and otherwise open a SQLite file.
+
+    That file is the catalog's, unless `path` names another.
+    """
     url = read_secret(section.url, section.url_file, "catalog.url")
     if url is None:
-        return Sqlite(path or section.path)
+        return Sqlite(section.path if path is None else path)
     try:
         from controller.catalog.postgres import Postgres
     except ImportError:
@@ -27,7 +30,7 @@ def connect(section: CatalogSection, path: Path | None = None) -> Database:
 
 
 def open_existing(section: CatalogSection) -> Catalog:
-    """For everything but a controller: never creates a catalog."""
+    """Open the catalog that a controller has made. Raises `NoCatalogError` rather than make one."""
     advice = "`dynrep run` makes it, so check that this is the config that it uses"
     if not section.shared and not section.path.exists():
         raise NoCatalogError(f"there is no catalog at {section.path}; {advice}")

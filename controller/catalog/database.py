@@ -13,17 +13,20 @@ Kind = Literal["text", "integer", "real", "blob", "serial"]
 
 
 class UnavailableError(DynrepError):
-    """The database is away, busy or full. Trying again may work, on a new connection."""
+    """The database is unreachable, busy or full. Trying again may work, on a new connection."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """The first `key_length` columns are the primary key. A `serial` column fills itself."""
+    """A table's layout, from which each database makes its own SQL.
+
+    The first `key_length` columns are the primary key. A `serial` column fills itself.
+    """
 
     name: str
     columns: dict[str, Kind]
     key_length: int = 1
-    index: tuple[str, ...] = ()
+    index: tuple[str, ...] = ()  # the columns of its one further index, if it has one
 
     @property
     def key(self) -> list[str]:
@@ -31,9 +34,11 @@ class Table:
 
     @property
     def given(self) -> list[str]:
+        """The columns that a new row gives values for."""
         return [column for column, kind in self.columns.items() if kind != "serial"]
 
     def on_conflict(self, replace: bool) -> str:
+        """The end of an INSERT, which says what happens to a row whose key is taken."""
         updates = ", ".join(
             f"{column} = excluded.{column}" for column in self.given if column not in self.key
         )
@@ -53,14 +58,15 @@ class Database(ABC):
 
     @abstractmethod
     def transaction(self, write: bool = True) -> AbstractContextManager[None]:
-        """One that does not write sees a single snapshot."""
+        """A transaction that commits unless its block raises. One that does not write sees one snapshot."""
 
     @abstractmethod
-    def has(self, table: Table) -> bool: ...
+    def has(self, table: Table) -> bool:
+        """Whether the table exists."""
 
     @abstractmethod
     def create(self, tables: Sequence[Table]) -> None:
-        """Make those that are missing. Call within a transaction."""
+        """Make the tables that are missing. Call this within a transaction."""
 
     @abstractmethod
     def put(self, table: Table, rows: Sequence[Row], replace: bool = True) -> None:
@@ -71,7 +77,8 @@ class Database(ABC):
         """The rows whose first column is among `keys`."""
 
     @abstractmethod
-    def delete(self, table: Table, keys: Sequence[Row]) -> None: ...
+    def delete(self, table: Table, keys: Sequence[Row]) -> None:
+        """Remove the rows that have these primary keys."""
 
     @abstractmethod
     def close(self) -> None: ...

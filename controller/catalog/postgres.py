@@ -13,8 +13,10 @@ from controller.errors import UsageError
 _TYPES = {"text": "text", "integer": "bigint", "real": "float8", "blob": "bytea", "serial": "bigserial"}
 _DEFAULTS = {"connect_timeout": 5, "keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
 _SETTINGS = {"lock_timeout": "2s", "statement_timeout": "120s", "synchronous_commit": "on", "jit": "off"}
-_CREATION_LOCK = 0x64796E726570
-# A stalled process keeps its row locks, and would keep its partitions' next owner out.
+_CREATION_LOCK = 0x64796E726570  # "dynrep" in ASCII; taken so that two processes do not make a table at once
+# A stalled process keeps its row locks, and would keep its partitions' next owner out. This ends dynrep's own
+# sessions that have written and then gone silent. That is safe: their transactions roll back, and no command
+# leaves before its commit.
 _END_STALLED = """
     SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE application_name = 'dynrep' AND datname = current_database() AND usename = current_user
@@ -24,6 +26,8 @@ _END_STALLED = """
 
 
 class Postgres(Database):
+    """One connection to PostgreSQL. Many rows travel as one array for each column, in one statement."""
+
     for_update = "FOR UPDATE"
 
     def __init__(self, url: str) -> None:
@@ -48,6 +52,7 @@ class Postgres(Database):
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:
+        """Turn the errors that an operator can act on, or that may pass, into dynrep's own."""
         try:
             yield
         except psycopg.errors.InsufficientPrivilege as error:
@@ -101,9 +106,11 @@ class Postgres(Database):
             self.query(f"{sql} {table.on_conflict(replace)}", _arrays(table, table.given, rows))
 
     def get(self, table: Table, keys: Collection[Any]) -> list[Row]:
+        if not keys:
+            return []
         first = table.key[0]
         sql = f"SELECT * FROM {table.name} WHERE {first} = ANY(?::{_array_type(table, first)})"
-        return self.query(sql, [list(keys)]) if keys else []
+        return self.query(sql, [list(keys)])
 
     def delete(self, table: Table, keys: Sequence[Row]) -> None:
         if keys:
@@ -119,14 +126,16 @@ def _array_type(table: Table, column: str) -> str:
 
 
 def _unnest(table: Table, columns: list[str]) -> str:
+    """SQL that makes rows again of the parameters that `_arrays` gives."""
     return f"unnest({', '.join(f'?::{_array_type(table, column)}' for column in columns)})"
 
 
 def _arrays(table: Table, columns: list[str], rows: Sequence[Row]) -> list[list[Any]]:
-    # An array cannot mix whole numbers with floats.
-    return [
-        [None if value is None else float(value) for value in values]
-        if table.columns[column] == "real"
-        else list(values)
-        for column, values in zip(columns, zip(*rows, strict=True), strict=True)
-    ]
+    """The rows' values, as one list for each column."""
+    arrays = []
+    for column, values in zip(columns, zip(*rows, strict=True), strict=True):
+        if table.columns[column] == "real":  # an array cannot mix whole numbers with floats
+            arrays.append([None if value is None else float(value) for value in values])
+        else:
+            arrays.append(list(values))
+    return arrays

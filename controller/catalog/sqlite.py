@@ -14,24 +14,28 @@ from controller.errors import DynrepError, UsageError
 _TYPES = {"text": "TEXT", "integer": "INTEGER", "real": "REAL", "blob": "BLOB", "serial": "INTEGER"}
 _KEYS_PER_QUERY = 512
 _ROWS_PER_STATEMENT = 128
+# Errors that may be gone at the next attempt.
 _PASSING = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL")
 
 
 class Sqlite(Database):
-    for_update = ""
+    """The database of a single controller. Other processes may read it, and write now and then."""
+
+    for_update = ""  # a writing transaction has locked the whole file already
 
     def __init__(self, path: Path | None) -> None:
         """With no `path` the database is in memory."""
-        self.place = str(path or ":memory:")
-        self._inserts: dict[tuple[str, int, bool], str] = {}
+        self.place = ":memory:" if path is None else str(path)
+        self._inserts: dict[tuple[str, int, bool], str] = {}  # by table, number of rows, and `replace`
         with self._errors():
             self._connection = sqlite3.connect(
                 self.place, timeout=10, isolation_level=None, check_same_thread=False, cached_statements=256
             )
             try:
+                self._connection.execute("PRAGMA journal_mode = WAL")
                 # FULL, because a command must never outlive the commit that justified it.
-                for pragma in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -65536"):
-                    self._connection.execute(f"PRAGMA {pragma}")
+                self._connection.execute("PRAGMA synchronous = FULL")
+                self._connection.execute("PRAGMA cache_size = -65536")  # in KiB
                 # A checkpoint holds up the commit that starts it, so keep them rare: one for each 128 MiB.
                 self._connection.execute("PRAGMA wal_autocheckpoint = 32000")
             except sqlite3.Error:
@@ -40,6 +44,7 @@ class Sqlite(Database):
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:
+        """Turn the errors that an operator can act on into dynrep's own."""
         try:
             yield
         except sqlite3.DatabaseError as error:
@@ -84,17 +89,25 @@ class Sqlite(Database):
         # Many rows to a statement: executemany gives up the interpreter's lock for each one.
         start = 0
         while start < len(rows):
+            # A power of two, so that a few prepared statements serve every call.
             count = min(_ROWS_PER_STATEMENT, 1 << ((len(rows) - start).bit_length() - 1))
-            key = (table.name, count, replace)
-            if key not in self._inserts:
-                values = ",".join([f"({','.join('?' * len(table.given))})"] * count)
-                columns, conflict = ", ".join(table.given), table.on_conflict(replace)
-                self._inserts[key] = f"INSERT INTO {table.name} ({columns}) VALUES {values} {conflict}"
-            self.query(self._inserts[key], list(chain.from_iterable(rows[start : start + count])))
+            values = list(chain.from_iterable(rows[start : start + count]))
+            self.query(self._insert_sql(table, count, replace), values)
             start += count
 
+    def _insert_sql(self, table: Table, count: int, replace: bool) -> str:
+        key = (table.name, count, replace)
+        if key not in self._inserts:
+            columns = ", ".join(table.given)
+            row = f"({','.join('?' * len(table.given))})"
+            values = ",".join([row] * count)
+            conflict = table.on_conflict(replace)
+            self._inserts[key] = f"INSERT INTO {table.name} ({columns}) VALUES {values} {conflict}"
+        return self._inserts[key]
+
     def get(self, table: Table, keys: Collection[Any]) -> list[Row]:
-        wanted, rows = list(keys), []
+        wanted = list(keys)
+        rows = []
         for start in range(0, len(wanted), _KEYS_PER_QUERY):
             some = wanted[start : start + _KEYS_PER_QUERY]
             # Padded to a power of two, so that a few prepared statements serve every call.
@@ -114,7 +127,7 @@ class Sqlite(Database):
 
 
 def lock_for_controller(path: Path) -> IO[bytes]:
-    """Keeps other controllers off the file until the result is closed or the process ends."""
+    """Keep other controllers off the file until the result is closed or the process ends."""
     real = path.resolve()
     try:
         lock = real.with_name(f"{real.name}.lock").open("ab")

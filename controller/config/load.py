@@ -16,8 +16,6 @@ from controller.config.variables import PREFIX, closest_variable, is_for_a_key, 
 from controller.encoding import decode_document
 from controller.errors import UsageError
 
-__all__ = ["PREFIX", "load_config"]
-
 log = logging.getLogger(__name__)
 
 _SECRETS = ("password", "token", "key")  # may look like anything

@@ -75,7 +75,8 @@ class KafkaSection(ClientSection):
 
     @property
     def dead_letters(self) -> str:
-        return self.dead_letter_topic or f"{self.topic}-dead"
+        """The name of the dead-letter topic."""
+        return f"{self.topic}-dead" if self.dead_letter_topic is None else self.dead_letter_topic
 
 
 class MqttSection(ClientSection):
@@ -103,6 +104,7 @@ class CatalogSection(Section):
 
     @property
     def shared(self) -> bool:
+        """Whether the catalog is in PostgreSQL, where several controllers can use it."""
         return self.url is not None or self.url_file is not None
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple, get_args, get_origin
 
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 
 from controller.config.model import Config
 from controller.config.site import SiteSection
@@ -13,6 +14,8 @@ SITE = "sites.NAME"
 
 
 class Key(NamedTuple):
+    """One key of the config, as a reader needs to know it."""
+
     name: str
     required: bool
     default: str | None  # as TOML
@@ -21,7 +24,7 @@ class Key(NamedTuple):
 
 
 def sections() -> dict[str, list[Key]]:
-    """By their titles. The top level's is empty."""
+    """The keys of each section, by its title. The top level has the empty title."""
     models: dict[str, type[BaseModel]] = {"": Config}
     for name, field in Config.model_fields.items():
         if name == "sites":
@@ -35,12 +38,20 @@ def sections() -> dict[str, list[Key]]:
 def _keys(model: type[BaseModel], leave_out: set[str]) -> Iterator[Key]:
     for name, field in model.model_fields.items():
         if name not in leave_out:
-            value = None if field.is_required() else field.get_default(call_default_factory=True)
-            if isinstance(value, float) and value.is_integer():
-                value = int(value)
-            default = None if value is None else json.dumps(value, default=str)
-            kinds = [field.annotation, *get_args(field.annotation)]
-            choices = [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
-            yield Key(
-                name, field.is_required(), default, " ".join((field.description or "").split()), choices
-            )
+            text = " ".join((field.description or "").split())
+            yield Key(name, field.is_required(), _default(field), text, _choices(field))
+
+
+def _default(field: FieldInfo) -> str | None:
+    value = None if field.is_required() else field.get_default(call_default_factory=True)
+    if value is None:
+        return None
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return json.dumps(value, default=str)
+
+
+def _choices(field: FieldInfo) -> list[str]:
+    """The values of a `Literal`, also of one that is optional."""
+    kinds = [field.annotation, *get_args(field.annotation)]
+    return [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]

@@ -16,7 +16,7 @@ def _not_boolean(value: Any) -> Any:
 
 
 def beside_config(path: Path, info: ValidationInfo) -> Path:
-    """A relative path starts at the config file, so it means the same from any working directory."""
+    """Make a path absolute from the config's folder, so that the working directory does not matter."""
     folder: Path = (info.context or {}).get("folder", Path())
     return (folder / path.expanduser()).absolute()
 
@@ -29,13 +29,18 @@ ConfigPath = Annotated[Path, AfterValidator(beside_config)]
 
 
 class Section(BaseModel):
+    """A table of the config. It refuses unknown keys, and its attributes' docstrings describe its keys."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True, use_attribute_docstrings=True
     )
 
 
 def read_secret(value: SecretStr | None, file: Path | None, key: str) -> str | None:
-    """The secret of `key`, from `key_file` if that is set. Read on use: each process needs only its own."""
+    """The secret that the config gives under `key`: the content of `file` if that is set, or else `value`.
+
+    Secrets are read when they are used, so that each process needs only its own.
+    """
     if file is None:
         return None if value is None else value.get_secret_value()
     try:
@@ -67,6 +72,7 @@ class ClientSection(Section):
         return self.tls or self.ca_file is not None or self.cert_file is not None
 
     def tls_context(self, section: str) -> ssl.SSLContext | None:
+        """The TLS settings, or None without TLS. `section` is this one's title, for messages."""
         if not self.uses_tls:
             return None
         return tls_context(ssl.Purpose.SERVER_AUTH, section, self.ca_file, self.cert_file, self.key_file)
@@ -75,6 +81,7 @@ class ClientSection(Section):
 def tls_context(
     purpose: ssl.Purpose, section: str, ca_file: Path | None, cert_file: Path | None, key_file: Path | None
 ) -> ssl.SSLContext:
+    """Load the files for one end of a TLS connection. Raises `UsageError`, naming the key in `section`."""
     try:
         context = ssl.create_default_context(purpose, cafile=ca_file)
     except OSError as error:

@@ -26,6 +26,7 @@ from policies.copies import PolicyError
 
 
 def settings_of(config: Config, **flags: Any) -> Settings:
+    """What the core needs of the config. `flags` are the settings that come from the command line."""
     return Settings(
         terms=config.terms(),
         run=config.run,
@@ -40,11 +41,16 @@ def settings_of(config: Config, **flags: Any) -> Settings:
 async def run_controller(
     config: Config, path: Path, settings: Settings, promote: bool, skip_lost: bool
 ) -> bool:
-    """Returns only with `stop_at_end`. `path` is the config's, for the audit's process."""
+    """Run a controller until it fails or is cancelled, or with `stop_at_end` until it is done.
+
+    It then returns True, which tells that ending from a signal's. `path` is the config's, for the audit's
+    process.
+    """
     # The working set is large and has no cycles: keep young collections short, and full ones rare.
     gc.freeze()
     gc.set_threshold(10_000, 2, 2000)
-    health = Health(config.run.stall_seconds, ["catalog", "kafka", *([] if settings.dry_run else ["mqtt"])])
+    needs = ["catalog", "kafka"] if settings.dry_run else ["catalog", "kafka", "mqtt"]
+    health = Health(config.run.stall_seconds, needs)
     link = SiteLink(config.mqtt, settings.terms.prices.sites, lambda up: health.has.update(mqtt=up))
     watch = TopicWatch(config.kafka, health)
     registry = CollectorRegistry()
@@ -66,7 +72,7 @@ async def run_controller(
         if config.audit.enabled:
             tasks.append(supervise(path))
         try:
-            if await first_done(*tasks) != 0:
+            if await first_done(*tasks) != 0:  # only the control loop may end
                 raise DynrepError("a task that should run for ever has ended")
         except PolicyError as error:
             raise DynrepError(str(error)) from None

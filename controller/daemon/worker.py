@@ -16,7 +16,11 @@ BRIEF_SECONDS = 0.02
 
 
 class Worker:
-    """Calls run in order, and one that has begun finishes even if its caller is cancelled."""
+    """Runs calls on its thread, and keeps the catalog connected for them.
+
+    Calls run in order, and one that has begun finishes even if its caller is cancelled. After the catalog has
+    been unavailable, the next call gets a new connection.
+    """
 
     def __init__(self, section: CatalogSection) -> None:
         self._section = section
@@ -24,13 +28,14 @@ class Worker:
         self._catalog: Catalog | None = None
 
     async def call(self, work: Callable[[Catalog], T]) -> T:
+        """Run `work` with the catalog."""
         future = self._thread.submit(self._run, work)
         # Block briefly: two busy threads trade the interpreter's lock at each statement of a commit.
         wait([future], BRIEF_SECONDS)
         return future.result() if future.done() else await asyncio.wrap_future(future)
 
     async def within(self, work: Callable[[], T]) -> T:
-        """For work that holds on to the catalog of an earlier `call`."""
+        """Run `work` that holds on to the catalog of an earlier `call`."""
         return await self.call(lambda _: work())
 
     def _run(self, work: Callable[[Catalog], T]) -> T:

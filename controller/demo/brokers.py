@@ -14,6 +14,7 @@ START_SECONDS = 30
 
 
 def require_extra() -> None:
+    """Raises `UsageError` unless the embedded brokers are installed."""
     if missing := [module for module in ("amqtt", "confluent_kafka") if find_spec(module) is None]:
         raise UsageError(
             f"the demo needs dynrep's extra `demo` (missing: {', '.join(missing)}). "

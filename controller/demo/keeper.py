@@ -21,7 +21,7 @@ def kill_group(group: int) -> None:
 
 
 def remove(folder: Path) -> None:
-    """A dying process may still write, so it can take several attempts."""
+    """Remove the demo's own temporary folder. A dying process may still write there, so keep trying."""
     deadline = time.monotonic() + REMOVE_SECONDS
     while folder.exists() and time.monotonic() < deadline:
         shutil.rmtree(folder, ignore_errors=True)
@@ -29,6 +29,7 @@ def remove(folder: Path) -> None:
 
 
 def main(folder: Path) -> None:
+    """Wait until the demo has ended, and then end its parts and remove its folder."""
     group = os.getpid()
     sys.stdin.buffer.read()
     # A leader cannot leave its group, so its child does the work.

@@ -1,4 +1,8 @@
-"""Plays the workload through the agents' endpoints, and checks every byte that it reads."""
+"""Plays the workload through the agents' endpoints, and checks every byte that it reads.
+
+Each object has one task that writes, reads and deletes it in turn, so the task knows what a read may find.
+A run writes and deletes only under a random prefix of its own, which makes it safe beside real objects.
+"""
 
 import asyncio
 import contextlib
@@ -29,36 +33,39 @@ _HEAD_BYTES = 8
 
 
 def content(name: str, version: int, size: int) -> bytes:
-    """It starts with its version, so a reader needs no record of the earlier ones."""
+    """The bytes of one version. They start with its number, so a reader needs no record of earlier ones."""
     filling = hashlib.shake_128(f"{name} {version} {size}".encode()).digest(size - _HEAD_BYTES)
     return version.to_bytes(_HEAD_BYTES) + filling
 
 
 def version_in(name: str, data: bytes) -> int | None:
-    """None unless these are all the bytes of some version of that object."""
+    """The version of the object whose bytes these are, or None if they are no whole version."""
     version = int.from_bytes(data[:_HEAD_BYTES])
     return version if len(data) > _HEAD_BYTES and data == content(name, version, len(data)) else None
 
 
-class _UnavailableError(Exception):
-    pass
+class _RequestFailedError(Exception):
+    """An agent gave no answer, or an error that may pass."""
 
 
 @dataclass
-class _Object:
+class _PlayedObject:
     name: str
     version: int = 0
     home: str | None = None  # where it was last written
 
 
 class Load:
+    """One run of the workload. `urls` are the agents', by site."""
+
     def __init__(self, session: aiohttp.ClientSession, urls: Mapping[str, str]) -> None:
-        self._session, self._urls = session, urls
+        self._session = session
+        self._urls = urls
         # New for each run, so that it touches neither a user's objects nor another generator's.
         self.prefix = f"{PREFIX}{secrets.token_hex(4)}/"
         self.counts: Counter[str] = Counter()  # by op, and "stale" and "failed"
-        self._objects = [_Object(f"{self.prefix}{number:02}") for number in range(OBJECTS)]
-        self._failing: set[str] = set()
+        self._objects = [_PlayedObject(f"{self.prefix}{number:02}") for number in range(OBJECTS)]
+        self._failing: set[str] = set()  # the sites whose failure has been logged
         self._stopping = asyncio.Event()
 
     async def run(self) -> None:
@@ -78,17 +85,17 @@ class Load:
                 await asyncio.gather(*players, return_exceptions=True)
 
     def describe(self) -> str:
-        n = self.counts
+        counts = self.counts
         return (
-            f"{n['read']:,} reads checked ({n['stale']:,} stale), "
-            f"{n['write']:,} writes, {n['delete']:,} deletes, {n['failed']:,} failed"
+            f"{counts['read']:,} reads checked ({counts['stale']:,} stale), "
+            f"{counts['write']:,} writes, {counts['delete']:,} deletes, {counts['failed']:,} failed"
         )
 
     async def clean_up(self) -> int:
         """Deletes this run's objects. Returns how many may be left."""
 
-        async def delete(item: _Object, site: str) -> None:
-            with contextlib.suppress(_UnavailableError, UsageError, TimeoutError):
+        async def delete(item: _PlayedObject, site: str) -> None:
+            with contextlib.suppress(_RequestFailedError, UsageError, TimeoutError):
                 async with asyncio.timeout(CLEAN_UP_SECONDS):
                     await self._request("DELETE", site, item.name)
                 item.home = None
@@ -96,7 +103,7 @@ class Load:
         await asyncio.gather(*(delete(item, item.home) for item in self._objects if item.home))
         return sum(item.home is not None for item in self._objects)
 
-    async def _play(self, rank: int, item: _Object) -> None:
+    async def _play(self, rank: int, item: _PlayedObject) -> None:
         for step in steps(rank, list(self._urls)):
             if not await self._rest(step.pause_seconds):
                 return
@@ -106,23 +113,25 @@ class Load:
                     return
 
     async def _rest(self, seconds: float) -> bool:
-        """False once it is time to stop."""
+        """Wait that long. Returns False, and sooner, once it is time to stop."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 await self._stopping.wait()
         return not self._stopping.is_set()
 
-    async def _attempt(self, step: Step, item: _Object) -> bool:
+    async def _attempt(self, step: Step, item: _PlayedObject) -> bool:
+        """Carry out one step, and return whether it succeeded."""
         try:
             if step.op == "read":
                 await self._read(step.site, item)
             elif step.op == "write":
-                item.version, item.home = item.version + 1, step.site
+                item.version += 1
+                item.home = step.site
                 await self._request("PUT", step.site, item.name, content(item.name, item.version, step.size))
             else:
                 await self._request("DELETE", step.site, item.name)
                 item.home = None
-        except _UnavailableError as error:
+        except _RequestFailedError as error:
             if step.site not in self._failing:
                 log.warning("requests to a site fail", extra={"site": step.site, "cause": str(error)})
             self._failing.add(step.site)
@@ -132,7 +141,7 @@ class Load:
         self.counts[step.op] += 1
         return True
 
-    async def _read(self, site: str, item: _Object) -> None:
+    async def _read(self, site: str, item: _PlayedObject) -> None:
         for _ in range(MISSING_READS):  # a copy on the move can be missed
             if (data := await self._request("GET", site, item.name)) is not None:
                 break
@@ -150,15 +159,16 @@ class Load:
         url = f"{self._urls[site]}/objects/{name}"
         try:
             async with self._session.request(method, url, data=data, allow_redirects=False) as response:
-                status, body = response.status, await response.read()
+                status = response.status
+                body = await response.read()
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise _UnavailableError(str(error) or "no answer in time") from None
+            raise _RequestFailedError(str(error) or "no answer in time") from None
         if status == 401:
             raise UsageError(f"agent.client_token: the agent of {site} refuses it")
         if status == 404 and method != "GET":
             raise UsageError(f"sites.{site}.url: no endpoint there; its agent needs agent.client_token")
         if status >= 300 and status != 404:
-            raise _UnavailableError(f"{status} {body[:200].decode(errors='replace')}")
+            raise _RequestFailedError(f"{status} {body[:200].decode(errors='replace')}")
         return None if status == 404 else body
 
 
@@ -183,17 +193,17 @@ async def open_load(config: Config) -> AsyncIterator[Load]:
 
 
 async def run_load(config: Config, seconds: float | None) -> None:
+    """`dynrep load`: play the workload for `seconds`, or until a signal, and then delete its objects."""
     async with open_load(config) as load:
         log.info("sending requests", extra={"prefix": load.prefix})
         try:
-            await first_done(
-                load.run(), asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds)
-            )
-        except DynrepError as error:
-            if not isinstance(error, UsageError):  # the objects are the evidence
-                raise DynrepError(f"{error}. The objects under {load.prefix} are left as they are") from None
+            end = asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds)
+            await first_done(load.run(), end)
+        except UsageError:
             await load.clean_up()
             raise
+        except DynrepError as error:  # no clean-up, because the objects are the evidence
+            raise DynrepError(f"{error}. The objects under {load.prefix} are left as they are") from None
         except asyncio.CancelledError:
             await _finish(load)
             raise

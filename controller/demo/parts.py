@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from controller.config.load import PREFIX
+from controller.config.variables import PREFIX
 from controller.demo import keeper
 from controller.errors import DynrepError
 
@@ -17,6 +17,8 @@ SHOWN_LINES = 15
 
 
 class Parts:
+    """The processes that the demo has started. Each logs to a file in `folder`."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         # A group of their own, so that Ctrl-C reaches only the demo, which still needs them for its summary.
@@ -28,6 +30,7 @@ class Parts:
         self._running: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(self, name: str, module: str, *arguments: str) -> None:
+        """Run a Python module as the part `name`, out of reach of the user's `DYNREP_` variables."""
         environment = {key: value for key, value in os.environ.items() if not key.startswith(PREFIX)}
         # The same code as this process, although the working directory differs.
         environment["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
@@ -50,12 +53,12 @@ class Parts:
                 raise self.failure(name, f"the {name} ended ({how})")
 
     def failure(self, name: str, what: str) -> DynrepError:
-        """With the end of that part's log, which is about to be removed."""
+        """An error that says `what`, and quotes the end of the part's log, which is about to be removed."""
         lines = self._log(name).read_text(errors="replace").splitlines()[-SHOWN_LINES:]
         return DynrepError("\n  ".join([f"{what}. The {name}'s log ends:", *lines]) if lines else what)
 
     def close(self) -> None:
-        """Nothing of theirs is kept, so they need no time to finish."""
+        """Kill the parts. Nothing of theirs is kept, so they need no time to finish."""
         keeper.kill_group(self._keeper.pid)
         for process in (self._keeper, *self._running.values()):
             process.communicate()

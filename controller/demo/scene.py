@@ -5,6 +5,7 @@ import random
 import secrets
 import socket
 from pathlib import Path
+from typing import NamedTuple
 
 from controller.config import Config, load_config
 from controller.demo.brokers import HOST
@@ -39,6 +40,12 @@ shadow = ["everywhere", "home", "forever"]
 _SITE = '{name} = {{ storage = {price}, store = "sites/{name}", url = "http://{host}:{port}" }}\n'
 
 
+class Ports(NamedTuple):
+    metrics: int
+    mqtt: int
+    sites: list[int]
+
+
 def free_ports(*wanted: int) -> list[int]:
     """Distinct ports that are free now; 0 asks for any. Raises `OSError`."""
     with contextlib.ExitStack() as stack:
@@ -47,20 +54,25 @@ def free_ports(*wanted: int) -> list[int]:
 
 
 def _listen(port: int) -> socket.socket:
-    for candidate in [] if port else random.sample(QUIET_PORTS, 100):
-        with contextlib.suppress(OSError):
-            return socket.create_server((HOST, candidate))
+    if port == 0:
+        for candidate in random.sample(QUIET_PORTS, 100):
+            with contextlib.suppress(OSError):
+                return socket.create_server((HOST, candidate))
     return socket.create_server((HOST, port))
 
 
-def choose_ports(metrics_port: int | None) -> list[int]:
-    """For the metrics, MQTT and each site."""
-    others = [0] * (1 + len(STORAGE))
+def _ports_with(wanted_for_metrics: int) -> Ports:
+    metrics, mqtt, *sites = free_ports(wanted_for_metrics, 0, *[0] * len(STORAGE))
+    return Ports(metrics, mqtt, sites)
+
+
+def choose_ports(metrics_port: int | None) -> Ports:
+    """Free ports for all parts. Without `metrics_port`, the metrics get their usual one if it is free."""
     if metrics_port is None:
         with contextlib.suppress(OSError):
-            return free_ports(USUAL_METRICS_PORT, *others)
+            return _ports_with(USUAL_METRICS_PORT)
     try:
-        return free_ports(metrics_port or 0, *others)
+        return _ports_with(metrics_port or 0)
     except OSError as error:
         cause = str(error.strerror).partition(" (")[0]
         raise UsageError(
@@ -68,19 +80,19 @@ def choose_ports(metrics_port: int | None) -> list[int]:
         ) from None
 
 
-def write_config(path: Path, kafka: str, ports: list[int]) -> Config:
-    metrics_port, mqtt_port, *site_ports = ports
+def write_config(path: Path, kafka: str, ports: Ports) -> Config:
+    """Write the config, make the sites' folders beside it, and load it."""
     text = _CONFIG.format(
         transfer=TRANSFER,
         kafka=kafka,
         topic=TOPIC,
         host=HOST,
-        mqtt_port=mqtt_port,
-        metrics_port=metrics_port,
+        mqtt_port=ports.mqtt,
+        metrics_port=ports.metrics,
         token=secrets.token_hex(16),
         client_token=secrets.token_hex(16),
     )
-    for (name, price), port in zip(STORAGE.items(), site_ports, strict=True):
+    for (name, price), port in zip(STORAGE.items(), ports.sites, strict=True):
         (path.parent / "sites" / name).mkdir(parents=True)
         text += _SITE.format(name=name, price=price, host=HOST, port=port)
     path.write_text(text)

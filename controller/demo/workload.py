@@ -17,6 +17,8 @@ QUIET_SECONDS = 2.0  # between the bursts of the most popular object; the others
 
 
 class Step(NamedTuple):
+    """One request for an object."""
+
     pause_seconds: float  # since the object's previous step
     op: Op
     site: str
@@ -28,9 +30,10 @@ def steps(rank: int, sites: Sequence[str]) -> Iterator[Step]:
     chance = random.Random(rank)
     pause = chance.uniform(0, 2)
     while True:
-        size = round(math.exp(chance.uniform(*map(math.log, SIZE_BYTES))))
+        smallest, largest = SIZE_BYTES
+        size = round(math.exp(chance.uniform(math.log(smallest), math.log(largest))))
         yield Step(pause, "write", chance.choice(sites), size)
-        left = chance.expovariate(1 / LIFE_SECONDS)
+        left = chance.expovariate(1 / LIFE_SECONDS)  # of this version's life
         while (pause := chance.expovariate(1 / (QUIET_SECONDS * rank**0.6))) < left:
             site = chance.choice(sites)
             for _ in range(chance.randint(1, 2 * BURST_READS - 1)):

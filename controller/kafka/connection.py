@@ -20,12 +20,13 @@ from controller.kafka.tokens import token_provider
 
 DEADLINE_SECONDS = 15.0
 CLOSE_SECONDS = 3.0
-# What a broker that is away, or not ready yet, looks like.
+# What a broker that is unreachable, or not ready yet, looks like.
 KAFKA_ERRORS = (KafkaError, TimeoutError, ConnectionError)
 _SERVER = re.compile(r"(\[[\w:.%]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?)(:(?P<port>[0-9]{1,5}))?")
 
 
 def _servers(kafka: KafkaSection) -> list[str]:
+    """The bootstrap servers. Raises `UsageError` for one that is not `host:port`."""
     servers = [server.strip() for server in kafka.bootstrap_servers.split(",")]
     for number, server in enumerate(servers, 1):
         match = _SERVER.fullmatch(server)
@@ -36,6 +37,7 @@ def _servers(kafka: KafkaSection) -> list[str]:
 
 
 def client_options(kafka: KafkaSection) -> dict[str, Any]:
+    """The arguments with which any aiokafka client finds the brokers and logs in."""
     context = kafka.tls_context("kafka")
     options: dict[str, Any] = {
         "bootstrap_servers": _servers(kafka),
@@ -66,12 +68,14 @@ def open_consumer(kafka: KafkaSection, **options: Any) -> contextlib.AbstractAsy
 
 
 def open_producer(kafka: KafkaSection, **options: Any) -> contextlib.AbstractAsyncContextManager[Any]:
+    """A producer whose retries neither repeat nor reorder records, unless `options` say otherwise."""
     options = {"enable_idempotence": True} | options
     return _running(AIOKafkaProducer(**client_options(kafka), **options), kafka)
 
 
 @contextlib.asynccontextmanager
 async def _running(client: Any, kafka: KafkaSection) -> AsyncIterator[Any]:
+    """Start the client, and close its connections afterwards even if the broker is gone."""
     try:
         await _start(client, kafka)
         yield client
@@ -85,12 +89,13 @@ async def _running(client: Any, kafka: KafkaSection) -> AsyncIterator[Any]:
 
 
 async def _start(client: Any, kafka: KafkaSection) -> None:
+    """Start the client, or raise an error that says why no broker serves it."""
     try:
         async with asyncio.timeout(DEADLINE_SECONDS):
             try:
                 await client.start()
             except KafkaConnectionError:
-                # aiokafka's error is the same for a wrong password and a broker that is away, so ask again.
+                # aiokafka gives this for a wrong password and for an unreachable broker, so ask again.
                 causes = [await _refusal(server, kafka) for server in _servers(kafka)]
                 if not all(causes):
                     raise

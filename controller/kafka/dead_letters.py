@@ -19,6 +19,7 @@ FORMAT = 1
 
 
 def describe(topic: str, letter: DeadLetter) -> bytes:
+    """The dead letter as JSON: why and where a message of `topic` was rejected, and the message itself."""
     message = (letter.message or b"")[:MAX_EVENT_BYTES]
     fields: dict[str, Any] = {
         "format": FORMAT,
@@ -38,7 +39,10 @@ def describe(topic: str, letter: DeadLetter) -> bytes:
 
 
 class DeadLetters(contextlib.AsyncExitStack):
-    """Connects on first use. A crash before the commit sends a letter twice."""
+    """A producer for the dead-letter topic, which connects on first use.
+
+    Letters are sent before the catalog's commit, so a crash in between repeats them and never loses them.
+    """
 
     def __init__(self, kafka: KafkaSection) -> None:
         super().__init__()
@@ -46,11 +50,12 @@ class DeadLetters(contextlib.AsyncExitStack):
         self._producer: Any = None
 
     async def send(self, letters: Sequence[DeadLetter]) -> None:
-        """Returns once the broker has them all."""
-        kafka, topic = self._kafka, self._kafka.dead_letters
+        """Send the letters, and return once the broker has them all."""
+        kafka = self._kafka
+        topic = kafka.dead_letters
         if self._producer is None:
             self._producer = await self.enter_async_context(open_producer(kafka))
-            # We may lack the right to make it, while the broker makes it on first use.
+            # We may lack the right to make the topic. The broker may still make it on first use.
             with contextlib.suppress(KafkaError):
                 await ensure_topic(kafka.model_copy(update={"topic": topic}), self._producer, 1)
         try:

@@ -13,7 +13,11 @@ from controller.kafka.connection import open_consumer
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
-    """Only notes changes: aiokafka swallows a listener's errors, and the fence makes a handover safe."""
+    """The partitions that the group has given this controller, and an event that is set when they change.
+
+    The callbacks only take note, because aiokafka swallows a listener's errors. They need do no more: the
+    catalog's fence keeps a partition's former owner from committing.
+    """
 
     def __init__(self, consumer: Any) -> None:
         self.consumer = consumer
@@ -32,7 +36,10 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
 @contextlib.asynccontextmanager
 async def join_group(kafka: KafkaSection, group: str, instance: str | None) -> AsyncIterator[Membership]:
-    """With an `instance`, a process takes its crashed predecessor's place without waiting for a timeout."""
+    """Subscribe to the topic as a member of `group`.
+
+    With an `instance`, a process takes its crashed predecessor's place without waiting for a timeout.
+    """
     async with open_consumer(
         kafka,
         value_deserializer=BareRecords(note_withheld=True),

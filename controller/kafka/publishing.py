@@ -37,16 +37,21 @@ async def ensure_topic(kafka: KafkaSection, producer: Any, partitions: int) -> l
 
 
 class Publisher:
-    """Builds batches itself, which is several times faster than a `send` for each message."""
+    """Sends keyed messages to a topic, in order within each partition.
+
+    It builds the batches itself, which is several times faster than a `send` for each message.
+    """
 
     def __init__(self, producer: Any, topic: str, partitions: list[int], partitioner: Any = None) -> None:
-        self._producer, self._topic = producer, topic
-        self._open: dict[int, Any] = {}
+        self._producer = producer
+        self._topic = topic
+        self._open: dict[int, Any] = {}  # the batch that is being filled, by partition
         self._in_flight: deque[asyncio.Future[Any]] = deque()
-        choose = partitioner or DefaultPartitioner()
+        choose = DefaultPartitioner() if partitioner is None else partitioner
         self._partition_of = lru_cache(maxsize=100_000)(lambda key: int(choose(key, partitions, partitions)))
 
     async def add(self, key: bytes, value: bytes) -> None:
+        """Put a message in its partition's batch, after sending that batch if it is full."""
         partition = self._partition_of(key)
         # The timestamp is now: with an old event's own, retention would remove it at once.
         while True:
@@ -57,7 +62,7 @@ class Publisher:
             await self._send(partition)
 
     async def flush(self) -> None:
-        """Returns once the broker has everything."""
+        """Send the open batches, and return once the broker has everything."""
         for partition in list(self._open):
             await self._send(partition)
         await self._settle(0)
@@ -71,6 +76,7 @@ class Publisher:
         await self._settle(MAX_BATCHES_IN_FLIGHT)
 
     async def _settle(self, allowed: int) -> None:
+        """Wait until the broker has confirmed all but `allowed` batches."""
         while len(self._in_flight) > allowed:
             async with asyncio.timeout(DEADLINE_SECONDS):
                 await self._in_flight.popleft()

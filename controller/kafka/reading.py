@@ -24,18 +24,21 @@ class OffsetsLostError(DynrepError):
 
 @contextlib.contextmanager
 def reaching(kafka: KafkaSection) -> Iterator[None]:
-    """For a command that ends, rather than waits, when Kafka fails."""
+    """Turn Kafka's failures into a `DynrepError`, for a command that ends rather than waits."""
     try:
         yield
     except BrokenPipeError:
-        raise  # standard output's
+        raise  # standard output was closed, which is no failure of Kafka's
     except KAFKA_ERRORS as error:
         cause = str(error) or "no answer in time"
         raise DynrepError(f"Kafka at {kafka.bootstrap_servers} failed: {cause}") from None
 
 
 async def list_partitions(client: Any, topic: str) -> list[int]:
-    """Empty for a missing topic. Asks for all topics, because asking for one by name can create it."""
+    """The topic's partitions, or none if it is missing.
+
+    This asks for all topics, because asking for one by name can create it.
+    """
     async with asyncio.timeout(DEADLINE_SECONDS):
         cluster = await cluster_client(client).fetch_all_metadata()
     return sorted(cluster.partitions_for_topic(topic) or ())
@@ -93,6 +96,7 @@ async def read_records(
 
 
 async def _fetch(consumer: Any, left: Mapping[Any, range]) -> tuple[dict[Any, list[Any]], list[Any]]:
+    """Wait for progress. Returns the records by partition, and the partitions that have reached their end."""
     while True:
         batches = await consumer.getmany(*left, timeout_ms=200, max_records=BATCH_RECORDS)
         # By position: compaction and transaction markers leave offsets with no record.

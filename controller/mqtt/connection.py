@@ -17,10 +17,12 @@ TIMEOUT_SECONDS = 10
 def new_client(
     mqtt: MqttSection, role: str, will: aiomqtt.Will | None = None, receive: Receive | None = None
 ) -> aiomqtt.Client:
-    """Use each client for one connection: a reused one sends again the publishes that had failed.
+    """A client for the broker, which connects when it is entered.
 
+    Use each client for one connection: a reused one sends again the publishes that had failed.
     Sessions are clean, since whatever is lost is sent again until it is acknowledged.
-    `receive` gets each message as it is read, where `messages` takes three turns of the event loop for each.
+    `receive` gets each message as it is read, which saves the three turns of the event loop that
+    `messages` takes for each.
     """
     password = read_secret(mqtt.password, mqtt.password_file, "mqtt.password")
     if password is not None and mqtt.username is None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from controller.config.model import LogSection
 
+# The attributes that every record has. Any other came from `extra`.
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 
 
@@ -26,7 +27,8 @@ class _Formatter(logging.Formatter):
         fields: dict[str, Any] = {key: value for key, value in vars(record).items() if key not in _STANDARD}
         trace = self.formatException(record.exc_info) if record.exc_info else None
         if self._as_json:
-            return json.dumps(fields | head | ({"traceback": trace} if trace else {}), default=str)
+            tail = {"traceback": trace} if trace else {}
+            return json.dumps(fields | head | tail, default=str)
         # Quoted, so that an object's name cannot forge a line.
         pairs = [f"{key}={json.dumps(value, default=str)}" for key, value in fields.items()]
         line = " ".join([head["time"], head["level"], head["message"], *pairs])
@@ -34,6 +36,7 @@ class _Formatter(logging.Formatter):
 
 
 def start_logging(log: LogSection) -> None:
+    """Send the log to standard error, in the configured format."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(log.format == "json"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

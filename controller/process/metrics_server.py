@@ -6,6 +6,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
@@ -18,35 +19,44 @@ log = logging.getLogger(__name__)
 Check = Callable[[], str | None]
 
 
+class _Reply(NamedTuple):
+    status: int
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+
+
+def _reply(path: str, accept: str, registry: CollectorRegistry, checks: Mapping[str, Check]) -> _Reply:
+    if path == "/metrics":
+        encoder, content_type = choose_encoder(accept)
+        return _Reply(200, encoder(registry), content_type)
+    if path not in checks:
+        return _Reply(404, f"try /metrics, {', '.join(checks)}\n".encode())
+    if (problem := checks[path]()) is not None:
+        return _Reply(503, f"{problem}\n".encode())
+    return _Reply(200, b"ok\n")
+
+
 @contextlib.contextmanager
 def serve_metrics(
     host: str, port: int, registry: CollectorRegistry, checks: Mapping[str, Check]
 ) -> Iterator[None]:
-    """`checks` are by path, such as `/healthz`."""
+    """Serve `/metrics`, and each of the `checks` under its path, such as `/healthz`."""
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 
         def do_GET(self) -> None:
-            path, status, kind = self.path.partition("?")[0], 200, "text/plain; charset=utf-8"
-            if path == "/metrics":
-                encoder, kind = choose_encoder(self.headers.get("Accept", ""))
-                body = encoder(registry)
-            elif path not in checks:
-                status, body = 404, f"try /metrics, {', '.join(checks)}\n".encode()
-            elif (problem := checks[path]()) is not None:
-                status, body = 503, f"{problem}\n".encode()
-            else:
-                body = b"ok\n"
+            path = self.path.partition("?")[0]
+            reply = _reply(path, self.headers.get("Accept", ""), registry, checks)
             with contextlib.suppress(ConnectionError):
-                self.send_response(status)
-                self.send_header("Content-Type", kind)
-                self.send_header("Content-Length", str(len(body)))
+                self.send_response(reply.status)
+                self.send_header("Content-Type", reply.content_type)
+                self.send_header("Content-Length", str(len(reply.body)))
                 self.end_headers()
-                self.wfile.write(body)
+                self.wfile.write(reply.body)
 
         def log_message(self, format: str, *args: object) -> None:
-            pass
+            """Scrapes and probes would flood the log."""
 
     class Server(ThreadingHTTPServer):
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -70,7 +70,7 @@ def test_a_port_that_is_taken(dynrep, monkeypatch):
         port = taken.getsockname()[1]
         done = dynrep.run("demo", "--metrics-port", port)
         monkeypatch.setattr(scene, "USUAL_METRICS_PORT", port)
-        assert scene.choose_ports(None)[0] != port
+        assert scene.choose_ports(None).metrics != port
     assert done.returncode == 2
     assert f"--metrics-port: cannot listen on {HOST}:{port}" in done.stderr
 

@@ -4,11 +4,12 @@ import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 
 
-class Reading:
-    """One scrape. Names are without `dynrep_`."""
+class Scrape:
+    """The metrics at one moment. Its methods take their names without `dynrep_`."""
 
     def __init__(self, text: str = "") -> None:
-        self._samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
+        families = text_string_to_metric_families(text)
+        self._samples = [sample for family in families for sample in family.samples]
 
     def find(self, name: str, **labels: str) -> float | None:
         """The sum of the samples with these labels, if there are any."""
@@ -30,13 +31,14 @@ class Reading:
         return self.find("audit_ratio", window="all")
 
     def saving(self, baseline: str) -> float | None:
+        """The share of the baseline's cost that the controller saved, once the audit knows it."""
         theirs = self.total("audit_shadow_cost", policy=baseline, window="all")
         ours = self.total("audit_shadow_controller_cost", policy=baseline, window="all")
         return 1 - ours / theirs if theirs else None
 
 
 async def fetch(session: aiohttp.ClientSession, url: str) -> str | None:
-    """None unless the server is there and content."""
+    """The page's text, or None if the server gives no answer or an error."""
     try:
         async with session.get(url, raise_for_status=True) as response:
             return await response.text()
