@@ -1,16 +1,19 @@
 """An estimate of the fees for the requests that dynrep's agents make to their stores.
 
-The ledger prices a copy at one PUT and at most one GET. An agent does more: it looks before it writes, and
-reads a copy through to hash it before it trusts or drops it. Those requests stay within a site, so they
-cost fees and no transfer. The counts are those of a step that succeeds at its first try, on an object that
-is uploaded in one part.
+The ledger prices a copy at one PUT and at most one GET. An agent does more: it looks before it writes, reads
+a copy through to hash it before it trusts or drops it, and reads and writes large objects in parts. Those
+requests stay within a site, so they cost fees and no transfer. The counts are those of a step that succeeds
+at its first try. `tests/agent/stores/test_usage.py` holds them to what real agents ask of a real S3 server.
 """
 
 from dataclasses import dataclass
+from math import ceil
 
 from policies.events import Decision
-from policies.prices import Prices
 from policies.terms import Terms
+
+PART_BYTES = 8 * 2**20  # of a read, and the least of an upload
+MAX_UPLOAD_PARTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -20,14 +23,8 @@ class Requests:
     gets: int = 0
     puts: int = 0
 
-    def fees(self, prices: Prices) -> dict[str, float]:
-        """What they cost at each site."""
-        return {
-            site: self.gets * prices.get_fees.get(site, 0.0) + self.puts * prices.put_fees.get(site, 0.0)
-            for site in prices.sites
-        }
 
-
+# For an object of one part. Receiving uploads the object once, and each other step reads it once.
 ADOPTION = Requests(gets=4)
 SENDING = Requests(gets=2)
 RECEIVING = Requests(gets=4, puts=1)
@@ -41,13 +38,9 @@ class OwnRequests:
     def __init__(self, terms: Terms) -> None:
         self.fees = 0.0  # beyond those that the ledger has
         self._terms = terms
+        self._prices = prices = terms.prices
+        self._get_fees = {site: prices.get_fees.get(site, 0.0) for site in prices.sites}
         self._holders: dict[str, list[str]] = {}  # by object
-        prices = terms.prices
-        self._adoption = ADOPTION.fees(prices)
-        self._sending = SENDING.fees(prices)
-        self._receiving = RECEIVING.fees(prices)
-        self._dropping = DROPPING.fees(prices)
-        self._vouching = VOUCHING.fees(prices)
 
     def add(self, decision: Decision) -> None:
         if decision.command == "drop":
@@ -60,24 +53,37 @@ class OwnRequests:
     def _create(self, decision: Decision) -> None:
         holders = self._holders.setdefault(decision.object, [])
         if not holders:  # any later copy was counted with its transfer
-            self.fees += self._adoption[decision.site]
+            self.fees += self._reading_fees(ADOPTION, decision.site, decision.size)
         holders.append(decision.site)
 
     def _transfer(self, decision: Decision, source: str) -> None:
-        prices = self._terms.prices
         site = decision.site
         if self._terms.served_remotely:  # the source's GET is in the total or in the second transfer
-            booked = prices.transfer_cost(source, site, 0)
+            booked = self._prices.transfer_cost(source, site, 0)
         else:
-            booked = decision.cost - prices.read_cost(source, site, decision.size)
-        self.fees += self._sending[source] + self._receiving[site] - booked
+            booked = decision.cost - self._prices.read_cost(source, site, decision.size)
+        sending = self._reading_fees(SENDING, source, decision.size)
+        self.fees += sending + self._receiving_fees(site, decision.size) - booked
 
     def _drop(self, decision: Decision) -> None:
         holders = self._holders[decision.object]
         holders.remove(decision.site)
-        self.fees += self._dropping[decision.site]
+        self.fees += self._reading_fees(DROPPING, decision.site, decision.size)
+        if decision.reason == "deleted":  # nothing is left to vouch for
+            return
         # A decision does not say which site vouches, so the most expensive that could is taken.
-        if decision.reason == "overwritten":
-            self.fees += max(self._vouching.values())
-        elif decision.reason != "deleted":
-            self.fees += max(self._vouching[holder] for holder in holders)
+        candidates = self._prices.sites if decision.reason == "overwritten" else holders
+        witness = max(candidates, key=self._get_fees.__getitem__)
+        self.fees += self._reading_fees(VOUCHING, witness, decision.size)
+
+    def _reading_fees(self, step: Requests, site: str, size_bytes: int) -> float:
+        further_parts = max(size_bytes - 1, 0) // PART_BYTES
+        return (step.gets + further_parts) * self._get_fees[site]
+
+    def _receiving_fees(self, site: str, size_bytes: int) -> float:
+        gets = RECEIVING.gets
+        puts = RECEIVING.puts
+        if size_bytes > PART_BYTES:
+            gets += 1  # the agent looks again before it completes the upload
+            puts = min(ceil(size_bytes / PART_BYTES), MAX_UPLOAD_PARTS) + 2  # with its start and its end
+        return gets * self._get_fees[site] + puts * self._prices.put_fees.get(site, 0.0)

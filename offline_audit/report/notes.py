@@ -94,8 +94,8 @@ def _on_bill(result: Result, terms: Terms) -> Iterator[str]:
         return
     if result.own_requests:
         yield (
-            '"Own requests" estimates the fees for the agents\' checks of each copy. The bills leave out'
-            " dynrep's servers, and the one GET that each read pays wherever it is served."
+            '"Own requests" estimates the fees for the agents\' checks and uploads in parts. The bills'
+            " leave out dynrep's servers, and the one GET that each read pays wherever it is served."
         )
     else:
         yield (

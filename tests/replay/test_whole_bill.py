@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from controller.agent.stores import upload
 from offline_audit import own_requests as own
 from offline_audit.comparison import Comparison
 from offline_audit.report.notes import notes_on, zuo_bound
@@ -45,6 +46,21 @@ def test_the_bill_has_each_store_request_once_at_its_sites_fee(from_logs):
     assert result.spent("zuo") == pytest.approx(zuo.storage + (20 if from_logs else 10) + requests)
     assert result.spent("home") == 50 + 10
     assert result.saving("zuo", "home") == 1 - result.spent("zuo") / 60
+
+
+@pytest.mark.parametrize(("parts", "puts"), [(1, 1), (3, 5), (30_000, upload.MAX_PARTS + 2)])
+def test_a_large_object_is_read_and_uploaded_in_parts(parts, puts):
+    free_bytes = replace(FEES, prices=replace(FEES.prices, transfer=0))
+
+    def own_requests(size):
+        events = [Event(0, "a", "us", size, "write"), Event(0, "a", "eu", size)]
+        return replayed(free_bytes, events, 0).own_requests["zuo"]
+
+    more_reads = 2 * (parts - 1) * GET["us"]  # to adopt it, and to send it
+    more_writes = (puts - 1) * PUT["eu"] + (parts > 1) * GET["eu"]
+    assert own_requests(parts * upload.PART_BYTES) == pytest.approx(
+        own_requests(1) + more_reads + more_writes
+    )
 
 
 def test_idle_storage_begins_30_days_after_each_use():
