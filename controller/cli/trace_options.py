@@ -3,26 +3,20 @@
 import io
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, get_args
 
 import typer
 from pydantic import ValidationError
 
 from controller.config import Config, load_config
 from controller.config.model import KafkaSection
+from controller.config.source import LogName
 from controller.errors import UsageError
 from controller.process.logs import start_logging
-from controller.replay.gathering import FileFlags
-from controller.sources.files.rows import parse_columns
+from controller.sources.files.columns import parse_columns
+from controller.sources.files.reader import FileFlags
 
-
-class FileFormat(StrEnum):
-    csv = "csv"
-    jsonl = "jsonl"
-    parquet = "parquet"
-    minio = "minio"
-    s3 = "s3"
-    ibm = "ibm"
+FileFormat = StrEnum("FileFormat", ["csv", "jsonl", "parquet", *get_args(LogName)])  # type: ignore[misc]
 
 
 def _option(flag: str, metavar: str | None, panel: str, text: str) -> object:
@@ -75,10 +69,10 @@ def load_with_flags(path: Path, topic: str | None, seed: int | None = None) -> C
 
 def file_flags(file_format: str | None, columns: list[str] | None, encoding: str | None) -> FileFlags:
     """Checks `--format`, `--column` and `--encoding`."""
-    return FileFlags(file_format, parse_columns(columns or []), check_encoding(encoding))
+    return FileFlags(file_format, parse_columns(columns or []), _check_encoding(encoding))
 
 
-def check_encoding(name: str | None) -> str | None:
+def _check_encoding(name: str | None) -> str | None:
     try:
         return None if name is None else io.TextIOWrapper(io.BytesIO(), name).encoding
     except (LookupError, ValueError):

@@ -7,19 +7,20 @@ from pydantic import Field, IPvAnyNetwork, model_validator
 from controller.config.section import Section
 
 # The registry of log formats. Each is the module of that name in controller/sources/formats.
-LogName = Literal["minio", "s3", "ibm"]
+LogName = Literal["cloudtrail", "minio", "minio_audit", "s3", "cloudfront", "gcs", "azure", "combined", "ibm"]
 Format = Literal["dynrep", LogName]
 Names = list[Annotated[str, Field(min_length=1)]]
+GUESSED_SITE_PREFIX = "guess-"  # of the sites that `init --from` makes up; a replay says that they are
 _BY_SITE = ("networks", "regions", "buckets")
 
 
 class SourceSection(Section):
     format: Format = "dynrep"
-    """What the topic's messages are: dynrep's events, MinIO notifications, S3 access logs or an IBM trace."""
+    """What the topic's messages are: dynrep's own events, or the records of one kind of log."""
     networks: dict[str, list[IPvAnyNetwork]] = Field(default={})
     """Each site's client networks, such as `eu = ["10.1.0.0/16"]`. The narrowest match wins."""
     regions: dict[str, Names] = Field(default={})
-    """Each site's region names. A region that is named like a site needs no entry."""
+    """Each site's regions, or CloudFront edge codes such as `FRA`. One named like a site needs no entry."""
     buckets: dict[str, Names] = Field(default={})
     """Each site's buckets. If any is listed, requests to other buckets are ignored."""
     default_site: str | None = None
@@ -32,6 +33,9 @@ class SourceSection(Section):
     """Name objects `bucket/key`, to replay logs of buckets that hold different data."""
     agent_users: Names | None = None
     """The users or role ARNs that agents log in as; their requests are ignored. `[]` means there are none."""
+
+    count_cache_hits: bool = False
+    """Also count the reads that a CDN served from its cache, which never reached a store."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,50 +1,48 @@
 """Fills a sorter with the events of files or of a topic."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 from controller.config import Config
-from controller.errors import DynrepError, UsageError
+from controller.config.source import GUESSED_SITE_PREFIX
+from controller.errors import DynrepError
 from controller.replay.period import Period
 from controller.replay.sorting import Sorter
 from controller.sources.event_json import TraceEvent
-from controller.sources.files.opening import STDIN
+from controller.sources.files.listing import find_files
 from controller.sources.files.progress import Progress
-from controller.sources.files.reader import FileReader
+from controller.sources.files.reader import FileFlags, FileReader
 from controller.sources.files.tally import Tally
+from controller.sources.sizes import with_sizes
 from policies.events import Event
-
-
-@dataclass(frozen=True)
-class FileFlags:
-    """What the user said about the files. Whatever is None is found from each file's content."""
-
-    file_format: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
-    encoding: str | None = None
 
 
 @contextmanager
 def load_files(
     config: Config, names: Sequence[str], flags: FileFlags, period: Period, tally: Tally, memory_bytes: int
 ) -> Iterator[Sorter[Event]]:
-    """The events of files, in order of time. `tally` learns what was left out or guessed."""
-    reader = FileReader(
-        config.source, list(config.sites), tally, flags.columns, flags.file_format, flags.encoding
-    )
-    with Sorter[Event](TraceEvent, memory_bytes) as events:
-        gather_files(events, reader, names, period)
-        yield events
-
-
-def gather_files(events: Sorter[Event], reader: FileReader, names: Sequence[str], period: Period) -> None:
-    if names.count(STDIN) > 1:
-        raise UsageError("standard input can be read only once")
-    with Progress("events read") as progress:
-        for name in names:
-            for batch in reader.read(name, progress):
+    """A trace's events, in order of time. `tally` learns what was left out or guessed."""
+    sites = list(config.sites)
+    reader = FileReader(config.source, sites, tally, flags.columns, flags.file_format, flags.encoding)
+    files = find_files(names, tally)
+    if guessed := [site for site in sites if site.startswith(GUESSED_SITE_PREFIX)]:
+        tally.assume(
+            f"`dynrep init` made up these sites for clients that it could not place: {', '.join(guessed)}."
+            " A saving there is real only if those clients are far from the buckets, at the config's prices."
+        )
+    with ExitStack() as stack:
+        events = stack.enter_context(Sorter[Event](TraceEvent, memory_bytes))
+        with Progress("events read") as progress:
+            for batch in reader.read_files(files, progress):
                 events.extend(period.select(batch))
+        if tally.lacks_sizes:
+            events.make_room()
+            sized = stack.enter_context(Sorter[Event](TraceEvent, memory_bytes))
+            for event in with_sizes(events, tally):
+                sized.add(event)
+            events.close()
+            events = sized
+        yield events
 
 
 def gather_topic(
@@ -55,6 +53,7 @@ def gather_topic(
     period: Period,
     tally: Tally,
 ) -> None:
+    """Adds the events of the config's topic to `events`."""
     # Here, so that a replay of files does not wait for asyncio and aiokafka to load.
     from controller.process.lifetime import run_until_signal
     from controller.replay.topic import read_topic

@@ -15,9 +15,12 @@ from controller.errors import UsageError
 
 
 def refuse_overlap(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Raises `UsageError` if writing an output would replace an input, or add to a folder that is one."""
     taken = [Path("/dev/stdin") if str(path) == "-" else path for path in inputs]
     for output in filter(None, outputs):
         for other in taken:
+            if other.is_dir() and output.resolve().is_relative_to(other.resolve()):
+                raise UsageError(f"{output} lies in the input folder {other}; write it elsewhere")
             same_file = output.is_file() and other.exists() and output.samefile(other)
             if same_file or (not _is_stream(output) and os.path.realpath(output) == os.path.realpath(other)):
                 raise UsageError(f"{output} is also an input or another output; choose another name")

@@ -24,6 +24,7 @@ async def send_trace(
     partitions: int,
     speed: float | None,
     shift: bool,
+    served_remotely: bool,
     progress: Progress,
 ) -> int:
     """Returns how many partitions the topic has.
@@ -35,7 +36,9 @@ async def send_trace(
             found = await ensure_topic(kafka, producer, partitions)
             publisher = Publisher(producer, kafka.topic, found)
             first, last = events.span()
-            started_at, started, flushed = time.time(), time.monotonic(), 0.0
+            started_at = time.time()
+            started = time.monotonic()
+            flushed = 0.0
             for event in events:
                 due_seconds = (event.time - first) / speed if speed else event.time - last
                 # Also when behind, or a quiet partition's batch would wait until it is full.
@@ -43,7 +46,7 @@ async def send_trace(
                     await publisher.flush()
                     await asyncio.sleep(due_seconds - (time.monotonic() - started))
                     flushed = time.monotonic() - started
-                fields = event_fields(event)
+                fields = event_fields(event, served_remotely)
                 if shift:
                     fields["time"] = started_at + due_seconds
                 await publisher.add(event.object.encode(), msgspec.json.encode(fields))

@@ -36,8 +36,17 @@ class Sorter(Generic[T]):
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._held = []
         if self._file is not None:
             self._file.close()
+
+    def make_room(self) -> None:
+        """Moves a large content to disk, so that a second sorter may use the same allowance of memory."""
+        if self._held_bytes > self._memory_bytes // 2:
+            self._spill()
 
     def add(self, item: T) -> None:
         self.count += 1
@@ -87,7 +96,8 @@ class Sorter(Generic[T]):
                 f"cannot sort in {where}: {error.strerror}; point TMPDIR at more space"
             ) from None
         self._runs.append(range(start, file.tell()))
-        self._held, self._held_bytes = [], 0
+        self._held = []
+        self._held_bytes = 0
 
     def _read(self, descriptor: int, run: range) -> Iterator[T]:
         position = run.start

@@ -1,8 +1,8 @@
 """Reads a stretch of a Kafka topic as `run` would, but in no consumer group."""
 
 import time
-from collections.abc import AsyncIterator, Sequence
-from typing import Any
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from controller.config import Config
 from controller.errors import UsageError
@@ -15,15 +15,24 @@ from controller.sources.files.progress import Progress
 from controller.sources.files.tally import Tally, warn
 from policies.events import Event
 
-Outcome = tuple[Any, Event | RejectedError]  # a record, and what it holds
+_PUBLISHED_FROM_A_LOG = b'"served_remotely":true'  # inside a name, its quotes would be escaped
+
+
+class Outcome(NamedTuple):
+    """A Kafka record, and what it holds."""
+
+    record: Any
+    held: Event | RejectedError
 
 
 async def read_topic(
     config: Config, from_offsets: Sequence[str], to_offsets: Sequence[str], tally: Tally, progress: Progress
 ) -> AsyncIterator[list[Outcome]]:
     """Up to the end offsets seen at the start, one partition after another, so that the order repeats."""
-    topic, parse = config.kafka.topic, _make_parser(config, tally)
-    starts, stops = _parse_offsets("--from-offset", from_offsets), _parse_offsets("--to-offset", to_offsets)
+    topic = config.kafka.topic
+    parse = _make_parser(config, tally)
+    starts = _parse_offsets("--from-offset", from_offsets)
+    stops = _parse_offsets("--to-offset", to_offsets)
     tally.served_remotely = config.source.format != "dynrep"
     with reaching(config.kafka):
         async with open_consumer(config.kafka) as consumer:
@@ -32,20 +41,24 @@ async def read_topic(
             latest = time.time() + config.run.max_future_seconds
             for partition, offsets in wanted.items():
                 async for records in read_records(consumer, topic, {partition: offsets}):
-                    outcomes: list[Outcome] = []
-                    for record in records:
-                        try:
-                            event = parse(record.value)
-                            if event is None:
-                                continue
-                            if event.time > latest:
-                                raise RejectedError("future", f"time: {event.time!r} is in the future")
-                            outcomes.append((record, event))
-                        except RejectedError as error:
-                            tally.reject(f"{topic}, partition {partition}, offset {record.offset}", error)
-                            outcomes.append((record, error))
                     progress.advance(len(records))
-                    yield outcomes
+                    yield list(_outcomes(records, parse, latest, tally))
+
+
+def _outcomes(records: Iterable[Any], parse: Parse, latest: float, tally: Tally) -> Iterator[Outcome]:
+    """Leaves out the records that are no demand. An event after `latest` is rejected."""
+    for record in records:
+        try:
+            event = parse(record.value)
+            if event is not None and event.time > latest:
+                raise RejectedError("future", f"time: {event.time!r} is in the future")
+        except RejectedError as error:
+            tally.reject(f"{record.topic}, partition {record.partition}, offset {record.offset}", error)
+            yield Outcome(record, error)
+            continue
+        if event is not None:
+            tally.served_remotely |= _PUBLISHED_FROM_A_LOG in record.value
+            yield Outcome(record, event)
 
 
 def _make_parser(config: Config, tally: Tally) -> Parse:

@@ -13,13 +13,14 @@ from collections.abc import Sequence
 
 from controller.config.source import SourceSection
 from controller.sources.agent_users import AgentUsers
-from controller.sources.event_json import EventParser, RejectedError, TraceEvent
+from controller.sources.event_json import EventParser, RejectedError, SizeBasis, TraceEvent
 from controller.sources.findings import Findings
 from controller.sources.requests import Entry, Ignored, Request
 from controller.sources.site_rules import SiteRules
 from policies.events import Event, Via
 
-AGENT_PREFIX = "dynrep"
+AGENT_PREFIX = "dynrep"  # of the agents' User-Agent
+OWN_FOLDER = ".dynrep"  # where an agent keeps its marker and its trash in a store
 
 
 class Demand:
@@ -33,6 +34,7 @@ class Demand:
         self._findings = Findings() if findings is None else findings
         self._check = EventParser(sites).check
         self._rules = SiteRules(source, sites)
+        self._any_site = sites[0]
         self._agents = AgentUsers(source.agent_users)
 
     def event(self, entry: Entry) -> Event | None:
@@ -49,6 +51,12 @@ class Demand:
     def _why_ignored(self, request: Request) -> Ignored | None:
         if (request.user_agent or "").startswith(AGENT_PREFIX) or self._agents.include(request.user):
             return Ignored.AGENT
+        if OWN_FOLDER in request.key.split("/"):
+            return Ignored.AGENT
+        if request.from_cache and not self._source.count_cache_hits:
+            return Ignored.CACHE_HIT
+        if request.is_part and self._live:
+            return Ignored.OTHER_OPERATION
         if self._rules.buckets and request.bucket and request.bucket not in self._rules.buckets:
             return Ignored.OTHER_BUCKET
         if not request.key.startswith(self._source.prefix):
@@ -72,48 +80,73 @@ class Demand:
         if self._source.name_with_bucket and request.bucket:
             name = f"{request.bucket}/{name}"
         store = self._rules.of_store(request.bucket, request.region)
-        site = self._site(request, name, store)
-        size = request.size
-        if size is None:
-            size = max(request.least_size, request.sent or 0)
-        if request.op == "read":
-            sent = None if request.size is not None and (request.sent or 0) >= size else request.sent
-            event = self._check(request.time, name, site, size, sent=sent, served_by=store)
-        else:
-            event = self._check(
-                request.time, name, site, size, request.op, request.version, via=_via(request)
-            )
-        return event if self._live else self._marked(event, request)
-
-    def _marked(self, event: Event, request: Request) -> Event:
-        """The event of a replay, with what is uncertain about it."""
-        if request.bucket and not (self._rules.buckets or self._source.name_with_bucket):
-            self._findings.see_key(event.object, request.bucket)
+        if request.is_part:
+            self._findings.ignored_by_cause[Ignored.OTHER_OPERATION] += 1
+            self._findings.lacks_sizes = True
+            part = self._check(request.time, name, self._any_site, request.size or 0, "write")
+            return TraceEvent.of(part, size_basis="upload_part")
+        event = self._checked(request, name, self._site(request, name, store), store)
+        basis = _size_basis(request)
+        if self._live:
+            self._findings.guessed_sizes += basis not in (None, "whole_read")
+            return event
+        self._note_bucket(name, request.bucket)
         if doubt := self._doubt(request):
             self._findings.doubtful_deletes[doubt] += 1
             return TraceEvent.of(event, replay_only=True)
-        if request.size is None and request.op != "delete":
-            self._findings.guessed_sizes += 1
-            return TraceEvent.of(event, size_guessed=True)
-        return event
+        if basis is None:
+            return event
+        self._findings.lacks_sizes = True
+        return TraceEvent.of(event, size_basis=basis, client=request.address if basis == "some_range" else "")
+
+    def _checked(self, request: Request, name: str, site: str, store: str | None) -> Event:
+        size = max(request.least_size, request.sent or 0) if request.size is None else request.size
+        if request.op != "read":
+            return self._check(request.time, name, site, size, request.op, request.version, via=_via(request))
+        took_all = request.size is not None and (request.sent or 0) >= request.size
+        sent = None if took_all else request.sent
+        return self._check(request.time, name, site, size, sent=sent, served_by=store)
+
+    def _note_bucket(self, name: str, bucket: str) -> None:
+        """One key in the listed buckets of two sites is one object's copies. In others it may not be."""
+        if bucket and not self._source.name_with_bucket:
+            self._findings.see_key(name, bucket, self._rules.buckets.get(bucket))
 
     def _site(self, request: Request, name: str, store: str | None) -> str:
         """A read is wanted where its client is. A write's bytes lie where the bucket is."""
+        if request.site:
+            return request.site
         if request.op != "read" and store is not None:
             return store
         if client := self._rules.of_client(request.address):
             return client
+        if edge := self._rules.of_region(request.client_region):
+            return edge
         if store is not None:
             self._findings.reads_placed_at_store += 1
             return store
         if guess := self._rules.guess(request.time, name):
             self._findings.guessed_sites += 1
             return guess
-        clues = {"client": request.address, "region": request.region, "bucket": request.bucket}
+        clues = {
+            "client": request.address,
+            "region": request.region or request.client_region,
+            "bucket": request.bucket,
+        }
         known = ", ".join(f"{kind} {clue[:64]!r}" for kind, clue in clues.items() if clue)
         keys = "source.networks, source.regions or source.default_site" if known else "source.default_site"
         fix = f"set {keys}, or source.random_seed (--random-sites SEED)"
         raise RejectedError("unknown_site", f"no site for {known or 'this request'}; {fix}")
+
+
+def _size_basis(request: Request) -> SizeBasis | None:
+    if request.size is not None or request.op == "delete":
+        return None
+    if request.op != "read" or request.sent is None:
+        return "lower_bound"
+    if not request.is_range:
+        return "whole_read"
+    return "lower_bound" if request.least_size else "some_range"
 
 
 def _via(request: Request) -> Via:

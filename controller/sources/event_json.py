@@ -17,6 +17,8 @@ MAX_VERSION_CHARS = 256
 MAX_SIZE_BYTES = 2**50
 MAX_SECONDS = 1e11  # the year 5138; Unix milliseconds lie above it
 
+# What stands in for a size that a log does not state. controller/sources/sizes.py makes sizes of these.
+SizeBasis = Literal["whole_read", "some_range", "lower_bound", "upload_part"]
 _Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
 
@@ -38,12 +40,15 @@ class TraceEvent(Event, frozen=True, gc=False):
     """An event of a trace that is uncertain in a way that matters after it is read."""
 
     replay_only: bool = False  # a delete that a replay counts and a controller must not act on
-    size_guessed: bool = False  # `size` is only the least that the object can have
+    size_basis: SizeBasis | None = None  # set if `size` is only the least that the object can have
+    client: str = ""  # who read "some_range"
 
     @classmethod
-    def of(cls, event: Event, *, replay_only: bool = False, size_guessed: bool = False) -> Self:
+    def of(
+        cls, event: Event, *, replay_only: bool = False, size_basis: SizeBasis | None = None, client: str = ""
+    ) -> Self:
         fields = msgspec.structs.asdict(event)
-        return cls(**fields, replay_only=replay_only, size_guessed=size_guessed)
+        return cls(**fields, replay_only=replay_only, size_basis=size_basis, client=client)
 
 
 _validate = TypeAdapter(EventJson).validator.validate_json
@@ -145,8 +150,8 @@ class EventParser:
             if op != "delete":
                 raise RejectedError("malformed", "size: Field required")
             size = 0
-        size = _byte_count("size", size)
-        sent = None if sent is None else _byte_count("sent", sent)
+        size = byte_count("size", size)
+        sent = None if sent is None else byte_count("sent", sent)
         if not name or "\0" in name:
             raise RejectedError("bad_name", "object: the name is empty or holds a NUL")
         if (len(name) if name.isascii() else _utf8_bytes("object", name)) > MAX_NAME_BYTES:
@@ -168,7 +173,7 @@ class EventParser:
         return site
 
 
-def _byte_count(key: str, number: float) -> int:
+def byte_count(key: str, number: float) -> int:
     if not 0 <= number <= MAX_SIZE_BYTES or number % 1:
         raise RejectedError("bad_number", f"{key}: {str(number)[:40]} is not a number of bytes up to 2^50")
     return int(number)

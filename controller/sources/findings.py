@@ -1,5 +1,6 @@
 """What the readers ignored or guessed, so that a replay can say what its figures rest on."""
 
+import sys
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -14,16 +15,17 @@ class Findings:
     doubtful_deletes: Counter[Ignored] = field(default_factory=Counter)  # counted here, but ignored live
     guessed_sites: int = 0  # by default_site or random_seed
     reads_placed_at_store: int = 0  # their clients are in no site's networks
-    guessed_sizes: int = 0  # events whose record does not give the object's size
-    shared_keys: set[str] = field(default_factory=set)  # seen in two buckets that the config does not list
-    _first_buckets: dict[str, str] = field(default_factory=dict)
+    guessed_sizes: int = 0  # events whose object's size the log does not show
+    lacks_sizes: bool = False  # some events still need `with_sizes`
+    shared_keys: set[str] = field(default_factory=set)  # seen in two buckets that are not two sites' buckets
+    _first_buckets: dict[tuple[str, str | None], str] = field(default_factory=dict)
 
     @property
     def ignored(self) -> int:
         return self.ignored_by_cause.total()
 
-    def see_key(self, key: str, bucket: str) -> None:
-        if self._first_buckets.setdefault(key, bucket) != bucket:
+    def see_key(self, key: str, bucket: str, site: str | None) -> None:
+        if self._first_buckets.setdefault((key, site), sys.intern(bucket)) != bucket:
             self.shared_keys.add(key)
 
     def notes(self) -> list[str]:
@@ -45,7 +47,7 @@ class Findings:
         if self.guessed_sizes:
             notes.append(
                 f"The log gives no object size for {counted(self.guessed_sizes, 'request')}, such as ranges"
-                " and uploads in parts. Sizes come from the object's other requests, and may be too small."
+                " and uploads in parts. They are estimated, and too small a size overstates the saving."
             )
         if count := self.doubtful_deletes[Ignored.LIFECYCLE]:
             notes.append(f"Counted {counted(count, 'delete')} by lifecycle rules, which `run` would ignore.")

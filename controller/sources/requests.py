@@ -17,6 +17,7 @@ class Ignored(Enum):
     ONE_VERSION = "deletes of one version"
     FOLDER = "folders"
     AGENT = "the agents' own"
+    CACHE_HIT = "served from a CDN's cache (see source.count_cache_hits)"
     REPLICATION = "the store's own replication"
     LIFECYCLE = "deletes by a lifecycle rule"
     MAYBE_AGENT = "deletes that may be an agent's (see source.agent_users)"
@@ -32,13 +33,18 @@ class Request(Struct, gc=False):
     key: str
     size: int | None  # of the whole object; None if the log does not say
     sent: int | None = None  # the bytes that a read took
-    least_size: int = 0  # where `size` is None, what a range shows of it
+    least_size: int = 0  # where `size` is None, a bound on it, such as the end of a range
+    is_range: bool = False  # a read that asked for part of the object
+    is_part: bool = False  # one part of an upload, which only helps to find the object's size
     version: str | None = None
     bucket: str = ""
     region: str = ""
     address: str = ""
+    client_region: str = ""  # where a CDN met the client
+    site: str = ""  # only a table can name it
     user: str = ""
     user_agent: str | None = ""  # None where the store leaves it out, so that it could be an agent's
+    from_cache: bool = False
     by_lifecycle: bool = False
     found_nothing: bool = False  # a delete of a key that this store did not have
 

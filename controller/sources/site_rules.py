@@ -27,6 +27,9 @@ class SiteRules:
     def of_store(self, bucket: str, region: str) -> str | None:
         if bucket in self.buckets:
             return self.buckets[bucket]
+        return self.of_region(region)
+
+    def of_region(self, region: str) -> str | None:
         return self._regions.get(region.lower())
 
     def guess(self, time: float, name: str) -> str | None:

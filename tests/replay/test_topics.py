@@ -3,6 +3,7 @@
 import asyncio
 import json
 import time
+import tomllib
 from base64 import b64decode
 from collections import defaultdict
 
@@ -12,10 +13,13 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.partitioner import DefaultPartitioner
 
 from controller.config.model import KafkaSection
+from controller.config.source import SourceSection
 from controller.kafka.connection import open_consumer
 from controller.kafka.reading import OffsetsLostError, list_partitions, read_records, stored_offsets
+from controller.sources import make_parser
 from tests.replay.workload import CONFIG, START, mixed_events, replay_json
 from tests.servers.process import free_port
+from tests.sources.samples import s3_line
 
 
 @pytest.fixture
@@ -74,6 +78,37 @@ async def test_a_trace_its_topic_and_its_recording_cost_the_same(dynrep, kafka, 
     assert dynrep.run("record", "r.jsonl.zst", "-c", "c.toml", "--topic", topic).returncode == 0
     assert costs(replay_json(dynrep, "r.jsonl.zst")) == expected
     assert await list_groups(kafka) <= groups
+
+
+async def test_publish_and_record_lose_nothing_of_a_log(dynrep, kafka, folder):
+    """Ranges, the serving bucket, the second transfer, and deletes that only a replay may count."""
+    topic = kafka.create_topic(2)
+    other = next(site for site in tomllib.loads(CONFIG)["sites"] if site != "us")
+    with (folder / "c.toml").open("a") as config:
+        config.write(f'[source]\nnetworks.us = ["10.0.0.0/8"]\nbuckets.{other} = ["media"]\n')
+    lines = [
+        s3_line(status="206 -", sizes="100 4096"),
+        s3_line(key="b").replace("13:00:00", "13:00:10"),
+        s3_line(key="c", operation="REST.PUT.OBJECT").replace("13:00:00", "13:00:20"),
+        s3_line(operation="S3.EXPIRE.OBJECT", status="- -").replace("13:00:00", "13:00:30"),
+        s3_line(key="b").replace("13:00:00", "13:30:00"),
+    ]
+    (folder / "s3.log").write_text("\n".join(lines))
+    assert dynrep.run("publish", "s3.log", "-c", "c.toml", "--topic", topic).returncode == 0
+    assert dynrep.run("record", "r.jsonl", "-c", "c.toml", "--topic", topic).returncode == 0
+
+    expected = replay_json(dynrep, "s3.log", "--baselines")
+    assert expected["policies"]["zuo"]["second_transfer"] > 0
+    for source in (["--topic", topic], ["r.jsonl"]):
+        result = replay_json(dynrep, *source, "--baselines")
+        assert (result["events"], result["policies"]) == (5, expected["policies"])
+
+    parse = make_parser(SourceSection(), ["us", other])
+    live = [parse(record.value) for record in await read_all(kafka, topic)]
+    assert sorted(event.op for event in live if event) == ["read", "read", "read", "write"]
+    recorded = [json.loads(line) for line in (folder / "r.jsonl").read_text().splitlines()]
+    assert {line.get("via") for line in recorded} == {None, "log", "log_of_client"}
+    assert {line["format"] for line in recorded} == {2}
 
 
 async def test_bad_messages_are_counted_and_recorded_raw(dynrep, kafka, folder):

@@ -15,7 +15,10 @@ from controller.sources.files.tally import Tally
 
 
 def command(
-    traces: Annotated[list[str], typer.Argument(metavar="TRACE", help="Files, or - for standard input.")],
+    traces: Annotated[
+        list[str],
+        typer.Argument(metavar="TRACE", help="Files, folders, bucket URLs, or - for standard input."),
+    ],
     config_path: ConfigOption,
     speed: Annotated[
         float | None,
@@ -45,13 +48,17 @@ def command(
 
     if speed is not None and not 0 < speed < inf:
         raise UsageError("--speed must be above 0")
-    config, tally = options.load_with_flags(config_path, topic, random_sites), Tally(skip_bad_rows)
+    config = options.load_with_flags(config_path, topic, random_sites)
+    tally = Tally(skip_bad_rows)
     flags = options.file_flags(file_format, column, encoding)
+    # All of it is read first, so that a bad row stops the command before anything is sent.
     with load_files(config, traces, flags, Period.parse(since, until), tally, memory_mib << 20) as events:
-        # All of it first, so that a bad row stops the command before anything is sent.
         tally.summarize()
         with Progress("events sent", events.count) as progress:
-            count = run_until_signal(send_trace(config.kafka, events, partitions, speed, now, progress))
+            sending = send_trace(
+                config.kafka, events, partitions, speed, now, tally.served_remotely, progress
+            )
+            count = run_until_signal(sending)
             if count is None:
                 raise DynrepError(f"stopped after about {progress.count:,} of {events.count:,} events")
     print(f"published {events.count:,} events to {config.kafka.topic} (partitions: {count})")

@@ -32,11 +32,9 @@ def command(
     from controller.process.lifetime import run_until_signal
     from controller.replay.topic import read_topic
 
-    config, period, tally = (
-        options.load_with_flags(config_path, topic),
-        Period.parse(since, until),
-        Tally(),
-    )
+    config = options.load_with_flags(config_path, topic)
+    period = Period.parse(since, until)
+    tally = Tally()
     refuse_overlap([out], [config_path])
     if out.is_file() and str(out) != "/dev/stdout" and not force:
         raise UsageError(f"{out} exists; choose another name, or replace it with --force")

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import msgspec
@@ -10,17 +10,22 @@ import msgspec
 from controller.errors import UsageError
 from controller.sources.event_json import RejectedError
 from controller.sources.files.lines import Lines
-from controller.sources.files.rows import Rows
+from controller.sources.files.rows import Layout, Rows
 from controller.sources.files.tally import Tally
 from controller.sources.files.values import parse_time
 from policies.events import Event
 
 MAX_TITLE_LINES = 50
-# Each delimiter, with the decimal mark that goes with it.
-_DELIMITERS = {",": ".", ";": ",", "\t": "", "|": ""}
+BATCH_ROWS = 10_000
+_DECIMAL_MARKS = {",": ".", ";": ",", "\t": "", "|": ""}  # by the delimiter that each goes with
+_PLAIN_FIELDS = {"time", "object", "site", "size"}
 _decode_times = msgspec.json.Decoder(list[float]).decode
-_decode_sent = msgspec.json.Decoder(list[int | None]).decode
 _decode_sizes = msgspec.json.Decoder(list[int]).decode
+_decode_sent = msgspec.json.Decoder(list[int | None]).decode
+
+
+class NoHeaderError(UsageError):
+    """A file is no table of events, and was not recognised as anything else."""
 
 
 @dataclass(frozen=True)
@@ -28,31 +33,14 @@ class Header:
     line: int
     delimiter: str
     cells: list[str]
-    positions: dict[str, int]
+    layout: Layout
     padded: bool  # as in "time, object": a space after a delimiter is no part of a name
 
 
-def find_header(lines: Lines, rows: Rows) -> Header:
-    """The first line that names every needed column."""
-    best: tuple[int, str] = (0, f"{lines.label}, line 1: no header that names time, object, site and size")
-    for number, line in enumerate(lines.peek(MAX_TITLE_LINES), 1):
-        for delimiter in _DELIMITERS:
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-                positions, lacking = rows.locate(cells), rows.lacking(cells)
-            except csv.Error:
-                continue
-            except RejectedError as error:
-                raise UsageError(f"{lines.label}, line {number}: {error}") from None
-            if lacking is None:
-                return Header(number, delimiter, cells, positions, f"{delimiter} " in line)
-            if (score := 2 * len(positions) + (len(cells) > 2)) > best[0]:
-                best = score, f"{lines.label}, line {number}: {lacking}"
-    raise UsageError(best[1])
-
-
-def read_delimited(lines: Lines, rows: Rows, tally: Tally) -> Iterator[list[Event]]:
-    header = find_header(lines, rows)
+def read_delimited(
+    lines: Lines, partitions: Mapping[str, str], rows: Rows, tally: Tally
+) -> Iterator[list[Event]]:
+    header = _find_header(lines, partitions, rows)
     for _ in range(header.line):
         next(lines)
     while block := lines.take_block():
@@ -65,19 +53,47 @@ def read_delimited(lines: Lines, rows: Rows, tally: Tally) -> Iterator[list[Even
         yield events
 
 
+def _find_header(lines: Lines, partitions: Mapping[str, str], rows: Rows) -> Header:
+    """The first line that names every needed column. The error is about the line that came closest."""
+    best_score = 0
+    problem = "line 1: no header that names time, object, site and size, and no known log; see --format"
+    for number, line in enumerate(lines.peek(MAX_TITLE_LINES), 1):
+        for delimiter, decimal_mark in _DECIMAL_MARKS.items():
+            try:
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+                layout = rows.layout(cells, partitions, decimal_mark)
+                lacking = rows.columns.lacking(rows.with_partitions(cells, partitions))
+            except csv.Error:
+                continue
+            except RejectedError as error:
+                raise UsageError(f"{lines.label}, line {number}: {error}") from None
+            if lacking is None:
+                return Header(number, delimiter, cells, layout, padded=f"{delimiter} " in line)
+            score = 2 * len(layout.positions) + (len(cells) > 2)
+            if score > best_score:
+                best_score = score
+                problem = f"line {number}: {lacking}"
+    raise NoHeaderError(f"{lines.label}, {problem}")
+
+
 def _read_plain(block: str, header: Header, rows: Rows) -> list[Event] | None:
     """A block with no blank row or fault, by the column. This is several times faster than by the row."""
     count = block.count("\n")
     columns = _split_columns(block, header, count)
-    if columns is None or "site" not in columns:
+    if columns is None:
         return None
-    if any(any(columns.get(field, ())) for field in ("version", "served_by", "via")):
+    columns |= {field: [value] * count for field, value in header.layout.constants.items()}
+    if not columns.keys() >= _PLAIN_FIELDS:
+        return None
+    if any(any(columns.get(field, ())) for field in ("version", "served_by", "via", "status")):
+        return None
+    if header.layout.guessed_op_column is not None and "delete" in columns["op"]:
         return None
     try:
-        sent = _decode_sent(f"[{','.join([cell or 'null' for cell in columns.get('sent', ())])}]")
         sizes = _decode_sizes(f"[{','.join(columns['size'])}]")
+        sent = _decode_sent(f"[{','.join([cell or 'null' for cell in columns.get('sent', ())])}]")
         if ":" in columns["time"][0]:
-            times = [parse_time(text, _DELIMITERS[header.delimiter]) for text in columns["time"]]
+            times = [parse_time(text, header.layout.decimal_mark) for text in columns["time"]]
         else:
             times = _decode_times(f"[{','.join(columns['time'])}]")
     except (msgspec.MsgspecError, UnicodeError, RejectedError):
@@ -89,7 +105,9 @@ def _read_plain(block: str, header: Header, rows: Rows) -> list[Event] | None:
 
 def _split_columns(block: str, header: Header, count: int) -> dict[str, list[str]] | None:
     """None unless each of the `count` lines is one row, as wide as the header."""
-    delimiter, width = header.delimiter, len(header.cells)
+    delimiter = header.delimiter
+    width = len(header.cells)
+    positions = header.layout.positions
     if header.padded or '"' in block:
         try:
             table = list(_parse(io.StringIO(block, newline="\n"), header))
@@ -97,45 +115,66 @@ def _split_columns(block: str, header: Header, count: int) -> dict[str, list[str
             return None
         if len(table) != count or set(map(len, table)) != {width}:
             return None
-        return {field: [row[at] for row in table] for field, at in header.positions.items()}
+        return {field: [row[at] for row in table] for field, at in positions.items()}
     # Each line end becomes a cell of its own, and must then lie in the last column.
     cells = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
     cells.pop()
     if len(cells) != count * (width + 1) or cells[width :: width + 1].count("\n") != count:
         return None
-    return {field: cells[at :: width + 1] for field, at in header.positions.items()}
+    return {field: cells[at :: width + 1] for field, at in positions.items()}
 
 
-def _parse(lines: Iterable[str], header: Header) -> Iterator[list[str]]:
-    return csv.reader(lines, delimiter=header.delimiter, skipinitialspace=header.padded, strict=True)
+def _parse(lines: Iterable[str], header: Header, escape: str | None = None) -> Iterator[list[str]]:
+    return csv.reader(
+        lines, delimiter=header.delimiter, skipinitialspace=header.padded, escapechar=escape, strict=True
+    )
 
 
 def _read_rows(lines: Lines, header: Header, rows: Rows, tally: Tally) -> list[Event]:
     reader = _parse(lines, header)
     events: list[Event] = []
-    decimal_mark, width = _DELIMITERS[header.delimiter], len(header.cells)
-    least = 1 + max(header.positions[field] for field in rows.required)
-    while lines.in_block and len(events) < 10_000:
+    width = len(header.cells)
+    positions = header.layout.positions
+    least_width = 1 + max((positions.get(field, 0) for field in rows.columns.required(positions)), default=0)
+    while lines.in_block and len(events) < BATCH_ROWS:
         number = lines.number + 1
+        place = f"{lines.label}, line {number}"
         try:
-            cells = next(reader)
+            cells = _backslashed_row(lines, header) or next(reader)
         except csv.Error as error:
-            problem = f"{lines.label}, line {number}: a quote is not closed, or text follows it ({error})"
-            if lines.number > number:
-                raise UsageError(problem) from None  # it swallowed other rows, which a skip would hide
-            tally.bad_row(
-                f"{lines.label}, line {number}", RejectedError("malformed", f"bad quoting ({error})")
-            )
+            if lines.number > number:  # it swallowed other rows, which a skip would hide
+                raise UsageError(f"{place}: a quote is not closed, or text follows it ({error})") from None
+            tally.bad_row(place, RejectedError("malformed", f"bad quoting ({error})"))
+            continue
+        # Blank rows, and the header again where files were joined.
+        if not "".join(cells).strip() or cells == header.cells:
             continue
         try:
-            if len(cells) != width and (len(cells) < least or "".join(cells[width:]).strip()):
+            if len(cells) < least_width or "".join(cells[width:]).strip():
                 raise RejectedError("malformed", f"{len(cells)} cells, where the header has {width}")
-            cells += [""] * (width - len(cells))
-            events.append(
-                rows.event({field: cells[at] for field, at in header.positions.items()}, decimal_mark)
-            )
+            event = rows.event(cells + [""] * (width - len(cells)), header.layout)
         except RejectedError as error:
-            # Blank rows, and the header again where files were joined.
-            if "".join(cells).strip() and cells != header.cells:
-                tally.bad_row(f"{lines.label}, line {number}", error)
+            tally.bad_row(place, error)
+            continue
+        if event is not None:
+            events.append(event)
     return events
+
+
+def _backslashed_row(lines: Lines, header: Header) -> list[str] | None:
+    """Takes the next line if it is a row only when its quotes are escaped as Spark does, with a backslash."""
+    [line] = lines.peek(1)
+    if '\\"' not in line or _whole_row(line, header, escape=None):
+        return None
+    cells = _whole_row(line, header, escape="\\")
+    if cells:
+        next(lines)
+    return cells
+
+
+def _whole_row(line: str, header: Header, escape: str | None) -> list[str] | None:
+    try:
+        cells = next(_parse([line], header, escape))
+    except csv.Error:
+        return None
+    return cells if len(cells) == len(header.cells) else None

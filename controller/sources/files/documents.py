@@ -1,75 +1,100 @@
 """Files of JSON objects and of log lines."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 
-from controller.sources.event_json import MAX_EVENT_BYTES, RejectedError, parse_json
-from controller.sources.files.lines import Lines
+from controller.sources.event_json import RejectedError, parse_json
+from controller.sources.files.lines import MAX_LINE_CHARS, Lines
 from controller.sources.files.recording import is_recorded
-from controller.sources.files.rows import Rows
+from controller.sources.files.rows import Layout, Rows
 from controller.sources.files.tally import Tally
+from controller.sources.formats.fields import parse_document
 from policies.events import Event
 
 BATCH_EVENTS = 4096
 # `record` puts this first, and the raw message, which may pass the limit on an event's size, last.
 _REJECTED = re.compile(r'\{"format":1,"partition":\d+,"offset":\d+,"rejected":"(\w+)"')
+_OPEN_LIST = re.compile(r'\{\s*"[Rr]ecords"\s*:\s*\[\s*\{?')
+_CLOSED_LIST = re.compile(r"\]\s*\}\s*$")
 
 
 def read_documents(lines: Lines, parse: Callable[[str], list[Event]], tally: Tally) -> Iterator[list[Event]]:
+    """Gives `parse` each line, or each JSON object that is laid out over many lines."""
     events: list[Event] = []
     for line in lines:
-        number, text = lines.number, line.strip()
+        number = lines.number
+        text = line.strip()
         if not text:
             continue
-        if text == "{":
-            text = _indented(lines)
+        if text == "{" or (text[-1] in "[{" and _OPEN_LIST.fullmatch(text)):
+            text = _indented(text, lines)
         try:
             events += parse(text)
         except RejectedError as error:
             tally.bad_row(f"{lines.label}, line {number}", error)
-            continue
         if len(events) >= BATCH_EVENTS:
             yield events
             events = []
     yield events
 
 
-def _indented(lines: Lines) -> str:
-    """The rest of an object that is laid out over many lines, up to the brace in the first column."""
-    text = "{"
+def _indented(first: str, lines: Lines) -> str:
+    """The whole object. It ends with a brace in the first column, or with the list that `first` opens."""
+    parts = [first]
+    length = 0
     for line in lines:
-        text += line
-        if line.startswith("}") or len(text) > MAX_EVENT_BYTES:
+        parts.append(line)
+        length += len(line)
+        is_last = line.startswith("}") if first == "{" else _CLOSED_LIST.search("".join(parts[-2:])[-80:])
+        if length > MAX_LINE_CHARS or (is_last and (first == "{" or _is_json("".join(parts)))):
             break
-    return text
+    return "".join(parts)
 
 
-def json_parser(lines: Lines, rows: Rows, tally: Tally) -> Callable[[str], list[Event]]:
-    """For dynrep's own events, with the leeway of a table's rows."""
+def _is_json(text: str) -> bool:
+    try:
+        parse_document(text)
+    except RejectedError:
+        return False
+    return True
 
-    @lru_cache(maxsize=64)
-    def keys_of(keys: tuple[str, ...]) -> dict[str, str]:
-        found = rows.locate(keys)
-        if "time" not in found or "object" not in found:
-            raise RejectedError("malformed", rows.lacking(keys) or "")
-        return {field: keys[position] for field, position in found.items()}
 
-    def parse(text: str) -> list[Event]:
+class JsonRows:
+    """Reads JSON objects as the rows of a table. A recording's lines are such rows too."""
+
+    def __init__(self, lines: Lines, partitions: Mapping[str, str], rows: Rows, tally: Tally) -> None:
+        self._lines = lines
+        self._partitions = partitions
+        self._rows = rows
+        self._tally = tally
+        self._layout = lru_cache(maxsize=64)(self._find_layout)
+
+    def parse(self, text: str) -> list[Event]:
         if rejected := _REJECTED.match(text):
-            return reject(rejected[1])
+            return self._reject(rejected[1])
         fields = parse_json(text)
         if not isinstance(fields, dict):
             raise RejectedError("malformed", "not a JSON object")
-        if "format" in fields and is_recorded(fields, f"{lines.label}, line {lines.number}"):
+        if "format" in fields and is_recorded(fields, self._place):
             if "rejected" in fields:
-                return reject(fields["rejected"])
-            tally.served_remotely |= fields.get("served_remotely") is True
-        return [rows.event({field: fields[key] for field, key in keys_of(tuple(fields)).items()})]
+                return self._reject(fields["rejected"])
+            self._tally.served_remotely |= fields.get("served_remotely") is True
+        event = self._rows.event(list(fields.values()), self._layout(tuple(fields)))
+        return [] if event is None else [event]
 
-    def reject(reason: object) -> list[Event]:
+    @property
+    def _place(self) -> str:
+        return f"{self._lines.label}, line {self._lines.number}"
+
+    def _find_layout(self, keys: tuple[str, ...]) -> Layout:
+        layout = self._rows.layout(keys, self._partitions)
+        if not {"time", "object"} <= {*layout.positions, *layout.constants}:
+            lacking = self._rows.columns.lacking(self._rows.with_partitions(keys, self._partitions))
+            raise RejectedError("malformed", lacking or "")
+        return layout
+
+    def _reject(self, reason: object) -> list[Event]:
         error = RejectedError("malformed", f"was rejected as {reason!r:.40} when it was recorded")
-        tally.reject(f"{lines.label}, line {lines.number}", error)
+        self._tally.reject(self._place, error)
         return []
-
-    return parse

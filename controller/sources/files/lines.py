@@ -4,13 +4,14 @@ import codecs
 import io
 from collections import deque
 from collections.abc import Iterator
+from itertools import islice
 from typing import IO, Self
 
 from controller.encoding import mend_line
 from controller.errors import UsageError
 
 BLOCK_BYTES = 1 << 17
-MAX_LINE_CHARS = 1 << 24
+MAX_LINE_CHARS = 1 << 26  # a whole file of CloudTrail's is one line
 
 
 class Lines:
@@ -38,7 +39,7 @@ class Lines:
     def peek(self, count: int) -> list[str]:
         while len(self._waiting) < count and (block := next(self._blocks, "")):
             self.put_back(block)
-        return list(self._waiting)[:count]
+        return list(islice(self._waiting, count))
 
     def take_block(self) -> str:
         """Many whole lines, or none at the end. The caller adds them to `number`, or puts them back."""
@@ -54,25 +55,30 @@ class Lines:
         return bool(self._waiting)
 
     def _read_blocks(self, content: IO[bytes], encoding: str | None) -> Iterator[str]:
-        characters = codecs.getincrementaldecoder(encoding or "utf-8")(
-            "strict" if encoding else "surrogateescape"
-        )
-        decoder, unended, more = io.IncrementalNewlineDecoder(characters, translate=True), "", True
-        while more:
-            chunk, more = (chunk := content.read(BLOCK_BYTES)), bool(chunk)
+        errors = "strict" if encoding else "surrogateescape"
+        characters = codecs.getincrementaldecoder(encoding or "utf-8")(errors)
+        decoder = io.IncrementalNewlineDecoder(characters, translate=True)
+        unended: list[str] = []  # the pieces of a line whose end has not come
+        at_end = False
+        while not at_end:
+            chunk = content.read(BLOCK_BYTES)
+            at_end = not chunk
             seen = self.number + len(self._waiting)
             try:
-                text = unended + decoder.decode(chunk, final=not more)
+                text = decoder.decode(chunk, final=at_end)
             except UnicodeError as error:
                 raise UsageError(f"{self.label}, after line {seen}: not {encoding} text ({error})") from None
-            cut = text.rfind("\n") + 1
-            block, unended = text[:cut], text[cut:]
-            if len(unended) > MAX_LINE_CHARS:
-                raise UsageError(f"{self.label}, line {seen + 1}: longer than {MAX_LINE_CHARS:,} characters")
-            if unended and not more:
-                block += f"{unended}\n"
-            if block:
+            if at_end and (text or any(unended)) and not text.endswith("\n"):
+                text += "\n"
+            ended, line_end, rest = text.rpartition("\n")
+            if line_end:
+                block = "".join([*unended, ended, line_end])
+                unended = []
                 yield block if block.isascii() else self._tidy(block, seen, mend=encoding is None)
+            unended.append(rest)
+            if sum(map(len, unended)) > MAX_LINE_CHARS:
+                number = self.number + len(self._waiting) + 1
+                raise UsageError(f"{self.label}, line {number}: longer than {MAX_LINE_CHARS:,} characters")
 
     def _tidy(self, block: str, seen: int, mend: bool) -> str:
         # Files that were joined each bring their byte-order mark.

@@ -5,16 +5,16 @@ import contextlib
 import gzip
 import io
 import lzma
-import sys
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import IO, Any, cast
 
 import zstandard
 
 from controller.errors import UsageError
+from controller.sources.files.listing import TraceFile
 
-STDIN = "-"
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, gzip.BadGzipFile)
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
@@ -27,15 +27,18 @@ class _Chunks(io.RawIOBase):
     """A file made of chunks of bytes."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks, self._left = chunks, memoryview(b"")
+        self._chunks = chunks
+        self._left = memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._left = self._left or memoryview(next(filter(None, self._chunks), b""))
+        if not self._left:
+            self._left = memoryview(next(filter(None, self._chunks), b""))
         count = min(len(buffer), len(self._left))
-        buffer[:count], self._left = self._left[:count], self._left[count:]
+        buffer[:count] = self._left[:count]
+        self._left = self._left[count:]
         return count
 
 
@@ -63,30 +66,41 @@ def _unzstd(file: IO[bytes]) -> Iterator[bytes]:
         raise EOFError("it ends in the middle of a frame")
 
 
+@dataclass(frozen=True)
+class Content:
+    """An open file, unpacked."""
+
+    head: bytes  # the first bytes of `stream`
+    stream: IO[bytes]
+    packed: IO[bytes]  # the file as it is stored
+
+
 @contextlib.contextmanager
-def open_trace(name: str) -> Iterator[tuple[bytes, IO[bytes], IO[bytes]]]:
-    """Yields the content's first bytes, the content, and the file that it is unpacked from."""
-    label = label_of(name)
+def open_content(file: TraceFile) -> Iterator[Content]:
+    """Also turns the errors of reading it, inside the block, into messages that name the file."""
     try:
-        with open(sys.stdin.fileno() if name == STDIN else name, "rb", closefd=name != STDIN) as file:
-            head, content = _head(file)
-            if head.startswith(b"\x1f\x8b"):
-                head, content = _head(cast(IO[bytes], gzip.GzipFile(fileobj=content)))
-            elif head.startswith(b"\x28\xb5\x2f\xfd") or head[1:4] == b"\x2a\x4d\x18":
-                head, content = _head(io.BufferedReader(_Chunks(_unzstd(content))))
-            elif head.startswith(b"\xfd7zXZ\0"):
-                head, content = _head(cast(IO[bytes], lzma.LZMAFile(content)))  # noqa: SIM115
-            elif head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
-                head, content = _head(bz2.BZ2File(content))
+        with file.open() as packed:
+            head, stream = _head(packed)
+            if (unpacked := _unpacked(head, stream)) is not None:
+                head, stream = _head(unpacked)
             for mark, what in _OTHER_FILES.items():
                 if head.startswith(mark):
-                    raise UsageError(f"{label} is {what}")
-            yield head, content, file
+                    raise UsageError(f"{file.label} is {what}")
+            yield Content(head, stream, packed)
     except _DAMAGE as error:
-        raise UsageError(f"{label} is damaged or cut short: {error}") from None
+        raise UsageError(f"{file.label} is damaged or cut short: {error}") from None
     except OSError as error:
-        raise UsageError(f"cannot read {label}: {error.strerror or error}") from None
+        raise UsageError(f"cannot read {file.label}: {error.strerror or error}") from None
 
 
-def label_of(name: str) -> str:
-    return "standard input" if name == STDIN else name
+def _unpacked(head: bytes, stream: IO[bytes]) -> IO[bytes] | None:
+    """None if `head` is not the start of a compressed file."""
+    if head.startswith(b"\x1f\x8b"):
+        return cast(IO[bytes], gzip.GzipFile(fileobj=stream))
+    if head.startswith(b"\x28\xb5\x2f\xfd") or head[1:4] == b"\x2a\x4d\x18":  # a frame, or one to skip
+        return io.BufferedReader(_Chunks(_unzstd(stream)))
+    if head.startswith(b"\xfd7zXZ\0"):
+        return cast(IO[bytes], lzma.LZMAFile(stream))
+    if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
+        return bz2.BZ2File(stream)
+    return None

@@ -8,53 +8,64 @@ from typing import IO, Any
 
 from controller.errors import UsageError
 from controller.sources.event_json import RejectedError
+from controller.sources.files.listing import TraceFile
+from controller.sources.files.opening import Content
 from controller.sources.files.rows import Rows
 from controller.sources.files.tally import Tally
 from policies.events import Event
 
+BATCH_ROWS = 8192
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def read_parquet(
-    content: IO[bytes], file: IO[bytes], label: str, rows: Rows, tally: Tally
-) -> Iterator[list[Event]]:
+def read_parquet(file: TraceFile, content: Content, rows: Rows, tally: Tally) -> Iterator[list[Event]]:
     try:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
-        raise UsageError(f"{label} is a Parquet file; install dynrep with its `parquet` extra") from None
+        raise UsageError(f"{file.label} is a Parquet file; install dynrep with its `parquet` extra") from None
     with ExitStack() as stack:
         try:
-            table = pyarrow.parquet.ParquetFile(_seekable(content, file, stack))
-            headers = table.schema_arrow.names
-            if lacking := rows.lacking(headers):
-                raise UsageError(f"{label}: {lacking}")
-            wanted = {field: headers[position] for field, position in rows.locate(headers).items()}
-            number = 0
-            for batch in table.iter_batches(8192, columns=list(set(wanted.values()))):
-                events = []
-                for cells in zip(*(_values(batch.column(name)) for name in wanted.values()), strict=True):
-                    number += 1
-                    try:
-                        events.append(rows.event(dict(zip(wanted, cells, strict=True))))
-                    except RejectedError as error:
-                        if any(cell is not None for cell in cells):
-                            tally.bad_row(f"{label}, row {number}", error)
-                yield events
+            table = pyarrow.parquet.ParquetFile(_seekable(content, stack))
+            yield from _read_table(table, file, rows, tally)
         except (pyarrow.ArrowException, RejectedError, ValueError, OverflowError) as error:
-            raise UsageError(f"{label} cannot be read as Parquet: {error}") from None
+            raise UsageError(f"{file.label} cannot be read as Parquet: {error}") from None
 
 
-def _seekable(content: IO[bytes], file: IO[bytes], stack: ExitStack) -> IO[bytes]:
+def _read_table(table: Any, file: TraceFile, rows: Rows, tally: Tally) -> Iterator[list[Event]]:
+    headers = table.schema_arrow.names
+    partitions = file.partitions()
+    if lacking := rows.columns.lacking(rows.with_partitions(headers, partitions)):
+        raise UsageError(f"{file.label}: {lacking}")
+    # Only the columns in use are read, so the positions are found again among those.
+    wanted = list(dict.fromkeys(headers[at] for at in rows.layout(headers, partitions).positions.values()))
+    layout = rows.layout(wanted, partitions)
+    number = 0
+    for batch in table.iter_batches(BATCH_ROWS, columns=wanted):
+        events = []
+        for values in zip(*(_values(batch.column(name)) for name in wanted), strict=True):
+            number += 1
+            if all(value is None for value in values):
+                continue
+            try:
+                if (event := rows.event(values, layout)) is not None:
+                    events.append(event)
+            except RejectedError as error:
+                tally.bad_row(f"{file.label}, row {number}", error)
+        yield events
+
+
+def _seekable(content: Content, stack: ExitStack) -> IO[bytes]:
     """Parquet's index is at its end, so a pipe or a compressed file is saved first."""
-    if file.seekable():
-        position = file.tell()
-        file.seek(0)
-        if file.read(4) == b"PAR1":
-            return file
-        file.seek(position)
+    packed = content.packed
+    if packed.seekable():
+        position = packed.tell()
+        packed.seek(0)
+        if packed.read(4) == b"PAR1":
+            return packed
+        packed.seek(position)
     saved = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    shutil.copyfileobj(content, saved)
+    shutil.copyfileobj(content.stream, saved)
     return saved
 
 

@@ -9,11 +9,14 @@ from controller.errors import UsageError
 from controller.sources.event_json import RejectedError, TraceEvent
 from policies.events import Event
 
-FORMAT = 1
+# Format 2 added fields that change a price. A line without them is still marked 1, so that an older dynrep
+# reads what it can price rightly, and refuses the rest.
+FORMAT = 2
+_FIELDS_OF_FORMAT_2 = {"sent", "served_by", "via"}
 
 
-def event_fields(event: Event) -> dict[str, Any]:
-    """An event as it is written in JSON, without its defaults."""
+def event_fields(event: Event, served_remotely: bool = False) -> dict[str, Any]:
+    """An event as it is written in JSON, without its defaults. `served_remotely` marks one from a log."""
     fields = {"time": event.time, "object": event.object, "site": event.site, "size": event.size}
     if event.op != "read":
         fields["op"] = event.op
@@ -22,16 +25,20 @@ def event_fields(event: Event) -> dict[str, Any]:
     for key in ("version", "sent", "served_by", "via"):
         if (value := getattr(event, key)) is not None:
             fields[key] = value
+    if served_remotely:
+        fields["served_remotely"] = True
     return fields
 
 
 def recorded_line(record: Any, outcome: Event | RejectedError, served_remotely: bool) -> bytes:
-    fields: dict[str, Any] = {"format": FORMAT, "partition": record.partition, "offset": record.offset}
+    fields: dict[str, Any] = {"format": 1, "partition": record.partition, "offset": record.offset}
     if isinstance(outcome, RejectedError):
         raw = None if record.value is None else b64encode(record.value).decode()
         fields |= {"rejected": outcome.reason, "detail": str(outcome), "raw": raw}
     else:
-        fields |= event_fields(outcome) | ({"served_remotely": True} if served_remotely else {})
+        fields |= event_fields(outcome, served_remotely)
+        if fields.keys() & _FIELDS_OF_FORMAT_2 or isinstance(outcome, TraceEvent):
+            fields["format"] = 2
     return msgspec.json.encode(fields) + b"\n"
 
 

@@ -1,86 +1,184 @@
-"""Turns the rows of a table, of any file type, into events."""
+"""Turns the rows of a table, of any file type, into events.
+
+Most rows are events as they stand. A row that was exported from a store's log names the store's operation, or
+a client's address in place of a site. It becomes a request, and is then treated like a line of that log.
+"""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import repeat
 from typing import Any, get_args
 
 from controller.config.source import SourceSection
-from controller.errors import UsageError
 from controller.sources.event_json import (
     MAX_NAME_BYTES,
-    MAX_SECONDS,
     MAX_SIZE_BYTES,
     EventParser,
     RejectedError,
+    TraceEvent,
+    byte_count,
 )
-from controller.sources.files.values import MILLISECONDS, parse_size, parse_time
-from controller.sources.site_rules import SiteRules
+from controller.sources.files.columns import Columns
+from controller.sources.files.operations import OWN_OPS, is_store_operation, op_of
+from controller.sources.files.tally import Tally
+from controller.sources.files.values import parse_size, parse_time, ticks_per_second
+from controller.sources.formats import s3
+from controller.sources.formats.fields import decode_key
+from controller.sources.requests import Entry, Ignored, Request
+from controller.sources.site_rules import SiteRules, parse_address
 from policies.events import Event, Op, Via
 
-FIELDS = ("time", "object", "site", "size", "op", "version", "sent", "served_by", "via")
-_OPS: dict[str, Op] = {op: op for op in get_args(Op)} | {"": "read"}
 _VIAS: dict[str, Via] = {via: via for via in get_args(Via)}
+Cells = Mapping[str, Any]  # text, numbers or None, by field
 
 
-def fold(header: str) -> str:
-    return " ".join(header.split()).strip("\"' ").casefold()
+@dataclass(frozen=True)
+class Layout:
+    """Where a table has its fields."""
 
-
-def parse_columns(flags: Sequence[str]) -> dict[str, str]:
-    """From `--column FIELD=NAME` flags."""
-    columns = {}
-    for flag in flags:
-        field, _, name = flag.partition("=")
-        if fold(field) not in FIELDS or not name.strip():
-            raise UsageError(f"--column {flag}: write FIELD=NAME, with a field of {', '.join(FIELDS)}")
-        columns[fold(field)] = name
-    return columns
+    positions: dict[str, int]  # of the fields that are columns of the file
+    constants: dict[str, str]  # the fields that its folders give
+    guessed_op_column: str | None  # its header, if the op's column was found by a usual name
+    decimal_mark: str = "."
 
 
 class Rows:
-    def __init__(self, source: SourceSection, sites: Sequence[str], columns: Mapping[str, str]) -> None:
-        self._headers = {field: fold(columns.get(field, field)) for field in FIELDS}
-        placed = source.default_site is not None or source.random_seed is not None
-        optional = {"op", "version", "sent", "served_by", "via", "site" if placed else ""} - set(columns)
-        self.required = [field for field in FIELDS if field not in optional]
-        self._unplaced = SiteRules(source, sites).guess
+    """With `sites` of None, any site is accepted. `take_request` turns the rows of logs into events."""
+
+    def __init__(
+        self,
+        source: SourceSection,
+        sites: Sequence[str] | None,
+        named_columns: Mapping[str, str],
+        tally: Tally,
+        take_request: Callable[[Entry], Event | None],
+    ) -> None:
+        self.columns = Columns(
+            named_columns,
+            needs_site=source.default_site is None and source.random_seed is None,
+            places_clients=bool(source.networks) or sites is None,
+        )
+        self._tally = tally
+        self._take_request = take_request
+        self._rules = SiteRules(source, sites or [])
         self._check = EventParser(sites).check
-        self._sites = {site.lower(): site for site in sites}
+        self._sites = {site.lower(): site for site in sites or []}
 
-    def locate(self, headers: Sequence[str]) -> dict[str, int]:
-        """The position of each field that is among `headers`."""
-        folded = [fold(header) for header in headers]
-        for header in self._headers.values():
-            if folded.count(header) > 1:
-                raise RejectedError("malformed", f"two columns are named {header!r}")
-        return {field: folded.index(header) for field, header in self._headers.items() if header in folded}
+    def layout(
+        self, headers: Sequence[str], partitions: Mapping[str, str], decimal_mark: str = "."
+    ) -> Layout:
+        every = self.with_partitions(headers, partitions)
+        found = self.columns.locate(every)
+        op_header = every[found["op"]] if "op" in found else None
+        return Layout(
+            positions={field: at for field, at in found.items() if at < len(headers)},
+            constants={field: partitions[every[at]] for field, at in found.items() if at >= len(headers)},
+            guessed_op_column=None
+            if op_header is None or self.columns.is_chosen("op", op_header)
+            else op_header,
+            decimal_mark=decimal_mark,
+        )
 
-    def lacking(self, headers: Sequence[str]) -> str | None:
-        """Why `headers` will not do, if so."""
-        found = self.locate(headers)
-        missing = [field for field in self.required if field not in found]
-        if not missing:
-            return None
-        names, seen = ", ".join(repr(self._headers[field]) for field in missing), str(list(headers))[1:-1]
-        fix = f"--column {missing[0]}=NAME" + (", or use --random-sites SEED" if missing == ["site"] else "")
-        return f"no column {names} among {seen:.300}; name yours with {fix}"
+    @staticmethod
+    def with_partitions(headers: Sequence[str], partitions: Mapping[str, str]) -> list[str]:
+        """A file's headers, and then those of its folders that it does not have itself."""
+        own = {header.strip().casefold() for header in headers} if partitions else set()
+        return [*headers, *(name for name in partitions if name.casefold() not in own)]
 
-    def event(self, cells: Mapping[str, Any], decimal_mark: str = ".") -> Event:
-        """`cells` holds text, numbers or None, by field."""
-        time, name = parse_time(cells.get("time"), decimal_mark), _text(cells, "object")
-        site = _text(cells, "site").strip() or self._unplaced(time, name)
-        if site is None:
-            raise RejectedError("unknown_site", "site: missing")
-        op = _OPS.get(word := _text(cells, "op").strip().lower())
+    def event(self, values: Sequence[Any], layout: Layout) -> Event | None:
+        """None for a row that is no demand."""
+        cells = {field: values[at] for field, at in layout.positions.items()} | layout.constants
+        if "status" in cells and _failed(cells["status"]):
+            return self._take_request(Ignored.FAILED)
+        word = str(cells.get("op") or "").strip().lower()
+        op = "delete" if word == "replay_delete" else self._op(word, layout)
         if op is None:
-            raise RejectedError("malformed", f"op: {word[:80]!r} is not one of {', '.join(get_args(Op))}")
-        size = parse_size(cells.get("size"), decimal_mark)
-        sent = parse_size(cells.get("sent"), decimal_mark, "sent")
-        version = _text(cells, "version").strip()
-        served_by = _text(cells, "served_by").strip()
-        via = _VIAS.get(_text(cells, "via").strip())
-        return self._check(time, name, site, size, op, version, sent=sent, served_by=served_by, via=via)
+            return self._take_request(Ignored.OTHER_OPERATION)
+        site = _text(cells, "site").strip()
+        address = "" if site else _loose_text(cells, "client")
+        if site and site.lower() not in self._sites and parse_address(site):
+            address = site
+            site = ""
+        if address or (word not in OWN_OPS and is_store_operation(word)):
+            self._tally.served_remotely = True
+            event = self._take_request(self._request(cells, layout, op, site, address))
+        else:
+            event = self._own_event(cells, layout, op, site)
+        if event is None or op != "delete" or isinstance(event, TraceEvent):
+            return event
+        if layout.guessed_op_column is not None:  # a guess must not erase data
+            self._tally.assume(
+                f"Took deletes from the column {layout.guessed_op_column[:80]!r}. `publish` sends them for"
+                " replays only, unless --column op=NAME names it."
+            )
+        elif word != "replay_delete":
+            return event
+        return TraceEvent.of(event, replay_only=True)
+
+    def _op(self, word: str, layout: Layout) -> Op | None:
+        try:
+            return op_of(word)
+        except KeyError:
+            if layout.guessed_op_column is None:
+                known = f"{', '.join(get_args(Op))}, an HTTP method or a store's operation"
+                raise RejectedError("malformed", f"op: {word[:80]!r} is not one of {known}") from None
+        self._tally.assume(
+            f"Took a row for a read where its {layout.guessed_op_column[:80]!r} is no known operation."
+            " Name the right column with --column op=NAME, or none with --column op=."
+        )
+        return "read"
+
+    def _own_event(self, cells: Cells, layout: Layout, op: Op, site: str) -> Event:
+        time = parse_time(cells.get("time"), layout.decimal_mark)
+        name = _text(cells, "object")
+        if not site:
+            site = self._rules.guess(time, name) or ""
+            if not site:
+                raise RejectedError("unknown_site", "site: missing")
+            self._tally.guessed_sites += 1
+        return self._check(
+            time,
+            name,
+            self._site_named(site),
+            parse_size("size", cells.get("size"), layout.decimal_mark),
+            op,
+            _text(cells, "version").strip(),
+            sent=parse_size("sent", cells.get("sent"), layout.decimal_mark) if op == "read" else None,
+            served_by=_text(cells, "served_by").strip(),
+            via=_VIAS.get(_loose_text(cells, "via")),
+        )
+
+    def _site_named(self, text: str) -> str:
+        """A table may name a site by one of its regions."""
+        return self._sites.get(text.lower()) or self._rules.of_region(text) or text
+
+    def _request(self, cells: Cells, layout: Layout, op: Op, site: str, address: str) -> Entry:
+        operation = _loose_text(cells, "op").upper()
+        key = _text(cells, "object")
+        if operation in s3.OPS:
+            key = _s3_key(operation, key, _loose_text(cells, "request"))
+        elif key.startswith("/") and key.endswith("/"):
+            key += "index.html"
+        is_one_version = _loose_text(cells, "version_id") not in ("", "null")
+        if op == "delete" and is_one_version and operation != "S3.CREATE.DELETEMARKER":
+            return Ignored.ONE_VERSION
+        return Request(
+            time=parse_time(cells.get("time"), layout.decimal_mark),
+            op=op,
+            key=key,
+            size=_whole_bytes("size", cells, layout),
+            sent=_whole_bytes("sent", cells, layout) if op == "read" else None,
+            is_range=_loose_text(cells, "status") == "206",
+            version=_text(cells, "version").strip() or None,
+            site=self._site_named(site),
+            address=address,
+            bucket=_loose_text(cells, "bucket"),
+            region=_loose_text(cells, "region"),
+            user=_loose_text(cells, "user"),
+            user_agent=_loose_text(cells, "user_agent").strip('"[]').removeprefix("-") or None,
+            by_lifecycle=operation in s3.LIFECYCLE_OPERATIONS,
+        )
 
     def plain_events(
         self,
@@ -91,12 +189,12 @@ class Rows:
         ops: list[str] | None,
         sent: list[int | None] | None,
     ) -> list[Event] | None:
-        """The checks of `event`, a column at a time. None if any row needs a closer look."""
-        first, last = min(times), max(times)
-        if MILLISECONDS[0] <= first and last < MILLISECONDS[1]:
-            times = [time / 1000 for time in times]
-        elif not (first >= 0 and last < MAX_SECONDS):
+        """The checks of `event`, by the column, or None if a row needs a closer look. Packed for speed."""
+        ticks = ticks_per_second(min(times))
+        if ticks is None or ticks != ticks_per_second(max(times)):
             return None
+        if ticks > 1:
+            times = [time / ticks for time in times]
         joined = "".join(names)
         longest = MAX_NAME_BYTES if joined.isascii() else MAX_NAME_BYTES // 4 if joined.isprintable() else 0
         if "\0" in joined or not all(names) or max(map(len, names)) > longest:
@@ -104,19 +202,38 @@ class Rows:
         known = {site: self._sites.get(site.strip().lower(), "") for site in set(sites)}
         if not all(known.values()) or min(sizes) < 0 or max(sizes) > MAX_SIZE_BYTES:
             return None
-        objects = map(sys.intern, names)  # one string for each object, not for each event
-        if not _OPS.keys() >= set(ops or ()):
+        if not OWN_OPS.keys() >= set(ops or ()):
             return None
         if sent and not all(0 <= count <= MAX_SIZE_BYTES for count in sent if count):
             return None
-        known_ops = map(_OPS.__getitem__, ops or repeat(""))
-        known_sites = map(known.__getitem__, sites)
-        return list(
-            map(Event, times, objects, known_sites, sizes, known_ops, repeat(None), sent or repeat(None))
-        )
+        if sent and ops:
+            sent = [count if op in ("read", "") else None for count, op in zip(sent, ops, strict=True)]
+        objects = map(sys.intern, names)  # one string for each object, not for each event
+        rest: list[Any] = [map(OWN_OPS.__getitem__, ops or repeat(""))] if ops or sent else []
+        rest += [repeat(None), sent] if sent else []
+        return list(map(Event, times, objects, map(known.__getitem__, sites), sizes, *rest))
 
 
-def _text(cells: Mapping[str, Any], field: str) -> str:
+def _failed(status: object) -> bool:
+    """Only an HTTP status can say so. A column of that name may hold anything else."""
+    text = str(status).strip().removesuffix(".0")
+    return len(text) == 3 and text.isdigit() and text[0] in "01345"
+
+
+def _s3_key(operation: str, logged: str, request_line: str) -> str:
+    key = s3.key_of(operation, logged, request_line)
+    # With no request line to tell, the key is taken to be encoded twice, as Amazon mostly does.
+    if not request_line and "%25" in logged and operation.startswith(("REST.", "WEBSITE.")):
+        return decode_key(key)
+    return key
+
+
+def _whole_bytes(field: str, cells: Cells, layout: Layout) -> int | None:
+    count = parse_size(field, cells.get(field), layout.decimal_mark)
+    return None if count is None else byte_count(field, count)
+
+
+def _text(cells: Cells, field: str) -> str:
     value = cells.get(field)
     if isinstance(value, str):
         return value
@@ -125,3 +242,10 @@ def _text(cells: Mapping[str, Any], field: str) -> str:
     if type(value) is int:
         return str(value)
     raise RejectedError("malformed", f"{field}: {value!r:.40} is not text")
+
+
+def _loose_text(cells: Cells, field: str) -> str:
+    """For a field that only informs, so that no value is an error. Logs write a dash for nothing."""
+    value = cells.get(field)
+    text = "" if value is None else str(value).strip()
+    return "" if text == "-" else text

@@ -4,15 +4,18 @@ import re
 from typing import Any
 
 from controller.sources.event_json import MAX_SECONDS, RejectedError, parse_iso_time
+from controller.sources.formats.fields import LOG_TIME, parse_log_time
 
-# 1979 to 2286. A date typed as 202403041200 or 20240304120000 lies outside, and is refused.
-MILLISECONDS = (3e11, 1e13)
+# 1979 to 2286. A date typed as 202403041200 or 20240304120000 lies outside in every unit, and is refused.
+_FINE_TIMES_SECONDS = (3e8, 1e10)
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.ASCII | re.I)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([., '\u2019\xa0\u202f])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 _YEAR_LAST = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4}|\d\d)(?!\d)")
 _YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d\d?)[/.-](\d\d?)(?:[ T]+(\d\d?)(:.*))?")
-_UTC = re.compile(r" ?(UTC|GMT|z)$")
+_UTC = re.compile(r" ?(UTC|GMT|z|Z)$")
+_SPACED_OFFSET = re.compile(r" (?:UTC|GMT)?([-+]\d\d(?::?\d\d)?)(?: [A-Z]{3,5})?$")
+_LOG_TIME = re.compile(rf"\[?({LOG_TIME})\]?", re.ASCII)
 
 
 def parse_number(key: str, text: str, decimal_mark: str) -> float | None:
@@ -32,8 +35,16 @@ def parse_number(key: str, text: str, decimal_mark: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
+def ticks_per_second(time: float) -> int | None:
+    """Whether a Unix time is in seconds, milliseconds, microseconds or nanoseconds. None if in none."""
+    if 0 <= time < MAX_SECONDS:
+        return 1
+    first, last = _FINE_TIMES_SECONDS
+    return next((ticks for ticks in (10**3, 10**6, 10**9) if first * ticks <= time < last * ticks), None)
+
+
 def parse_time(value: Any, decimal_mark: str = ".") -> float:
-    """Unix seconds, from seconds, milliseconds or a date that starts with its year."""
+    """Unix seconds, from a Unix time in any usual unit, or from a date that cannot be mistaken."""
     if isinstance(value, str):
         text = value.strip()
         value = parse_number("time", text, decimal_mark)
@@ -41,18 +52,19 @@ def parse_time(value: Any, decimal_mark: str = ".") -> float:
             return _parse_date(text)
     elif type(value) not in (int, float):
         raise RejectedError("malformed", "time: missing, or neither a number nor text")
-    if MILLISECONDS[0] <= value < MILLISECONDS[1]:
-        return float(value / 1000)
-    if not 0 <= value < MAX_SECONDS:
-        raise RejectedError("bad_number", f"time: {value!r:.40} is neither Unix seconds nor milliseconds")
-    return float(value)
+    ticks = ticks_per_second(value)
+    if ticks is None:
+        units = "Unix seconds nor milliseconds, microseconds or nanoseconds"
+        raise RejectedError("bad_number", f"time: {value!r:.40} is neither {units}; use ISO 8601")
+    return float(value) / ticks
 
 
-def parse_size(value: Any, decimal_mark: str, key: str = "size") -> float | None:
+def parse_size(key: str, value: Any, decimal_mark: str) -> float | None:
+    """A number of bytes, or None for an empty cell. Logs write that as a dash."""
     if isinstance(value, str):
         text = value.strip()
         size = parse_number(key, text, decimal_mark)
-        if size is None and text:
+        if size is None and text not in ("", "-"):
             raise RejectedError("bad_number", f"{key}: {text[:80]!r} is not a number of bytes")
         return size
     if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
@@ -63,14 +75,17 @@ def parse_size(value: Any, decimal_mark: str, key: str = "size") -> float | None
 def _parse_date(text: str) -> float:
     if not text:
         raise RejectedError("malformed", "time: missing")
+    if logged := _LOG_TIME.fullmatch(text):
+        return parse_log_time(logged[1])
     if _YEAR_LAST.match(text):
         cause = "is ambiguous in a format where either the day or the month may come first"
         raise RejectedError("malformed", f"time: {text[:80]!r} {cause}; use ISO 8601, such as 2024-04-03")
     try:
         return parse_iso_time(text)
     except RejectedError as error:
-        # As databases and spreadsheets write it: 2024/4/3 9:05:00 UTC.
-        if len(text) > 64 or (found := _YEAR_FIRST.fullmatch(_UTC.sub("Z", text))) is None:
+        # As databases and spreadsheets write it: 2024/4/3 9:05:00 UTC, or with a space before the offset.
+        tidied = _UTC.sub("Z", _SPACED_OFFSET.sub(r"\1", text[:65]))
+        if len(text) > 64 or (found := _YEAR_FIRST.fullmatch(tidied)) is None:
             raise
         year, month, day, hour, rest = found.groups()
         try:

@@ -1,17 +1,21 @@
 """Reads the kinds of field that several log formats share."""
 
+import csv
+import re
 from datetime import datetime
 from functools import lru_cache
 from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from msgspec import ValidationError, convert
+from pydantic_core import from_json
 
 from controller.sources.event_json import RejectedError
 
 T = TypeVar("T")
 
 LOG_TIME = r"\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [-+]\d{4}"
+_SCHEME_AND_HOST = re.compile(r"^https?://[^/]*")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -48,3 +52,34 @@ def as_struct(document: Any, kind: type[T], what: str) -> T:
         return convert(document, kind, strict=False)
     except ValidationError as error:
         raise RejectedError("malformed", f"not {what}: {error}") from None
+
+
+def parse_document(text: str) -> Any:
+    """A record that is JSON. A whole file of CloudTrail's is one, so its length is not limited."""
+    try:
+        return from_json(text.encode(errors="surrogatepass"))
+    except ValueError as error:
+        raise RejectedError("malformed", f"not JSON: {error}") from None
+
+
+def split_quoted(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter), [])
+    except csv.Error as error:
+        raise RejectedError("malformed", f"bad quoting ({error})") from None
+
+
+def succeeded(status: int | str) -> bool:
+    """Whether an HTTP status is 2xx."""
+    return str(status).startswith("2")
+
+
+def key_of_target(target: str) -> str:
+    """The object that a web server sends for a request's target: its path, without the leading slash."""
+    path = _SCHEME_AND_HOST.sub("", target).partition("?")[0]
+    try:
+        decoded = unquote(path, errors="strict")
+    except UnicodeError:
+        decoded = path  # anybody can send such a path, so it must not stop a replay
+    key = (path if "\0" in decoded else decoded).removeprefix("/")
+    return f"{key}index.html" if key == "" or key.endswith("/") else key

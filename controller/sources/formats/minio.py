@@ -2,8 +2,8 @@
 
 from msgspec import Struct, field
 
-from controller.sources.event_json import parse_iso_time, parse_json
-from controller.sources.formats.fields import as_struct, decode_key
+from controller.sources.event_json import parse_iso_time
+from controller.sources.formats.fields import as_struct, decode_key, parse_document
 from controller.sources.requests import Entry, Ignored, LogFormat, Request
 from policies.events import Op
 
@@ -75,7 +75,7 @@ def recognises(text: str) -> bool:
 
 
 def parse(text: str) -> list[Entry]:
-    document = parse_json(text)
+    document = parse_document(text)
     if isinstance(document, dict) and document.get("Event") == "s3:TestEvent":
         return [Ignored.OTHER_OPERATION]
     return [_entry(record) for record in as_struct(document, _Notification, "a bucket notification").records]

@@ -58,7 +58,7 @@ def parse(line: str) -> list[Entry]:
         op=op,
         key=key_of(operation, found["key"], found["uri"] or ""),
         size=None if found["size"] == "-" else int(found["size"]),
-        sent=0 if found["sent"] == "-" else int(found["sent"]),
+        is_range=found["status"] == "206",
         version=version if op == "write" else None,
         bucket=found["bucket"],
         region=region_of(tail),
@@ -67,8 +67,8 @@ def parse(line: str) -> list[Entry]:
         user_agent=None if user_agent == "-" and operation.startswith("BATCH") else user_agent,
         by_lifecycle=by_lifecycle,
     )
-    if op != "read":
-        request.sent = None  # the length of Amazon's answer
+    if op == "read":
+        request.sent = 0 if found["sent"] == "-" else int(found["sent"])
     return [request]
 
 

@@ -95,7 +95,7 @@ WRONG = {
     "line 5: 5 cells, where the header has 4": CLEAN + "1,a,b,us,1\n1,a,us\n",
     "line 4: site": HEADER + '1,"two\nlines",us,1\n1,a,mars,1\n',
     "line 2: a quote is not closed": HEADER + '1,"a,us,1\n2,b,us,1\n',
-    "line 2: op: 'get'": "time,object,site,size,op\n1,a,us,1,get\n",
+    "line 2: op: 'peek'": "time,object,site,size,op\n1,a,us,1,peek\n",
     "line 30002: site": HEADER + "1,some-object,us,1\n" * 30_000 + "1,a,mars,1\n",
     "line 2: no column 'object' among 'time', 'key'.*--column object=NAME": "Title\ntime,key,site,size\n",
     "line 1: two columns are named 'size'": "time,object,site,size,Size\n",
@@ -103,7 +103,7 @@ WRONG = {
     "line 4: not JSON": JSONL + '{"time": 1} {"time": 2}\n',
     "line 1: size: neither": '{"time": 1, "object": "a", "site": "us", "size": true}',
     "line 1: a JSON array": json.dumps(RECORDS),
-    "line 1: recorded in format 2 by a newer": json.dumps({"format": 2, "partition": 0, "offset": 0}),
+    "line 1: recorded in format 3 by a newer": json.dumps({"format": 3, "partition": 0, "offset": 0}),
     "row 4: site": parquet([*RECORDS, RECORDS[0] | {"site": "mars"}]),
     "cannot be read as Parquet": parquet(RECORDS)[:-20],
     "damaged or cut short: Compressed": gzip.compress(CLEAN.encode())[:-12],
@@ -139,6 +139,17 @@ def test_sent_and_served_by():
     assert read(parquet(records)) == read("\n".join(map(json.dumps, records))) == [first, EVENTS[0]]
     table = "time,object,site,size,sent\n1,a,us,9,7\n2,a,us,9,\n3,a,us,9,0\n"
     assert [event.sent for event in read(table)] == [7, None, 0]
+
+
+def test_a_recording_of_format_1():
+    lines = [
+        '{"format":1,"partition":0,"offset":0,"time":1.0,"object":"a","site":"us","size":5,'
+        '"served_remotely":true}',
+        '{"format":1,"partition":0,"offset":1,"rejected":"malformed","detail":"empty","raw":null}',
+    ]
+    tally = Tally()
+    assert read("\n".join(lines), tally) == [Event(1, "a", "us", 5)]
+    assert (tally.rejected, tally.served_remotely) == (1, True)
 
 
 def test_ops_and_versions():

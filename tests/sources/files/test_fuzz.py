@@ -17,9 +17,16 @@ from controller.sources.files.tally import Tally
 from tests.sources.files.reading import SITES, read
 from tests.sources.files.test_files import JSONL, SAVED
 from tests.sources.samples import ibm_line, minio_line, s3_line
+from tests.sources.test_formats import CASES
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "30"))
-LOGS = {"s3": s3_line(), "minio": minio_line(), "ibm": ibm_line(), "dynrep": JSONL.splitlines()[0]}
+LOGS = {
+    "s3": [s3_line()],
+    "minio": [minio_line()],
+    "ibm": [ibm_line()],
+    "dynrep": JSONL.splitlines(),
+    **{log: [line for line, _ in cases] for log, cases in CASES.items()},
+}
 SOURCE = {"networks": {"us": ["10.0.0.0/8"]}, "random_seed": 1}
 PIECES = [
     *(bytes([byte]) for byte in b"\0\x81\xff\r\n\t \"',;|.:-+%{}[]\\09eE_"),
@@ -41,15 +48,15 @@ def damage(content, draw):
 
 
 def check(event):
-    assert (
-        EventParser(SITES, live=False).parse(msgspec.json.encode(event_fields(event))).object == event.object
-    )
+    """An accepted event survives the topic: `publish` can write it, and it reads back the same."""
+    fields = event_fields(event)
+    assert event_fields(EventParser(SITES, live=False).parse(msgspec.json.encode(fields))) == fields
     assert (type(event.time), type(event.size)) == (float, int)
 
 
 def test_files():
     draw, accepted = random.Random(1), 0
-    for content in [*SAVED.values(), *LOGS.values()] * ROUNDS:
+    for content in [*SAVED.values(), *(draw.choice(lines) for lines in LOGS.values())] * ROUNDS:
         with contextlib.suppress(UsageError):
             for event in read(damage(content, draw), Tally(skip_bad_rows=True), SOURCE):
                 check(event)
@@ -62,7 +69,7 @@ def test_messages(log):
     draw, parse, events = random.Random(1), make_parser(SourceSection(format=log, **SOURCE), SITES), []
     for _ in range(40 * ROUNDS):
         with contextlib.suppress(RejectedError):
-            events.append(parse(damage(LOGS[log], draw)))
+            events.append(parse(damage(draw.choice(LOGS[log]), draw)))
     assert any(events)
     for event in filter(None, events):
         check(event)
@@ -80,6 +87,7 @@ def test_reading_by_the_column_equals_reading_by_the_row(monkeypatch):
         ["clean", "tabs", "milliseconds", "extra columns", "quoted", "iso", "spaces after commas"],
     )
     samples = [*(SAVED[name] for name in names), "time;object;site;size;op\n1;a;us;2;write\n3;b;us;4;\n"]
+    samples.append("time,object,site,size,op,sent\n1,a,us,9,write,2\n3,b,us,9,,4\n3,b,us,9,read,\n")
     contents = [damage(sample, draw) for sample in samples * 2 * ROUNDS]
     by_column = list(map(outcome, contents))
     monkeypatch.setattr(delimited, "_read_plain", lambda *_: None)

@@ -1,0 +1,32 @@
+"""The words that a table may use for an operation: dynrep's own, HTTP's methods and the stores' names."""
+
+import re
+from typing import get_args
+
+from controller.sources.formats import azure, cloudtrail, s3
+from policies.events import Op
+
+OWN_OPS: dict[str, Op] = {op: op for op in get_args(Op)} | {"": "read"}
+_METHODS: dict[str, Op | None] = {
+    "get": "read",
+    "download": "read",
+    "put": "write",
+    "upload": "write",
+    **dict.fromkeys(("head", "post", "options", "patch", "list", "purge", "connect", "trace")),
+}
+_STORE_OPS = {name.lower(): op for name, op in (s3.OPS | cloudtrail.OPS | azure.OPS).items()}
+_GCS_OPS: dict[str, Op] = {"get_object": "read", "put_object": "write", "delete_object": "delete"}
+_STORE_NAME = re.compile(r"(rest|batch|website|soap|s3)\.[\w.]+|\w+(object|blob|block|bucket|part|upload)\w*")
+
+
+def is_store_operation(word: str) -> bool:
+    return word in _STORE_OPS or _STORE_NAME.fullmatch(word) is not None
+
+
+def op_of(word: str) -> Op | None:
+    """None for a lower-case word that is no demand. Raises `KeyError` for an unknown one."""
+    if word in OWN_OPS:
+        return OWN_OPS[word]
+    if is_store_operation(word):
+        return _STORE_OPS.get(word, _GCS_OPS.get(word))
+    return _METHODS[word]
