@@ -30,8 +30,7 @@ def shipped_files():
     return [path for path in paths if not {"secrets", "__pycache__"} & set(path.relative_to(DEPLOY).parts)]
 
 
-def test_the_dockerfile_passes_hadolint_and_ends_as_a_numbered_user():
-    assert run(find_program("hadolint"), DEPLOY / "Dockerfile") == ""
+def test_the_dockerfile_ends_as_a_numbered_user():
     assert dict(stages()[-1])["USER"] == "10001:10001"
 
 

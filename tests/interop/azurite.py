@@ -34,3 +34,15 @@ class Azurite(Server):
         login = {"account_name": self.account, "account_key": self.key}
         service = BlobServiceClient(self.endpoint, login, use_env_settings=False)
         return service.create_container(f"container-{secrets.token_hex(6)}")
+
+    def site_keys(self, folder, container, prefix=""):
+        """The config of a site in `container`."""
+        folder.mkdir(parents=True, exist_ok=True)
+        credentials = folder / "credentials.toml"
+        credentials.write_text(f'account_name = "{self.account}"\naccount_key = "{self.key}"\n')
+        return {
+            "store": f"az://{container.container_name}/{prefix}",
+            "store_endpoint": self.endpoint,
+            "store_credentials_file": credentials,
+            "state": folder / "state",
+        }

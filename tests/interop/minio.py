@@ -62,3 +62,15 @@ class Minio(Server):
 
     def notify(self, bucket):
         raw_s3.configure(self, bucket, "notification=", NOTIFY_ALL)
+
+    def as_user(self, method, path, body=b"", headers=None):
+        headers = {"User-Agent": "a-user"} | (headers or {})
+        response, answer = raw_s3.request(self, method, path, body=body, headers=headers)
+        assert response.status < 300, answer
+        return response
+
+    def objects(self, bucket):
+        """The bytes of each object, by name. The User-Agent keeps this from counting as a user's read."""
+        names = [key for key in raw_s3.keys(self, bucket) if not key.startswith(".dynrep/")]
+        headers = {"User-Agent": "dynrep-test"}
+        return {name: raw_s3.request(self, "GET", f"{bucket}/{name}", headers=headers)[1] for name in names}

@@ -14,7 +14,8 @@ SHOWN_CHARACTERS = 20_000
 class Dynrep:
     """Leaving it kills every process that it started. They run in `cwd`, by default an empty folder."""
 
-    def __init__(self, cwd=None):
+    def __init__(self, cwd=None, python=sys.executable):
+        self._command = [python, "-m", "controller"]
         self._folder = scratch_folder("command")
         self.cwd = cwd or self._folder / "cwd"
         self.cwd.mkdir(exist_ok=True)
@@ -24,7 +25,7 @@ class Dynrep:
     def run(self, *args, input=None, env=None, cwd=None, seconds=240):
         pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
         text = {"encoding": "utf-8", "errors": "surrogateescape"}
-        with process_group(_command(args), **self._options(env, cwd), **pipes, **text) as child:
+        with process_group([*self._command, *args], **self._options(env, cwd), **pipes, **text) as child:
             try:
                 stdout, stderr = child.communicate(input, seconds)
             except subprocess.TimeoutExpired as error:
@@ -36,7 +37,7 @@ class Dynrep:
 
     def start(self, *args, env=None, cwd=None):
         log = self._folder / f"{len(self._started)}.log"
-        process = Process(_command(args), log, **self._options(env, cwd))
+        process = Process([*self._command, *args], log, **self._options(env, cwd))
         self._started.append((args, process))
         return process
 
@@ -59,7 +60,3 @@ class Dynrep:
         for _args, process in self._started:
             process.close()
         shutil.rmtree(self._folder, ignore_errors=True)
-
-
-def _command(args):
-    return [sys.executable, "-m", "controller", *args]

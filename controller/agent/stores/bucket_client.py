@@ -120,15 +120,24 @@ class BucketClient:
             await self._client.put_async(key, content, mode="overwrite" if replace else "create")
 
     async def delete(self, key: str) -> None:
-        if self._scheme == "az":
-            # obstore deletes a blob inside a batch, and log sources know ours by the User-Agent of a DELETE.
-            with contextlib.suppress(StoreError):
-                answer = await self._direct.send("DELETE", key, self._count_delete)
-                if answer.status == HTTPStatus.ACCEPTED or answer.code == "BlobNotFound":
-                    return
+        # obstore deletes a blob inside a batch, and log sources know ours by the User-Agent of a DELETE.
+        if self._scheme == "az" and await self._delete_directly(key):
+            return
         self._count_delete()
         with translated(), contextlib.suppress(FileNotFoundError):
             await self._client.delete_async(key)
+
+    async def _delete_directly(self, key: str) -> bool:
+        """False if the request did not get through, or its login was refused."""
+        try:
+            answer = await self._direct.send("DELETE", key, self._count_delete)
+        except StoreError:
+            return False
+        if answer.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+            return False
+        if answer.status != HTTPStatus.NOT_FOUND:
+            answer.check()
+        return True
 
     async def pages(self, prefix: str) -> AsyncGenerator[list[ListedKey], None]:
         """Every key that starts with `prefix`."""
