@@ -33,17 +33,17 @@ FIRST_CONTROLLER_LOGIN = "controller"  # in the ACL that dynrep first shipped, w
 
 _FAILURES = (*KAFKA_ERRORS, aiomqtt.MqttError, PeerError, DynrepError)
 
-Result = Literal["ok", "warning", "failed"]
+Grade = Literal["ok", "warning", "failed"]
 
 
-class Finding(NamedTuple):
-    result: Result
+class CheckResult(NamedTuple):
+    result: Grade
     detail: str
 
 
 async def check(config: Config, offline: bool) -> dict[str, Any]:
     """The report, as `--json` prints it."""
-    connections: dict[str, Finding] = {}
+    connections: dict[str, CheckResult] = {}
     findings = _check_mqtt_login(config)
     if not offline:
         connections = await _try_connections(config)
@@ -70,7 +70,7 @@ def _cause(error: Exception) -> str:
     return str(error) or "no answer in time"
 
 
-async def _try_connections(config: Config) -> dict[str, Finding]:
+async def _try_connections(config: Config) -> dict[str, CheckResult]:
     attempts = {
         "kafka": _reach_kafka(config),
         "mqtt": _reach_mqtt(config),
@@ -81,11 +81,11 @@ async def _try_connections(config: Config) -> dict[str, Finding]:
     return dict(zip(attempts, results, strict=True))
 
 
-async def _attempt(attempt: Coroutine[Any, Any, str]) -> Finding:
+async def _attempt(attempt: Coroutine[Any, Any, str]) -> CheckResult:
     try:
-        return Finding("ok", await attempt)
+        return CheckResult("ok", await attempt)
     except _FAILURES as error:
-        return Finding("failed", _cause(error))
+        return CheckResult("failed", _cause(error))
 
 
 async def _reach_kafka(config: Config) -> str:
@@ -126,7 +126,7 @@ async def _reach_agent(config: Config, site: str) -> str:
     return f"{config.sites[site].url} answers"
 
 
-def _check_mqtt_login(config: Config) -> dict[str, Finding]:
+def _check_mqtt_login(config: Config) -> dict[str, CheckResult]:
     """Each agent logs in under its site's name, so a site named like the controller has its rights."""
     mqtt = config.mqtt
     advice = "Let the controller log in as controller@dynrep, which no site can be named, in the ACL too"
@@ -134,21 +134,21 @@ def _check_mqtt_login(config: Config) -> dict[str, Finding]:
     has_catalog = config.catalog.shared or config.catalog.path.exists()
     if FIRST_CONTROLLER_LOGIN in config.sites and mqtt.username == FIRST_CONTROLLER_LOGIN:
         clash = f"the site {mqtt.username} has the controller's login, so it can command every site"
-        finding = Finding("failed", f"{clash}. {advice}")
+        finding = CheckResult("failed", f"{clash}. {advice}")
     elif mqtt.username in config.sites and has_catalog:
         clash = f"if the controller logs in as {mqtt.username}, the site of that name can command every site"
-        finding = Finding("warning", f"{clash}. {advice}")
+        finding = CheckResult("warning", f"{clash}. {advice}")
     elif FIRST_CONTROLLER_LOGIN in config.sites:
         clash = (
             f"the site {FIRST_CONTROLLER_LOGIN} can command every site if the ACL names it as the controller"
         )
-        finding = Finding("warning", f"{clash}. {advice}")
+        finding = CheckResult("warning", f"{clash}. {advice}")
     else:
         return {}
     return {"mqtt login": finding}
 
 
-async def _check_topic(kafka: KafkaSection) -> dict[str, Finding]:
+async def _check_topic(kafka: KafkaSection) -> dict[str, CheckResult]:
     findings = {}
     for title, examine in {
         "topic cleanup": _check_cleanup,
@@ -158,29 +158,29 @@ async def _check_topic(kafka: KafkaSection) -> dict[str, Finding]:
             async with open_consumer(kafka) as consumer:
                 findings[title] = await examine(consumer, kafka)
         except KAFKA_ERRORS as error:
-            findings[title] = Finding("warning", f"cannot tell: {_cause(error)}")
+            findings[title] = CheckResult("warning", f"cannot tell: {_cause(error)}")
     return findings
 
 
-async def _check_cleanup(consumer: Any, kafka: KafkaSection) -> Finding:
+async def _check_cleanup(consumer: Any, kafka: KafkaSection) -> CheckResult:
     cleanup = await read_cleanup(consumer, kafka.topic)
     if cleanup.compacted is None:
-        return Finding("warning", cleanup.sentence)
-    return Finding("failed" if cleanup.compacted else "ok", cleanup.sentence)
+        return CheckResult("warning", cleanup.sentence)
+    return CheckResult("failed" if cleanup.compacted else "ok", cleanup.sentence)
 
 
-async def _check_transactions(consumer: Any, kafka: KafkaSection) -> Finding:
+async def _check_transactions(consumer: Any, kafka: KafkaSection) -> CheckResult:
     """Waits until the transactions that are open now have either ended or proved to be stuck."""
     partitions = await list_partitions(consumer, kafka.topic)
     transactions = OpenTransactions(consumer, kafka.topic)
     still_open = await transactions.look(partitions)
     while still_open:
         if stuck := [one for one in still_open if one.seconds >= kafka.stuck_transaction_seconds]:
-            return Finding("failed", describe_stuck(kafka.topic, stuck))
+            return CheckResult("failed", describe_stuck(kafka.topic, stuck))
         await asyncio.sleep(TRANSACTIONS_SECONDS)
         found = await transactions.look([one.partition for one in still_open])
         still_open = [one for one in found if one.seconds > 0]  # the others have begun since
-    return Finding("ok", "no transaction is stuck")
+    return CheckResult("ok", "no transaction is stuck")
 
 
 def check_text(report: dict[str, Any]) -> str:
@@ -194,12 +194,12 @@ def check_text(report: dict[str, Any]) -> str:
         table_text([["site", "breaks even after"], *sites]),
     ]
     connections = {
-        name: Finding("ok" if tried["ok"] else "failed", tried["detail"])
+        name: CheckResult("ok" if tried["ok"] else "failed", tried["detail"])
         for name, tried in report["connections"].items()
     }
     if connections:
         parts.append(_findings_table("connection", connections))
-    if findings := {title: Finding(**finding) for title, finding in report["findings"].items()}:
+    if findings := {title: CheckResult(**finding) for title, finding in report["findings"].items()}:
         parts.append(_findings_table("check", findings))
     return "\n\n".join(parts)
 
@@ -216,7 +216,7 @@ def _fate_of_origin(keep_origin: object) -> str:
     return "is never dropped" if keep_origin else "may be dropped once another site holds one"
 
 
-def _findings_table(heading: str, findings: dict[str, Finding]) -> str:
+def _findings_table(heading: str, findings: dict[str, CheckResult]) -> str:
     rows = [
         [title, "FAILED" if result == "failed" else result, printable(detail)]
         for title, (result, detail) in findings.items()
