@@ -149,19 +149,20 @@ class Comparison:
         live = fsum(
             self._optimum.cost(frontier, horizon) for frontier in self._frontiers if frontier is not None
         )
+        ledgers = {placer.terms.policy: deepcopy(placer.ledger) for placer in self._placers}
         return Result(
             horizon=horizon,
             events=self._events,
             objects=len(self._numbers),
             optimum=self._ended + live,
             exact=self._optimum.exact,
-            ledgers={placer.terms.policy: deepcopy(placer.ledger) for placer in self._placers},
+            ledgers=ledgers,
             unused=dict(self._unused),
             other_sizes=self._other_sizes,
             range_reads=self._range_reads,
             homes=frozenset(self._homes),
             assumed_at_origin=self._assumed_at_origin,
-            own_requests={policy: requests.fees for policy, requests in self._own_requests.items()},
+            own_requests={name: own.fees(ledgers[name]) for name, own in self._own_requests.items()},
             idle=IdleCost() if self._idle is None else self._idle.cost(horizon),
         )
 

@@ -93,9 +93,10 @@ def _on_bill(result: Result, terms: Terms) -> Iterator[str]:
     if not dynrep_policies(result):
         return
     if result.own_requests:
+        reads = "" if terms.served_remotely else ", and one HEAD for each read, though a miss takes more"
         yield (
-            '"Own requests" estimates the fees for the agents\' checks and uploads in parts. The bills'
-            " leave out dynrep's servers, and the one GET that each read pays wherever it is served."
+            f'"Own requests" estimates the fees for the agents\' checks and uploads in parts{reads}. The'
+            " bills leave out dynrep's servers, and the one GET that each read pays wherever it is served."
         )
     else:
         yield (
