@@ -10,6 +10,10 @@ Verdict = Literal["read", "first_read", "write", "delete", "read_after_delete", 
 
 MAX_TIED_CHANGES = 8
 
+# As the `version` of an import: whether the site's agent has these very bytes on record.
+TRACKED = "tracked"
+UNTRACKED = "untracked"
+
 
 class Life(Struct, array_like=True, gc=False):
     """An object's current version, or its tombstone. Stored: add fields at the end, with defaults."""
@@ -32,9 +36,27 @@ def judge(life: Life | None, event: Event, now: float, tombstone_seconds: float)
         if life is None:
             return "first_read", Life(event.size, event.time, [])
         return ("read" if life.forget_at is None else "read_after_delete"), life
-    if event.op == "import":  # reports bytes that were there already, so it never replaces a version
-        return ("write", Life(event.size, event.time, [])) if life is None else ("repeated", life)
+    if event.op == "import":
+        return _judge_import(life, event)
+    return _judge_change(life, event, now, tombstone_seconds)
 
+
+def _judge_import(life: Life | None, event: Event) -> tuple[Verdict, Life]:
+    """An import reports bytes that were there already, so it never replaces a live version."""
+    if life is None:
+        return "write", Life(event.size, event.time, [])
+    # Tracked bytes only wait for their drop. Untracked ones were put back, whatever the clocks say.
+    put_back = event.version == UNTRACKED or (event.version != TRACKED and event.time >= life.changed_at)
+    if life.deleted and put_back:
+        # The delete stays among the changes, so that it counts as repeated if it comes again.
+        return "write", Life(event.size, max(event.time, life.changed_at), life.changes)
+    return "repeated", life
+
+
+def _judge_change(
+    life: Life | None, event: Event, now: float, tombstone_seconds: float
+) -> tuple[Verdict, Life]:
+    """Writes and deletes are ordered by their own times, not by their arrival."""
     change = f"{event.op} {event.site} {event.size} {event.version or ''}"
     tied: list[str] = []
     if life is not None:

@@ -26,7 +26,9 @@ class CommandQueue:
         arrivals: Arrivals,
     ) -> None:
         self.acks: asyncio.Queue[tuple[int, Ack]] = asyncio.Queue(MAX_QUEUED_ACKS)
-        self._executor, self._workers, self._metrics = executor, workers, metrics
+        self._executor = executor
+        self._workers = workers
+        self._metrics = metrics
         self._arrivals = arrivals
         self._lanes: dict[str | None, asyncio.Queue[Command]] = {
             lane: asyncio.Queue(MAX_LANE_COMMANDS) for lane in [None, *peers]

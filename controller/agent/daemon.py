@@ -9,58 +9,157 @@ from collections.abc import AsyncIterator
 from urllib.parse import urlsplit
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from controller.agent import upkeep
+from controller.agent.api.admin_routes import AdminRoutes
 from controller.agent.api.endpoint import Endpoint
+from controller.agent.api.health_routes import health_routes
 from controller.agent.api.peer_routes import PeerRoutes
 from controller.agent.arrivals import Arrivals
+from controller.agent.clock import SiteClock
 from controller.agent.command_queue import CommandQueue
 from controller.agent.commands import Executor
-from controller.agent.database import AgentDatabase
+from controller.agent.conversation import Conversation
 from controller.agent.events import EventPump
 from controller.agent.link import Link
 from controller.agent.local_objects import LocalObjects
 from controller.agent.metrics import Metrics
-from controller.agent.peers import open_peers
+from controller.agent.ownership import Ownership
+from controller.agent.peers import HttpPeers, open_peers
 from controller.agent.reads import Reads
-from controller.agent.state import take_charge
-from controller.agent.stores.base import ChangedError, StoreError
+from controller.agent.state import SiteState, take_charge
+from controller.agent.stores.base import StoreError
+from controller.agent.trash import Trash
 from controller.agent.writes import Writes
 from controller.config.model import Config
 from controller.config.site import find_site
 from controller.errors import DynrepError, UsageError
+from controller.wire import Usage
+from policies.events import Event
 
 log = logging.getLogger(__name__)
-TIDY_SECONDS = 60.0
-HEALTH_SECONDS = 5.0
+GREETING_SECONDS = 1.0
 SHUTDOWN_SECONDS = 2.0
 
 
 async def run_agent(config: Config, name: str) -> None:
     """Runs until it is cancelled. If one of its tasks dies, so does the whole."""
     name, site = find_site(config.sites, name)
-    port, client_token = _port(config, name), config.agent.endpoint_token()
-    others = [other for other, section in config.sites.items() if other != name and section.url]
-    metrics = Metrics(others)
-    async with open_peers(config, metrics) as peers, take_charge(name, site) as (store, database):
-        holdings = LocalObjects(name, store, database, time.time, lambda: secrets.token_hex(16))
-        executor = Executor(holdings, peers, config.agent.repair_after_seconds)
+    port = _port(config, name)
+    client_token = config.agent.endpoint_token()
+    metrics = Metrics(other for other, section in config.sites.items() if other != name and section.url)
+    async with open_peers(config, metrics, name) as peers, take_charge(name, site) as state:
+        await _Agent(config, name, state, peers, metrics).run(port, client_token)
+
+
+class _Agent:
+    def __init__(
+        self, config: Config, name: str, state: SiteState, peers: HttpPeers, metrics: Metrics
+    ) -> None:
+        self._config = config
+        self._state = state
+        self._peers = peers
+        self._metrics = metrics
+        self._process = _unique()
+        self._clock = SiteClock(time.time, time.monotonic)
+        self._objects = LocalObjects(
+            name, state.store, state.database, self._clock.now, _unique, state.reserve
+        )
+        self._ownership = Ownership(name, state.store, state.database, time.monotonic)
+        metrics.refusing.set_function(lambda: self._ownership.refusal is not None)
+
         arrivals = Arrivals()
-        dispatcher = CommandQueue(executor, others, config.agent.workers, metrics, arrivals)
-        link = Link(config.mqtt, name, dispatcher, metrics)
-        writes = Writes(holdings)
-        pump = EventPump(config.kafka, writes, metrics)
-        routes = PeerRoutes(holdings, config.agent, metrics).routes() + _open_routes(holdings, metrics)
+        executor = Executor(self._objects, peers, config.agent.repair_after_seconds)
+        self._queue = CommandQueue(executor, peers.others, config.agent.workers, metrics, arrivals)
+        conversation = Conversation(
+            self._objects, self._ownership, self._clock, config.trash_seconds, self._usage
+        )
+        self._link = Link(config.mqtt, name, conversation, self._queue, metrics)
+        self._writes = Writes(self._objects, peers)
+        self._pump = EventPump(config.kafka, self._writes, metrics)
+        self._reads = Reads(
+            self._objects,
+            peers,
+            arrivals,
+            self._publish_read,
+            self._queue.report_missing,
+            config.agent.miss_wait_seconds,
+            metrics,
+        )
+
+    async def run(self, port: int, client_token: str | None) -> None:
+        await self._load()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._queue.run())
+            tasks.create_task(self._link.run())
+            await self._wait_to_be_told()
+            async with _listening(self._config, port, self._routes(client_token)):
+                fields = {"site": self._objects.site, "store": self._state.store.location, "port": port}
+                log.info("the agent is running", extra=fields)
+                self._link.start_serving()
+                tasks.create_task(upkeep.tidy(self._objects, self._state.database))
+                tasks.create_task(upkeep.clear_trash(self._objects, self._clock, self._ownership))
+                tasks.create_task(upkeep.watch_machine(self._state.reserve, self._clock, self._metrics))
+                tasks.create_task(upkeep.watch_versioning(self._state.store, self._metrics))
+                tasks.create_task(upkeep.watch_peers(self._ownership, self._peers))
+                await self._pump.run(always=client_token is not None)
+
+    async def _load(self) -> None:
+        try:
+            await self._ownership.load()
+            if self._state.database.were_lost:
+                await Trash(self._objects).rebuild_index()
+        except StoreError as error:
+            raise DynrepError(f"cannot open the store {self._state.store.location}: {error}") from None
+
+    async def _wait_to_be_told(self) -> None:
+        """Before any client is served, let the others say whether this is the right store, and the time."""
+
+        async def greeting() -> None:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(GREETING_SECONDS):
+                    await self._link.greeted_or_unreachable.wait()
+
+        await asyncio.gather(greeting(), upkeep.ask_peers(self._ownership, self._peers))
+
+    def _routes(self, client_token: str | None) -> list[web.RouteDef]:
+        agent = self._config.agent
+        admin = AdminRoutes(
+            self._objects,
+            self._state.database,
+            self._ownership,
+            self._clock,
+            self._writes,
+            agent,
+            self._link.send_status_soon,
+        )
+        routes = admin.routes()
+        routes += PeerRoutes(self._objects, self._ownership, agent, self._metrics).routes()
+        routes += health_routes(self._objects, self._ownership, self._metrics)
         if client_token is not None:
-            reads = Reads(holdings, peers, others, arrivals, dispatcher.report_missing)
-            endpoint = Endpoint(name, reads, writes, pump, link, config.agent.miss_wait_seconds, metrics)
-            routes += endpoint.routes(client_token)
-        async with _listening(config, port, routes), asyncio.TaskGroup() as tasks:
-            log.info("the agent is running", extra={"site": name, "store": store.location, "port": port})
-            tasks.create_task(dispatcher.run())
-            tasks.create_task(link.run())
-            tasks.create_task(_tidy(holdings, database))
-            tasks.create_task(pump.run(always=client_token is not None))
+            endpoint = Endpoint(self._reads, self._writes, self._pump.wake)
+            routes += endpoint.routes(client_token, self._ownership.check_serving)
+        return routes
+
+    def _publish_read(self, event: Event) -> bool:
+        queued = self._pump.add_read(event)
+        return queued and self._link.connected and not self._pump.failing
+
+    def _usage(self) -> Usage:
+        store = self._state.store.usage
+        return Usage(
+            process=self._process,
+            gets=max(0, store.gets - self._objects.client_gets),
+            puts=max(0, store.puts - self._objects.client_puts),
+            lists=store.lists,
+            deletes=store.deletes,
+            bytes_read=store.bytes_read,
+            remote_read_bytes=dict(self._peers.remote_read_bytes),
+        )
+
+
+def _unique() -> str:
+    return secrets.token_hex(16)
 
 
 def _port(config: Config, name: str) -> int:
@@ -72,30 +171,11 @@ def _port(config: Config, name: str) -> int:
     return parts.port or (443 if parts.scheme == "https" else 80)
 
 
-def _open_routes(holdings: LocalObjects, metrics: Metrics) -> list[web.RouteDef]:
-    async def health(_: web.Request) -> web.Response:
-        try:
-            async with asyncio.timeout(HEALTH_SECONDS):
-                await holdings.store.check_identity()
-                await holdings.records.outbox_size()
-        except (StoreError, TimeoutError) as error:
-            log.warning("the store is not usable", extra={"cause": str(error) or "it does not answer"})
-            return web.Response(status=503, text="the store is not usable; see the log\n")
-        return web.Response(text="ok\n")
-
-    async def exposition(_: web.Request) -> web.Response:
-        with contextlib.suppress(StoreError):
-            metrics.outbox.set(await holdings.records.outbox_size())
-        return web.Response(
-            body=generate_latest(metrics.registry), headers={"Content-Type": CONTENT_TYPE_LATEST}
-        )
-
-    return [web.get("/healthz", health), web.get("/metrics", exposition)]
-
-
 @contextlib.asynccontextmanager
 async def _listening(config: Config, port: int, routes: list[web.RouteDef]) -> AsyncIterator[None]:
-    app, host, tls = web.Application(), config.agent.host, config.agent.server_tls()
+    host = config.agent.host
+    tls = config.agent.server_tls()
+    app = web.Application()
     app.add_routes(routes)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=SHUTDOWN_SECONDS, auto_decompress=False)
     await runner.setup()
@@ -107,13 +187,3 @@ async def _listening(config: Config, port: int, routes: list[web.RouteDef]) -> A
         yield
     finally:
         await runner.cleanup()
-
-
-async def _tidy(holdings: LocalObjects, database: AgentDatabase) -> None:
-    while True:
-        try:
-            await holdings.recover()
-            await database.forget_idle(time.time())
-        except (StoreError, ChangedError) as error:
-            log.warning("the store is not usable", extra={"cause": str(error)})
-        await asyncio.sleep(TIDY_SECONDS)

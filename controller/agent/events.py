@@ -22,7 +22,8 @@ IDLE_SECONDS = 1.0  # recovery adds to the outbox without a word
 
 class KafkaPublisher:
     def __init__(self, producer: Any, topic: str) -> None:
-        self._producer, self._topic = producer, topic
+        self._producer = producer
+        self._topic = topic
 
     async def publish(self, events: Sequence[Event]) -> None:
         async with asyncio.timeout(DEADLINE_SECONDS):
@@ -44,7 +45,9 @@ class EventPump:
 
     def __init__(self, kafka: KafkaSection, writes: Writes, metrics: Metrics) -> None:
         self.failing = False
-        self._kafka, self._writes, self._metrics = kafka, writes, metrics
+        self._kafka = kafka
+        self._writes = writes
+        self._metrics = metrics
         self._reads: deque[Event] = deque()
         self._work = asyncio.Event()
 

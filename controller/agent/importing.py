@@ -1,13 +1,21 @@
-"""Tells the controller what a site's store already holds."""
+"""Tells the controller what a site's store already holds.
+
+An import after a delete must bring back bytes that were put back, but not a copy that only waits for its
+drop. The agent's records tell the two apart, so each event says whether its bytes are on record there.
+"""
 
 import contextlib
 import logging
+import sqlite3
 import time
+from pathlib import Path
 
 from msgspec import Struct
 
+from controller.agent.database import decode_record
 from controller.agent.events import open_publisher
-from controller.agent.stores.base import BadNameError, StoreError
+from controller.agent.state import database_path
+from controller.agent.stores.base import BadNameError, Entry, StoreError
 from controller.agent.stores.location import open_store
 from controller.agent.stores.marker import own_id, refuse_nested
 from controller.agent.writes import BATCH_EVENTS
@@ -16,6 +24,7 @@ from controller.config.site import find_site
 from controller.errors import DynrepError, UsageError
 from controller.kafka.connection import KAFKA_ERRORS
 from policies.events import Event
+from policies.lifecycle import TRACKED, UNTRACKED
 
 log = logging.getLogger(__name__)
 
@@ -26,12 +35,38 @@ class Imported(Struct):
     objects: int = 0
     bytes: int = 0
     refused: int = 0
+    tracked: int = 0  # of the objects: those whose bytes the agent had on record already
+
+
+class _AgentRecords:
+    """Reads the agent's database, if it is on this machine, and never writes to it."""
+
+    def __init__(self, path: Path) -> None:
+        self._db: sqlite3.Connection | None = None
+        with contextlib.suppress(sqlite3.Error):
+            self._db = sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)
+
+    def tracking(self, name: str, entry: Entry) -> str | None:
+        """None if there is no telling."""
+        if self._db is None:
+            return None
+        try:
+            row = self._db.execute("SELECT record FROM records WHERE name = ?", [name]).fetchone()
+        except sqlite3.Error:
+            return None
+        copy = decode_record(row[0]).copy if row else None
+        return TRACKED if copy and copy.fingerprint == entry.fingerprint else UNTRACKED
+
+    def close(self) -> None:
+        if self._db is not None:
+            self._db.close()
 
 
 async def import_store(config: Config, name: str, prefix: str, dry_run: bool) -> Imported:
     """Only reads the store, so it can run beside the agent, and any number of times."""
     name, site = find_site(config.sites, name)
-    store, result = open_store(name, site), Imported(name, dry_run)
+    store = open_store(name, site)
+    result = Imported(name, dry_run)
     batch: list[Event] = []
     try:
         if await own_id(store, name) is None:
@@ -39,19 +74,25 @@ async def import_store(config: Config, name: str, prefix: str, dry_run: bool) ->
         async with contextlib.AsyncExitStack() as stack:
             publisher = None if dry_run else await stack.enter_async_context(open_publisher(config.kafka))
 
+            records = _AgentRecords(database_path(name, site, store))
+            stack.callback(records.close)
+
             async def flush() -> None:
                 if publisher is not None:
                     await publisher.publish(batch)
                 result.objects += len(batch)
                 result.bytes += sum(event.size for event in batch)
+                result.tracked += sum(event.version == TRACKED for event in batch)
                 batch.clear()
 
             async for key, entry in await stack.enter_async_context(contextlib.aclosing(store.list(prefix))):
-                if isinstance(entry, BadNameError):
+                if not isinstance(entry, Entry):
                     result.refused += 1
                     log.warning("left out a name", extra={"cause": str(entry)})
                     continue
-                batch.append(Event(time.time(), key, name, entry.size, "import"))
+                batch.append(
+                    Event(time.time(), key, name, entry.size, "import", records.tracking(key, entry))
+                )
                 if len(batch) == BATCH_EVENTS:
                     await flush()
             await flush()

@@ -11,14 +11,17 @@ import msgspec
 
 from controller import wire
 from controller.agent.command_queue import CommandQueue
+from controller.agent.conversation import Conversation
 from controller.agent.metrics import Metrics
+from controller.agent.ownership import Admission
+from controller.agent.stores.base import StoreError
 from controller.config.model import MqttSection
 from controller.mqtt.connection import new_client
 from controller.process.lifetime import Backoff
 
 log = logging.getLogger(__name__)
 GOODBYE_SECONDS = 1.0
-_OFFLINE = msgspec.json.encode(wire.Status(wire.FORMAT, online=False))
+MIN_STATUS_SECONDS = 0.1  # between two, however often controllers ask
 
 
 class _Header(msgspec.Struct):
@@ -30,14 +33,37 @@ class _Batch(msgspec.Struct):
 
     partition: int
     commands: list[msgspec.Raw]
+    catalog: str | None = None
+    store: str | None = None
+    mark: int = 0
+    greeting: wire.Greeting | None = None
 
 
 class Link:
-    def __init__(self, mqtt: MqttSection, site: str, dispatcher: CommandQueue, metrics: Metrics) -> None:
-        self._mqtt, self._site, self._dispatcher, self._metrics = mqtt, site, dispatcher, metrics
+    def __init__(
+        self, mqtt: MqttSection, site: str, conversation: Conversation, queue: CommandQueue, metrics: Metrics
+    ) -> None:
+        self._mqtt = mqtt
+        self._site = site
+        self._conversation = conversation
+        self._queue = queue
+        self._metrics = metrics
         self._status_topic = wire.status_topic(mqtt.prefix, site)
+        self._offline = msgspec.json.encode(conversation.bare_status(online=False))
+        self._status_wanted = asyncio.Event()
+        # Set once a controller has answered, or the broker has turned out to be unreachable.
+        self.greeted_or_unreachable = asyncio.Event()
+        self._serving = False
         self.connected = False
         metrics.connected.set_function(lambda: self.connected)
+
+    def start_serving(self) -> None:
+        """Until the agent's port is open it is no use as a source, so its statuses say that it is offline."""
+        self._serving = True
+        self.send_status_soon()
+
+    def send_status_soon(self) -> None:
+        self._status_wanted.set()
 
     async def run(self) -> None:
         backoff = Backoff("mqtt")
@@ -50,13 +76,14 @@ class Link:
                 while connection.cancel():
                     await asyncio.wait([connection], timeout=2 * GOODBYE_SECONDS)
             self.connected = False
+            self.greeted_or_unreachable.set()
             await backoff.failed(connection.result())
 
     async def _connect(self, backoff: Backoff) -> Exception:
         """Returns what ended the connection."""
         failure: Exception = ConnectionError()
         try:
-            will = aiomqtt.Will(self._status_topic, _OFFLINE, qos=1)
+            will = aiomqtt.Will(self._status_topic, self._offline, qos=1)
             async with new_client(self._mqtt, "agent", will) as client:
                 await self._serve(client, backoff)
         except* aiomqtt.MqttError as group:
@@ -76,43 +103,72 @@ class Link:
                 tasks.create_task(self._listen(client))
         except asyncio.CancelledError:
             with contextlib.suppress(aiomqtt.MqttError):  # a clean disconnect discards the will
-                await client.publish(self._status_topic, _OFFLINE, qos=1, timeout=GOODBYE_SECONDS)
+                await client.publish(self._status_topic, self._offline, qos=1, timeout=GOODBYE_SECONDS)
             raise
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
-            self.receive(message.payload)
+            await self.receive(message.payload)
 
-    def receive(self, payload: bytes) -> None:
+    async def receive(self, payload: bytes) -> None:
+        if (message := self._decode(payload)) is None:
+            return
+        try:
+            admission = await self._conversation.receive(message)
+        except StoreError as error:
+            log.warning("cannot note the store's owner", extra={"cause": str(error)})
+            return
+        if self._conversation.status_wanted:
+            self.send_status_soon()
+        if message.greeting is not None and message.greeting.heard is not None:
+            self.greeted_or_unreachable.set()
+        if admission is Admission.FOREIGN:
+            self._metrics.skipped.labels("foreign").inc(max(1, len(message.commands)))
+        elif admission is Admission.OBEY:
+            for command in message.commands:
+                self._queue.submit(command, message.partition)
+
+    def _decode(self, payload: bytes) -> wire.Commands | None:
         try:
             if (found := msgspec.json.decode(payload, type=_Header).format) > wire.FORMAT:
                 self._skip("newer_format", f"format {found}; upgrade this agent")
-                return
+                return None
             batch = msgspec.json.decode(payload, type=_Batch)
         except (ValueError, RecursionError) as error:
             self._skip("malformed", str(error))
-            return
+            return None
+        commands = []
         for raw in batch.commands:
             try:
-                command = msgspec.json.decode(raw, type=wire.Command)
+                commands.append(msgspec.json.decode(raw, type=wire.Command))
             except (ValueError, RecursionError) as error:
                 self._skip("malformed", str(error))
-            else:
-                self._dispatcher.submit(command, batch.partition)
+        return wire.Commands(
+            found, batch.partition, commands, batch.catalog, batch.store, batch.mark, batch.greeting
+        )
 
     def _skip(self, reason: str, cause: str) -> None:
         self._metrics.skipped.labels(reason).inc()
         log.warning("skipped a message", extra={"reason": reason, "cause": cause[:200]})
 
     async def _send_status(self, client: aiomqtt.Client) -> None:
-        status = msgspec.json.encode(wire.Status(wire.FORMAT, online=True, started=secrets.token_hex(8)))
+        started = secrets.token_hex(8)
         while True:
-            await _publish(client, self._status_topic, status)
-            await asyncio.sleep(wire.STATUS_SECONDS)
+            self._status_wanted.clear()
+            try:
+                status = await self._conversation.status(started)
+                status.online = self._serving
+            except StoreError:  # with its records unreadable, the agent can do nothing for a controller
+                status = self._conversation.bare_status(online=False)
+            await _publish(client, self._status_topic, msgspec.json.encode(status))
+            await asyncio.sleep(MIN_STATUS_SECONDS)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(wire.STATUS_SECONDS):
+                    await self._status_wanted.wait()
 
     async def _send_acks(self, client: aiomqtt.Client) -> None:
         """The first ack leaves at once; those that finish meanwhile make the next batch."""
-        queue = self._dispatcher.acks
+        queue = self._queue.acks
         while True:
             ready = [await queue.get()]
             ready += [queue.get_nowait() for _ in range(min(queue.qsize(), wire.MAX_BATCH - 1))]
@@ -121,7 +177,8 @@ class Link:
                 batches[partition].append(ack)
             for partition, acks in batches.items():
                 topic = wire.acks_topic(self._mqtt.prefix, self._site, partition)
-                await _publish(client, topic, msgspec.json.encode(wire.Acks(wire.FORMAT, acks)))
+                for encoded in wire.in_batches(acks, self._mqtt.max_message_bytes):
+                    await _publish(client, topic, msgspec.json.encode(self._conversation.acks(encoded)))
 
 
 async def _publish(client: aiomqtt.Client, topic: str, payload: bytes) -> None:

@@ -1,25 +1,57 @@
-"""A site's bytes together with what is known of them."""
+"""A site's bytes together with what is known of them.
+
+Every change to an object happens under that object's lock, and its record is saved before the store is
+touched. New bytes are first staged and hashed. The record then notes them as `incoming`, the store installs
+them, and only then do they become the `copy`. After a crash the next look at the object finishes or forgets
+that install, so the store never holds bytes of the agent's that the record cannot explain.
+"""
 
 import asyncio
 import contextlib
 import hashlib
 from collections import Counter
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterator, Sequence
-from typing import Any
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterable,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterator,
+    Sequence,
+)
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from controller.agent.ports import Clock, PeerError, Records, Unique, Voucher
+from controller.agent.ports import Clock, PeerError, Records, Space, Unique, Voucher
 from controller.agent.records import Copy, Record
-from controller.agent.stores.base import BadNameError, ChangedError, Entry, Staged, Store
+from controller.agent.stores.base import (
+    BadNameError,
+    ChangedError,
+    Entry,
+    Staged,
+    Store,
+    StoreError,
+    StoreFullError,
+)
 from policies.events import Event
+
+
+class Received(NamedTuple):
+    """Bytes that are staged and hashed. Whoever asked for them discards them."""
+
+    staged: Staged
+    checksum: str
+    size: int
 
 
 class LockedObject:
     """One object, for as long as its lock is held."""
 
     def __init__(self, name: str, record: Record, records: Records) -> None:
-        self.name, self.record, self._records = name, record, records
+        self.name = name
+        self.record = record
+        self._records = records
 
     def note(self, **changes: Any) -> None:
         """Change the record, to be kept by the next `save`."""
@@ -32,8 +64,18 @@ class LockedObject:
 
 
 class LocalObjects:
-    def __init__(self, site: str, store: Store, records: Records, clock: Clock, unique: Unique) -> None:
-        self.site, self.store, self.records, self.clock, self.unique = site, store, records, clock, unique
+    def __init__(
+        self, site: str, store: Store, records: Records, clock: Clock, unique: Unique, space: Space
+    ) -> None:
+        self.site = site
+        self.store = store
+        self.records = records
+        self.clock = clock
+        self.unique = unique
+        self.space = space
+        # The store requests that clients would have paid for without dynrep too: one for each read or write.
+        self.client_gets = 0
+        self.client_puts = 0
         self._locks: dict[str, asyncio.Lock] = {}
         self._users: Counter[str] = Counter()
         self._dropping: set[str] = set()
@@ -46,9 +88,9 @@ class LocalObjects:
         try:
             async with self._locks.setdefault(name, asyncio.Lock()):
                 await self.store.check_identity()
-                slot = LockedObject(name, await self.records.get(name), self.records)
-                await self._settle(slot)
-                yield slot
+                locked = LockedObject(name, await self.records.get(name), self.records)
+                await self._settle(locked)
+                yield locked
         finally:
             self._users[name] -= 1
             if not self._users[name]:
@@ -56,9 +98,15 @@ class LocalObjects:
 
     async def recover(self) -> None:
         """Finish the installs that a crash or a failure cut short."""
+        failure: Exception | None = None
         for name in await self.records.unsettled():
-            async with self.exclusive(name):
-                pass
+            try:
+                async with self.exclusive(name):
+                    pass
+            except (StoreError, ChangedError) as error:  # one awkward object must not hold up the others
+                failure = error
+        if failure is not None:
+            raise failure
 
     async def checksum(self, name: str, entry: Entry) -> str:
         """Raises `ChangedError` unless `entry` stayed as it was throughout."""
@@ -70,9 +118,10 @@ class LocalObjects:
             raise ChangedError("the bytes changed while they were hashed")
         return digest.hexdigest()
 
-    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> tuple[Staged, str, int]:
-        """Also returns the checksum and size. The caller discards what was staged."""
-        digest, size = hashlib.sha256(), 0
+    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> Received:
+        self.check_room()
+        digest = hashlib.sha256()
+        size = 0
 
         async def hashed() -> AsyncGenerator[bytes, None]:
             nonlocal size
@@ -83,44 +132,57 @@ class LocalObjects:
 
         async with contextlib.aclosing(hashed()) as stream:
             staged = await self.store.stage(stream, content_type)
-        return staged, digest.hexdigest(), size
+        return Received(staged, digest.hexdigest(), size)
 
-    async def install(self, slot: LockedObject, staged: Staged, copy: Copy, *, overwrite: bool) -> None:
-        await slot.save(incoming=copy)
+    def check_room(self) -> None:
+        if self.space.full:
+            raise StoreFullError("the disk is full; what little is left is kept for deleting")
+
+    async def with_room(self, removal: Callable[[], Awaitable[None]]) -> None:
+        """Run a step that removes bytes, with room from the reserve if it needs some."""
+        while True:
+            try:
+                return await removal()
+            except StoreFullError:
+                if not self.space.release_some():
+                    raise
+
+    async def install(self, locked: LockedObject, staged: Staged, copy: Copy, *, overwrite: bool) -> None:
+        await locked.save(incoming=copy)
         try:
-            await self.store.install(slot.name, staged, replace=overwrite)
+            await self.store.install(locked.name, staged, replace=overwrite)
         except (ChangedError, BadNameError):  # after any other failure the bytes may yet appear
-            if not await self._settle(slot):  # a retried upload can be refused because of its first try
+            if not await self._settle(locked):  # a retried upload can be refused because of its first try
                 raise
         else:
-            if not await self._settle(slot, synced=True):
+            if not await self._settle(locked, synced=True):
                 raise ChangedError("other bytes took the name")
 
-    async def _settle(self, slot: LockedObject, synced: bool = False) -> bool:
+    async def _settle(self, locked: LockedObject, synced: bool = False) -> bool:
         """Record the incoming bytes if they arrived, and queue their event if they are a write."""
-        if (copy := slot.record.incoming) is None:
+        if (copy := locked.record.incoming) is None:
             return False
         try:
-            entry = await self.store.stat(slot.name)
+            entry = await self.store.stat(locked.name)
         except BadNameError:
             entry = None
         if entry is None or entry.stamp != copy.stamp:
-            await slot.save(incoming=None)
+            await locked.save(incoming=None)
             return False
         if not synced:
-            await self.store.sync(slot.name)
-        await slot.save(
-            [self.write_event(slot.name, copy)] if copy.version is None else [],
+            await self.store.sync(locked.name)
+        await locked.save(
+            [self.write_event(locked.name, copy)] if copy.version is None else [],
             copy=replace(copy, fingerprint=entry.fingerprint),
             incoming=None,
             suspect=None,
             leaving=False,
-            latest_at=max(slot.record.latest_at, copy.written_at),
+            latest_at=max(locked.record.latest_at, copy.written_at),
         )
         return True
 
     def write_event(self, name: str, copy: Copy) -> Event:
-        return Event(copy.written_at, name, self.site, copy.size, "write", copy.tag)
+        return Event(copy.written_at, name, self.site, copy.size, "write", copy.tag, via="agent")
 
     @contextlib.contextmanager
     def dropping(self, name: str) -> Iterator[None]:
@@ -131,11 +193,17 @@ class LocalObjects:
         finally:
             self._dropping.discard(name)
 
-    # Other sites call the next two from inside their own lock, so these must not wait for ours.
+    # Other sites call the rest from inside their own lock, so these must not wait for ours.
+
+    async def latest_change(self, name: str) -> float:
+        """The time of the latest write or delete that this site knows of."""
+        record = await self.records.get(name)
+        return max(record.latest_at, record.incoming.written_at if record.incoming else 0.0)
 
     async def offer(self, name: str, version: str, checksum: str) -> Entry:
         """What to read for a transfer. The receiver checks the bytes."""
-        copy, entry = (await self.records.get(name)).copy, await self.store.stat(name)
+        copy = (await self.records.get(name)).copy
+        entry = await self.store.stat(name)
         if copy is None or entry is None or (copy.version, copy.checksum) != (version, checksum):
             raise PeerError("it does not hold that version")
         if entry.size != copy.size:

@@ -1,8 +1,12 @@
 """Calls other agents. Their addresses come from the config alone."""
 
+import asyncio
 import contextlib
+import time
+from collections import Counter
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
-from typing import Any
+from math import inf, isfinite
+from typing import Any, TypeVar
 
 import aiohttp
 import msgspec
@@ -10,17 +14,35 @@ import msgspec
 from controller.agent import protocol
 from controller.agent.metrics import Metrics
 from controller.agent.ports import Download, PeerError, Voucher
-from controller.agent.protocol import Listed, Sighting, VouchAnswer
+from controller.agent.protocol import (
+    Identity,
+    Inventoried,
+    Line,
+    Listed,
+    Sighting,
+    TrashLine,
+    Undeletable,
+    VouchAnswer,
+)
+from controller.agent.records import Trashed
 from controller.config.model import Config
 from controller.wire import Witness
 
 MAX_REFUSAL_BYTES = 500
+# A client's change waits this long for the other sites. One that was slower is left out for a while.
+LATEST_SECONDS = 1.0
+SLOW_PEER_SECONDS = 5.0
+T = TypeVar("T")
+L = TypeVar("L", bound=Line)
 _FAILURES = (aiohttp.ClientError, TimeoutError, ValueError)
 
 
 @contextlib.asynccontextmanager
-async def open_peers(config: Config, metrics: Metrics | None = None) -> AsyncIterator["HttpPeers"]:
-    agent, seconds = config.agent, config.agent.peer_timeout_seconds
+async def open_peers(
+    config: Config, metrics: Metrics | None = None, own_site: str | None = None
+) -> AsyncIterator["HttpPeers"]:
+    agent = config.agent
+    seconds = agent.peer_timeout_seconds
     urls = {name: site.url.rstrip("/") for name, site in config.sites.items() if site.url}
     headers = {"Authorization": f"Bearer {agent.peer_token()}", "User-Agent": "dynrep"}
     # Callers bound their own requests. A shared limit would let one slow peer take every connection.
@@ -31,12 +53,25 @@ async def open_peers(config: Config, metrics: Metrics | None = None) -> AsyncIte
         auto_decompress=False,
         cookie_jar=aiohttp.DummyCookieJar(),
     ) as session:
-        yield HttpPeers(session, urls, metrics or Metrics(urls))
+        yield HttpPeers(session, urls, metrics or Metrics(urls), own_site)
 
 
 class HttpPeers:
-    def __init__(self, session: aiohttp.ClientSession, urls: Mapping[str, str], metrics: Metrics) -> None:
-        self._session, self._urls, self._metrics = session, urls, metrics
+    """Implements `Peers` for an agent, and gives the operators' commands their way to the agents."""
+
+    def __init__(
+        self,
+        session: aiohttp.ClientSession,
+        urls: Mapping[str, str],
+        metrics: Metrics,
+        own_site: str | None = None,
+    ) -> None:
+        self._session = session
+        self._urls = urls
+        self._metrics = metrics
+        self.others = [site for site in urls if site != own_site]
+        self.remote_read_bytes: Counter[str] = Counter()  # by source
+        self._slow_at: dict[str, float] = {}
 
     @contextlib.asynccontextmanager
     async def fetch(self, site: str, name: str, version: str, checksum: str) -> AsyncIterator[Download]:
@@ -49,14 +84,26 @@ class HttpPeers:
 
     async def vouch(self, name: str, witness: Witness) -> Voucher:
         query = {"object": name, "version": witness.version, "checksum": witness.checksum}
-        async with self._request("GET", witness.site, protocol.VOUCH, query) as response:
-            try:
-                answer = msgspec.json.decode(await response.read(), type=VouchAnswer)
-            except _FAILURES as error:
-                raise _failure(error) from None
+        answer = await self._call("GET", witness.site, protocol.VOUCH, query, VouchAnswer)
         if not answer.vouched:
             raise PeerError(answer.refusal)
         return Voucher(answer.site, answer.store_id)
+
+    async def latest_change(self, name: str) -> float:
+        now = time.monotonic()
+        asked = [site for site in self.others if now - self._slow_at.get(site, -inf) > SLOW_PEER_SECONDS]
+        times = await asyncio.gather(*(self._latest_change_at(site, name) for site in asked))
+        return max(filter(isfinite, times), default=0.0)
+
+    async def _latest_change_at(self, site: str, name: str) -> float:
+        try:
+            async with asyncio.timeout(LATEST_SECONDS):
+                return await self._call("GET", site, protocol.LATEST, {"object": name}, float)
+        except TimeoutError:
+            self._slow_at[site] = time.monotonic()
+        except PeerError:
+            pass  # sites that cannot reach each other stay available, and their clocks decide
+        return 0.0
 
     async def look(self, site: str, name: str) -> tuple[Sighting | None, float]:
         """What `site` would serve, and when a client last deleted the object there."""
@@ -66,7 +113,8 @@ class HttpPeers:
                 deleted_at = float(headers[protocol.DELETED_HEADER])
                 if response.status == 404:
                     return None, deleted_at
-                size, written_at = int(headers["Content-Length"]), float(headers[protocol.WRITTEN_HEADER])
+                size = int(headers["Content-Length"])
+                written_at = float(headers[protocol.WRITTEN_HEADER])
                 content_type = headers.get(protocol.TYPE_HEADER)
                 return Sighting(site, size, written_at, headers["ETag"], content_type), deleted_at
             except (KeyError, ValueError):
@@ -80,24 +128,72 @@ class HttpPeers:
             contextlib.aclosing(self._chunks(response, seen.site, "read")) as chunks,
         ):
             async for chunk in chunks:
+                self.remote_read_bytes[seen.site] += len(chunk)
                 yield chunk
 
-    async def listing(
-        self, site: str, prefix: str = "", rehash: bool = False
-    ) -> AsyncGenerator[Listed, None]:
-        """What the site's store really holds. Raises `PeerError` unless the listing is complete."""
-        query = {"prefix": prefix, "rehash": int(rehash)}
-        async with self._request("GET", site, protocol.LISTING, query) as response:
+    async def identity(self, site: str, ask_store: bool = False) -> Identity:
+        """With `ask_store` the agent also checks its store, and whether that keeps old versions."""
+        return await self._call("GET", site, protocol.IDENTITY, {"ask_store": int(ask_store)}, Identity)
+
+    async def set_owner(self, site: str, store: str, catalog: str, recovered: bool) -> None:
+        query = {"store": store, "catalog": catalog, "recovered": int(recovered)}
+        await self._call("POST", site, protocol.OWNER, query, Identity)
+
+    def listing(self, site: str, prefix: str = "", rehash: bool = False) -> AsyncGenerator[Listed, None]:
+        """What the site's store really holds."""
+        return self._lines("GET", site, protocol.LISTING, {"prefix": prefix, "rehash": int(rehash)}, Listed)
+
+    def inventory(self, site: str) -> AsyncGenerator[Inventoried, None]:
+        """Every name that the site's store or records have."""
+        return self._lines("GET", site, protocol.INVENTORY, {}, Inventoried)
+
+    async def inventory_of(self, site: str, name: str) -> Inventoried:
+        """One name, with its bytes hashed even if the site has no record of them."""
+        (line,) = [
+            line async for line in self._lines("GET", site, protocol.INVENTORY, {"object": name}, Inventoried)
+        ]
+        return line
+
+    async def trash(self, site: str, prefix: str = "", empty: bool = False) -> AsyncGenerator[Trashed, None]:
+        """What the site's trash holds. With `empty`, each item is deleted for good before it is named."""
+        lines = self._lines("DELETE" if empty else "GET", site, protocol.TRASH, {"prefix": prefix}, TrashLine)
+        async with contextlib.aclosing(lines):
+            async for line in lines:
+                if line.item is not None:
+                    yield line.item
+
+    async def undeletable(self, site: str, name: str) -> Undeletable | None:
+        kind: Any = Undeletable | None
+        found: Undeletable | None = await self._call("GET", site, protocol.UNDELETE, {"object": name}, kind)
+        return found
+
+    async def undelete(self, site: str, name: str, deleted_at: float) -> None:
+        query = {"object": name, "deleted_at": repr(deleted_at)}
+        async for _ in self._lines("POST", site, protocol.UNDELETE, query, Line):
+            pass
+
+    async def _call(self, method: str, site: str, path: str, query: dict[str, Any], kind: type[T]) -> T:
+        async with self._request(method, site, path, query) as response:
             try:
-                async for line in response.content:
-                    if not line.strip():
+                return msgspec.json.decode(await response.read(), type=kind)
+            except _FAILURES as error:
+                raise _failure(error) from None
+
+    async def _lines(
+        self, method: str, site: str, path: str, query: dict[str, Any], kind: type[L]
+    ) -> AsyncGenerator[L, None]:
+        """Raises `PeerError` unless the answer is complete."""
+        async with self._request(method, site, path, query) as response:
+            try:
+                async for text in response.content:
+                    if not text.strip():
                         continue
-                    listed = msgspec.json.decode(line, type=Listed)
-                    if listed.end and listed.problem:
-                        raise PeerError(listed.problem)
-                    if listed.end:
+                    line = msgspec.json.decode(text, type=kind)
+                    if line.end and line.problem:
+                        raise PeerError(line.problem)
+                    if line.end:
                         return
-                    yield listed
+                    yield line
             except _FAILURES as error:
                 raise _failure(error) from None
         raise PeerError("the listing was cut short")

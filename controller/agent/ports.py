@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
-from controller.agent.records import Record
+from controller.agent.records import Record, Trashed, TrashTotal
 from controller.wire import Witness
 from policies.events import Event
 
@@ -39,9 +39,25 @@ class Peers(Protocol):
 
     async def vouch(self, name: str, witness: Witness) -> Voucher: ...
 
+    async def latest_change(self, name: str) -> float:
+        """The time of the latest write or delete that any site within reach knows of. Never fails."""
+
+
+class Space(Protocol):
+    """The room on a site's disks, some of which is held back for deleting."""
+
+    @property
+    def full(self) -> bool: ...
+
+    def release_some(self) -> bool:
+        """False if nothing is held back any more."""
+
 
 class Records(Protocol):
     """Durable memory, with an outbox of events. Every failure is a `StoreError`."""
+
+    were_lost: bool  # the store is older than these records, so it may hold copies that they do not show
+    mark: int  # the highest that the store's owner has sent; the next `put` keeps it
 
     async def get(self, name: str) -> Record:
         """An empty record for an unknown name."""
@@ -59,6 +75,25 @@ class Records(Protocol):
 
     async def published(self, count: int) -> None:
         """Remove the `count` oldest events."""
+
+    async def is_used(self) -> bool:
+        """Whether any command is on record."""
+
+    async def some_copies(self, limit: int) -> dict[str, str]:
+        """The versions of a few confirmed copies, by object. Each call may give others."""
+
+    async def start_with_owner(self, recovered: bool) -> None:
+        """Forget the former owner's mark. A recovery has also made up for any lost records."""
+
+    async def add_trash(self, item: Trashed) -> None: ...
+
+    async def remove_trash(self, key: str) -> None: ...
+
+    async def trash_of(self, name: str) -> list[Trashed]: ...
+
+    async def trash_due(self, now: float, limit: int) -> list[Trashed]: ...
+
+    async def trash_total(self) -> TrashTotal: ...
 
 
 class Publisher(Protocol):

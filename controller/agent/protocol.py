@@ -2,10 +2,20 @@
 
 from msgspec import Struct
 
+from controller.agent.records import Copy, Trashed
+
 COPY = "/peer/v1/copy"
 VOUCH = "/peer/v1/vouch"
 OBJECT = "/peer/v1/object"
+LATEST = "/peer/v1/latest"
+IDENTITY = "/peer/v1/identity"
+
+# For the operators' commands.
 LISTING = "/peer/v1/listing"
+INVENTORY = "/peer/v1/inventory"
+OWNER = "/peer/v1/owner"
+TRASH = "/peer/v1/trash"
+UNDELETE = "/peer/v1/undelete"
 
 # The stored content type. Content-Type cannot say that there is none.
 TYPE_HEADER = "Dynrep-Content-Type"
@@ -23,16 +33,73 @@ class VouchAnswer(Struct, omit_defaults=True):
     refusal: str = ""
 
 
-class Listed(Struct, omit_defaults=True):
-    """One line of a listing. A last line with `end` shows that nothing was cut off."""
+class Line(Struct, kw_only=True, omit_defaults=True):
+    """One line of a long answer. A last line with `end` shows that nothing was cut off."""
+
+    problem: str | None = None  # on the last line, why the answer is incomplete
+    end: bool = False
+
+
+class Listed(Line):
+    """What a store holds under one name. A `problem` says why it is no object, or could not be hashed."""
 
     name: str = ""
     size: int | None = None
     version: str | None = None  # as recorded, if the bytes have not been touched since
     checksum: str | None = None  # likewise
+    written_at: float | None = None  # likewise
     rehashed: str | None = None  # the checksum of the bytes as they are now, if asked for
-    problem: str | None = None  # why this is no object, or could not be hashed
-    end: bool = False
+
+
+class Bytes(Struct, frozen=True):
+    """What lies under a name, hashed or known to be untouched."""
+
+    size: int
+    checksum: str | None  # None if the agent has no record of the name, and so did not hash them
+    modified_at: float  # by the controller's clock, as far as the agent can tell
+
+
+class Inventoried(Line):
+    """Everything that a site knows of one name, for `dynrep recover`."""
+
+    name: str = ""
+    found: Bytes | None = None
+    copy: Copy | None = None  # as recorded, whether or not `found` is still that
+    written_over: bool = False  # something other than the agent has written to the name since `copy`
+    recorded: bool = False
+    seq: int = -1
+    latest_at: float = 0.0
+    deleted_at: float = 0.0
+
+
+class TrashLine(Line):
+    item: Trashed | None = None
+
+
+class Undeletable(Struct, frozen=True):
+    """The newest bytes of a deleted object that a site can bring back."""
+
+    written_at: float
+    size: int
+
+
+class Identity(Struct, kw_only=True, omit_defaults=True):
+    """Which store an agent serves, whom it obeys, and how it fares."""
+
+    site: str
+    store: str
+    catalog: str | None = None
+    stores: dict[str, str] = {}  # each site's store, as its owner last told them
+    serial: int = 0
+    mark: int = 0
+    used: bool = False
+    refusal: str | None = None  # why it serves nothing
+    foreign_seconds_ago: float | None = None  # since a foreign controller last spoke
+    records_lost: bool = False
+    time: float = 0.0  # the machine's own clock
+    full: bool = False
+    old_versions: str = "unknown"  # whether the store keeps what is dropped
+    old_versions_detail: str = ""
 
 
 class Sighting(Struct, frozen=True):

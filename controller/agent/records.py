@@ -37,7 +37,27 @@ class Aside(Struct, frozen=True):
     size: int
 
 
+class Trashed(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A deleted object's bytes, kept aside under `key`."""
+
+    key: str
+    object: str
+    size: int
+    deleted_at: float
+    keep_until: float
+    written_at: float = 0.0
+    checksum: str | None = None  # None if the agent's records were lost
+    content_type: str | None = None
+
+
+class TrashTotal(Struct, frozen=True):
+    objects: int = 0
+    size_bytes: int = 0
+
+
 class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """One object at this site: its latest command, its copy, and any change that is half done."""
+
     seq: int = -1  # of the latest command
     action: Action | None = None
     version: str | None = None
@@ -51,6 +71,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     latest_at: float = 0.0  # the latest write or delete that this site has heard of
     deleted_at: float = 0.0  # the endpoint hides what was written before this
+    erased_at: float = 0.0  # the latest delete that a drop has told of, for `dynrep recover`
 
     def copy_of(self, entry: Entry) -> Copy | None:
         """What is known of the write that made `entry`."""

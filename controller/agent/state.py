@@ -4,8 +4,10 @@ import contextlib
 import fcntl
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from controller.agent.database import AgentDatabase
+from controller.agent.reserve import Reserve
 from controller.agent.stores.base import StoreError
 from controller.agent.stores.folder import FolderStore
 from controller.agent.stores.location import open_store
@@ -13,9 +15,17 @@ from controller.agent.stores.marker import MarkedStore, claim, own_id, refuse_ne
 from controller.config.site import SiteSection
 from controller.errors import DynrepError, UsageError
 
+DATABASE = "agent.db"
+
+
+class SiteState(NamedTuple):
+    store: MarkedStore
+    database: AgentDatabase
+    reserve: Reserve
+
 
 @contextlib.asynccontextmanager
-async def take_charge(name: str, site: SiteSection) -> AsyncIterator[tuple[MarkedStore, AgentDatabase]]:
+async def take_charge(name: str, site: SiteSection) -> AsyncIterator[SiteState]:
     store = open_store(name, site)
     with contextlib.ExitStack() as stack:
         try:
@@ -23,22 +33,30 @@ async def take_charge(name: str, site: SiteSection) -> AsyncIterator[tuple[Marke
             folders = _state_folders(name, site, store)
             for folder in folders:
                 stack.enter_context(_locked(folder))
-            database = stack.enter_context(contextlib.closing(AgentDatabase(folders[-1] / "agent.db")))
+            reserve = Reserve(folders)
+            database = AgentDatabase(folders[-1] / DATABASE, reserve)
+            stack.callback(database.close)
             known = await database.store_id()
             if known is not None and known != found:
                 raise UsageError(
                     f"{store.location} is not the store that {folders[-1]} describes: it was swapped, emptied"
-                    " or is not mounted. If the new store is meant, remove agent.db from that folder"
+                    " or is not mounted. If the new store is meant, remove agent.db from that folder, start"
+                    f" the agent and run `dynrep bind {name}`"
                 )
             if found is not None and known is None:  # a first start may have died before it looked
                 refuse_nested(store, await store.marker_below())
             store.id = found or await claim(store, name)
             if known is None:
-                await database.bind(store.id)
+                await database.bind(store.id, were_lost=found is not None)
             await store.recover()
+            reserve.refill()
         except (StoreError, OSError) as error:
             raise DynrepError(f"cannot open the store {store.location}: {error}") from None
-        yield store, database
+        yield SiteState(store, database, reserve)
+
+
+def database_path(name: str, site: SiteSection, store: MarkedStore) -> Path:
+    return _state_folders(name, site, store)[-1] / DATABASE
 
 
 def _state_folders(name: str, site: SiteSection, store: MarkedStore) -> list[Path]:

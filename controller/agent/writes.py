@@ -1,13 +1,22 @@
-"""Writes and deletes that clients make at this site, and the outbox that announces them."""
+"""The one write path: the writes, deletes and undeletes that clients make at this site.
+
+A change is durable, together with its event in the outbox, before it is acknowledged. The latest change to an
+object wins everywhere, so its time must be later than that of whatever it replaces, whatever the clocks say.
+The agent therefore asks the other sites for the latest change that they know of, and stamps its own after
+that and after all that it knows itself.
+"""
 
 import contextlib
 from collections.abc import AsyncIterable
 
 from controller.agent.local_objects import LocalObjects
-from controller.agent.ports import Publisher
+from controller.agent.ports import Peers, Publisher
+from controller.agent.protocol import Undeletable
 from controller.agent.records import Copy, Record
-from controller.agent.stores.base import Entry, StoreError
+from controller.agent.stores.base import ChangedError, Entry, StoreError
+from controller.agent.trash import Trash
 from policies.events import Event
+from policies.lifecycle import TRACKED
 
 MAX_OUTBOX_EVENTS = 100_000
 BATCH_EVENTS = 500
@@ -19,42 +28,64 @@ class OutboxFullError(StoreError):
 
 
 class Writes:
-    def __init__(self, holdings: LocalObjects) -> None:
-        self._holdings, self._store, self._records = holdings, holdings.store, holdings.records
+    def __init__(self, objects: LocalObjects, peers: Peers) -> None:
+        self._objects = objects
+        self._store = objects.store
+        self._records = objects.records
+        self._peers = peers
+        self._trash = Trash(objects)
 
     async def put(self, name: str, chunks: AsyncIterable[bytes], content_type: str | None = None) -> Copy:
         """On return the bytes and their event are durable."""
-        self._store.check_name(name)
-        await self._check_room()
-        staged, checksum, size = await self._holdings.stage(chunks, content_type)
-        try:
-            async with self._holdings.exclusive(name) as slot:
-                copy = Copy(
-                    version=None,
-                    checksum=checksum,
-                    size=size,
-                    written_at=self._next_time(slot.record, await self._store.stat(name)),
-                    came_by="write",
-                    stamp=staged.stamp,
-                    tag=self._holdings.unique(),
-                    content_type=content_type,
-                )
-                await self._holdings.install(slot, staged, copy, overwrite=True)
-                return copy
-        finally:
-            await self._store.discard(staged)
+        copy = await self._write(name, chunks, content_type)
+        self._objects.client_puts += 1
+        return copy
 
     async def delete(self, name: str) -> None:
         """Hides the object here. The bytes stay until the controller drops them."""
-        await self._check_room()
-        async with self._holdings.exclusive(name) as slot:
-            site, entry = self._holdings.site, await self._store.stat(name)
-            time = self._next_time(slot.record, entry)
-            events = [Event(time, name, site, 0, "delete", self._holdings.unique())]
-            if entry is not None and slot.record.copy is None:
+        self._store.check_name(name)
+        await self._check_outbox()
+        known_elsewhere = await self._peers.latest_change(name)
+        async with self._objects.exclusive(name) as locked:
+            site = self._objects.site
+            entry = await self._store.stat(name)
+            time = self._next_time(locked.record, entry, known_elsewhere)
+            events = [Event(time, name, site, 0, "delete", self._objects.unique(), via="agent")]
+            if entry is not None and locked.record.copy is None:
                 # The controller cannot drop bytes that it never heard of.
-                events.insert(0, Event(time - TICK_SECONDS, name, site, entry.size, "import"))
-            await slot.save(events, deleted_at=time, latest_at=time)
+                found = Event(time - TICK_SECONDS, name, site, entry.size, "import", TRACKED, via="agent")
+                events.insert(0, found)
+            await locked.save(events, deleted_at=time, latest_at=time)
+
+    async def undeletable(self, name: str) -> Undeletable | None:
+        """What `undelete` would bring back: a copy that waits for its drop, or else the trash's newest."""
+        if (waiting := await self._confirmed_copy(name)) is not None:
+            return Undeletable(waiting[0].written_at, waiting[0].size)
+        if (trashed := await self._trash.newest(name)) is not None:
+            item = trashed[0]
+            return Undeletable(item.written_at or item.deleted_at, item.size)
+        return None
+
+    async def undelete(self, name: str, deleted_at: float) -> Copy | None:
+        """Write the deleted bytes again, as a new version. `deleted_at` is the delete that is to be undone.
+
+        Raises `ChangedError` if the object was written since, so an undelete never replaces newer bytes.
+        """
+        if (waiting := await self._confirmed_copy(name)) is not None:
+            copy, entry = waiting
+            chunks = self._store.read(name, entry, 0, entry.size)
+            async with contextlib.aclosing(chunks):
+                return await self._write(name, chunks, copy.content_type, copy.checksum, deleted_at)
+        if (trashed := await self._trash.newest(name)) is None:
+            return None
+        item, entry = trashed
+        async with contextlib.aclosing(self._store.read_aside(item.key, entry)) as chunks:
+            undone = max(deleted_at, item.deleted_at)
+            copy = await self._write(
+                name, chunks, item.content_type or entry.content_type, item.checksum, undone
+            )
+        await self._trash.clear(item)
+        return copy
 
     async def flush(self, publisher: Publisher) -> int:
         """Publish the outbox's oldest events and count them. Calls must not overlap."""
@@ -69,11 +100,59 @@ class Writes:
             return await self._records.outbox_size() > 0
         return False
 
-    def _next_time(self, record: Record, entry: Entry | None) -> float:
-        """Whatever this site's clock says, a change must not lose to what it replaces."""
-        known = max(record.latest_at, record.written_at(entry) if entry else 0.0)
-        return max(self._holdings.clock(), known + TICK_SECONDS)
+    async def _write(
+        self,
+        name: str,
+        chunks: AsyncIterable[bytes],
+        content_type: str | None,
+        checksum: str | None = None,
+        undoes_delete_at: float | None = None,
+    ) -> Copy:
+        self._store.check_name(name)
+        await self._check_outbox()
+        received = await self._objects.stage(chunks, content_type)
+        try:
+            if checksum not in (None, received.checksum):
+                raise ChangedError("the bytes no longer have their checksum")
+            known_elsewhere = await self._peers.latest_change(name)
+            async with self._objects.exclusive(name) as locked:
+                entry = await self._store.stat(name)
+                if undoes_delete_at is not None:
+                    _check_still_deleted(locked.record, entry, known_elsewhere, undoes_delete_at)
+                    known_elsewhere = max(known_elsewhere, undoes_delete_at)
+                copy = Copy(
+                    version=None,
+                    checksum=received.checksum,
+                    size=received.size,
+                    written_at=self._next_time(locked.record, entry, known_elsewhere),
+                    came_by="write",
+                    stamp=received.staged.stamp,
+                    tag=self._objects.unique(),
+                    content_type=content_type,
+                )
+                await self._objects.install(locked, received.staged, copy, overwrite=True)
+                return copy
+        finally:
+            await self._store.discard(received.staged)
 
-    async def _check_room(self) -> None:
+    async def _confirmed_copy(self, name: str) -> tuple[Copy, Entry] | None:
+        entry = await self._store.stat(name)
+        copy = entry and (await self._records.get(name)).copy_of(entry)
+        return (copy, entry) if copy and entry else None
+
+    def _next_time(self, record: Record, entry: Entry | None, known_elsewhere: float) -> float:
+        known = max(known_elsewhere, record.latest_at, record.written_at(entry) if entry else 0.0)
+        return max(self._objects.clock(), known + TICK_SECONDS)
+
+    async def _check_outbox(self) -> None:
         if await self._records.outbox_size() >= MAX_OUTBOX_EVENTS:
             raise OutboxFullError(f"{MAX_OUTBOX_EVENTS} events are waiting for Kafka")
+
+
+def _check_still_deleted(
+    record: Record, entry: Entry | None, known_elsewhere: float, deleted_at: float
+) -> None:
+    if entry is not None and record.copy_of(entry) is None:
+        raise ChangedError("the name holds other bytes by now")
+    if max(known_elsewhere, record.latest_at) > deleted_at:
+        raise ChangedError("the object has changed again since that delete")

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from controller.agent.commands import Executor
 from controller.agent.local_objects import LocalObjects
 from controller.agent.ports import Download, PeerError
-from controller.agent.records import Record
+from controller.agent.records import Record, TrashTotal
 from controller.agent.stores import names
 from controller.agent.stores.base import ChangedError, Entry, Staged, StoreError
 from controller.agent.writes import Writes
@@ -36,6 +36,7 @@ class MemoryStore:
         self.objects = {}  # name -> (bytes, Entry)
         self.aside = {}  # key -> (name, bytes, Entry)
         self.staged = {}
+        self.notes = {}
         self.full = self.swapped = False
         self._site, self._network = site, network
 
@@ -111,9 +112,31 @@ class MemoryStore:
         self.aside[key] = (name, *self._take(name, entry))
         await self._pause("was_set_aside")
 
-    async def has_aside(self, key):
-        await self._pause("has_aside")
-        return key in self.aside
+    async def aside_entry(self, key):
+        await self._pause("aside_entry")
+        return self.aside[key][2] if key in self.aside else None
+
+    async def read_aside(self, key, entry):
+        await self._pause("read_aside")
+        if key not in self.aside:
+            raise ChangedError("the bytes that were set aside are gone")
+        yield self.aside[key][1]
+
+    async def clear_aside(self, key):
+        await self._pause("clear_aside")
+        self.aside.pop(key, None)
+
+    async def list_aside(self):
+        for key, (name, _, entry) in list(self.aside.items()):
+            yield key, name, entry.size
+
+    async def read_note(self, name):
+        await self._pause("read_note")
+        return self.notes.get(name)
+
+    async def write_note(self, name, content):
+        await self._pause("write_note")
+        self.notes[name] = content
 
     async def restore(self, name, key):
         await self._pause("restore")
@@ -136,7 +159,9 @@ class MemoryStore:
 
 class MemoryRecords:
     def __init__(self, site, network):
-        self.records, self.events = {}, []
+        self.records, self.events, self.trash = {}, [], {}
+        self.were_lost = False
+        self.mark = self.saved_mark = 0
         self._site, self._network = site, network
 
     async def _pause(self, step):
@@ -150,6 +175,7 @@ class MemoryRecords:
         await self._pause("put")
         self.records[name] = record
         self.events.extend(events)
+        self.saved_mark = self.mark
         await self._pause("saved")
 
     async def unsettled(self):
@@ -165,6 +191,46 @@ class MemoryRecords:
     async def published(self, count):
         await self._pause("published")
         del self.events[:count]
+
+    async def all(self):
+        for name, record in sorted(self.records.items()):
+            yield name, record
+
+    async def is_used(self):
+        return any(record.seq >= 0 for record in self.records.values())
+
+    async def some_copies(self, limit):
+        copies = ((name, r.copy.version) for name, r in self.records.items() if r.copy and r.copy.version)
+        return dict(itertools.islice(copies, limit))
+
+    async def start_with_owner(self, recovered):
+        await self._pause("new_owner")
+        self.mark = self.saved_mark = 0
+        self.were_lost = self.were_lost and not recovered
+
+    async def add_trash(self, item):
+        await self._pause("add_trash")
+        self.trash.setdefault(item.key, item)
+
+    async def remove_trash(self, key):
+        await self._pause("remove_trash")
+        self.trash.pop(key, None)
+
+    async def trash_of(self, name):
+        return [item for item in self.trash.values() if item.object == name]
+
+    async def trash_due(self, now, limit):
+        return [item for item in self.trash.values() if item.keep_until <= now][:limit]
+
+    async def trash_total(self):
+        return TrashTotal(len(self.trash), sum(item.size for item in self.trash.values()))
+
+
+class NoReserve:
+    full = False
+
+    def release_some(self):
+        return False
 
 
 class MemoryTopic:
@@ -186,12 +252,15 @@ class Site:
     def _boot(self):
         network = self._network
         self.up = True
-        self.holdings = LocalObjects(self.name, self.store, self.records, network.clock, network.unique)
+        self.holdings = LocalObjects(
+            self.name, self.store, self.records, network.clock, network.unique, NoReserve()
+        )
         self.executor = Executor(self.holdings, network, network.repair_after_seconds)
-        self.writes = Writes(self.holdings)
+        self.writes = Writes(self.holdings, network)
 
     async def restart(self):
         self.store.staged.clear()
+        self.records.mark = self.records.saved_mark
         self._boot()
         await self.holdings.recover()
 
@@ -238,3 +307,11 @@ class Network:
     async def vouch(self, name, witness):
         async with self._call(witness.site, "vouch") as holdings:
             return await holdings.vouch(name, witness.version, witness.checksum)
+
+    async def latest_change(self, name):
+        times = [0.0]
+        for site in self.sites:
+            with contextlib.suppress(PeerError):
+                async with self._call(site, "latest") as holdings:
+                    times.append(await holdings.latest_change(name))
+        return max(times)

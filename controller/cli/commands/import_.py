@@ -31,5 +31,10 @@ def command(
         return
     verb = "Would import" if dry_run else "Imported"
     print(f"{verb} {result.objects:,} objects ({result.bytes:,} bytes) at {result.site}.")
+    if result.tracked:
+        print(
+            f"The agent tracked {result.tracked:,} of them already. If one of those was deleted, the import "
+            "does not bring it back: use `dynrep undelete`."
+        )
     if result.refused:
         print(f"Left out {result.refused:,} names; the warnings say why.")

@@ -1,0 +1,77 @@
+"""The agent's half of the talk with a controller, apart from MQTT: what it obeys, and what it reports."""
+
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from controller import wire
+from controller.agent.clock import SiteClock
+from controller.agent.local_objects import LocalObjects
+from controller.agent.ownership import CHALLENGE_OBJECTS, Admission, Ownership
+
+
+class Conversation:
+    def __init__(
+        self,
+        objects: LocalObjects,
+        ownership: Ownership,
+        clock: SiteClock,
+        trash_seconds: float = 0.0,
+        usage: Callable[[], wire.Usage | None] = lambda: None,
+    ) -> None:
+        self._objects = objects
+        self._ownership = ownership
+        self._clock = clock
+        self._trash_seconds = trash_seconds
+        self._usage = usage
+        self.status_wanted = False  # a controller cannot go on without one
+
+    async def receive(self, message: wire.Commands) -> Admission:
+        """Take in a message. Only on `OBEY` may its commands run. Raises `StoreError`."""
+        owner_before = self._ownership.catalog
+        greeting = message.greeting
+        admission = await self._ownership.admit(message.catalog, message.store, greeting)
+        asked = greeting is not None and greeting.heard is None
+        unheeded = admission is not Admission.OBEY and bool(message.commands)
+        self.status_wanted |= asked or unheeded or self._ownership.catalog != owner_before
+
+        from_owner = message.catalog is not None and message.catalog == self._ownership.catalog
+        if from_owner and greeting and greeting.heard is not None and greeting.heard_from == self._store_id:
+            self._clock.hear(greeting.time, greeting.heard)
+        if admission is Admission.OBEY:
+            records = self._objects.records
+            records.mark = max(records.mark, message.mark)
+            if message.catalog is None:  # such a controller knows no trash, so every site keeps its copy
+                message.commands = [replace(c, trash_seconds=self._trash_seconds) for c in message.commands]
+        return admission
+
+    async def status(self, started: str) -> wire.Status:
+        """Raises `StoreError` if the records cannot be read."""
+        self.status_wanted = False
+        records = self._objects.records
+        status = self.bare_status(online=True)
+        status.started = started
+        if self._ownership.catalog is None:
+            status.used = await records.is_used()
+            status.challenge = list(await records.some_copies(CHALLENGE_OBJECTS))
+        trash = await records.trash_total()
+        status.trash_objects = trash.objects
+        status.trash_bytes = trash.size_bytes
+        status.full = self._objects.space.full
+        status.usage = self._usage()
+        status.skew_seconds = self._clock.skew_seconds
+        status.tick = self._clock.tick()
+        return status
+
+    def bare_status(self, online: bool) -> wire.Status:
+        """It names the store, so that no controller takes this agent's last will for another agent's."""
+        catalog = self._ownership.catalog
+        mark = self._objects.records.mark
+        return wire.Status(wire.FORMAT, online, store=self._store_id, catalog=catalog, mark=mark)
+
+    def acks(self, acks: list[wire.Ack]) -> wire.Acks:
+        return wire.Acks(wire.FORMAT, acks, self._ownership.catalog, self._store_id)
+
+    @property
+    def _store_id(self) -> str:
+        return self._objects.store.id

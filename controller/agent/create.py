@@ -1,0 +1,116 @@
+"""The `create` command: confirm that the bytes at this site are a given version.
+
+With a checksum, the controller asks whether a known version is here. Without one, an event has announced
+bytes that no site has hashed yet, and the answer gives the version its checksum. That answer decides which
+other copies are old, so the agent refuses it for bytes that cannot be the announced ones.
+"""
+
+import contextlib
+
+from msgspec.structs import replace
+
+from controller.agent.answers import answer, check_not_another_version, note_suspect, untouched_copy
+from controller.agent.local_objects import LocalObjects, LockedObject
+from controller.agent.records import Copy
+from controller.agent.stores.base import ChangedError, Entry
+from controller.wire import Ack, Command
+
+
+async def create(objects: LocalObjects, locked: LockedObject, command: Command) -> Ack:
+    entry = await objects.store.stat(locked.name)
+    if command.written and command.checksum is None:
+        entry = await _restore_write(objects, locked, command, entry)
+    if entry is None:
+        await objects.store.check_identity()  # an unmounted store looks empty too
+        return answer(command, "missing")
+    checksum = await objects.checksum(locked.name, entry)
+    known = untouched_copy(locked, entry, checksum)
+
+    if command.checksum is not None:
+        if checksum != command.checksum:
+            note_suspect(locked, command, entry, objects.clock())
+            changed = answer(command, "changed", "the bytes have another checksum")
+            return replace(changed, size=entry.size, overwritten=_was_overwritten(objects, locked, entry))
+        check_not_another_version(known, command)
+    elif command.written:
+        if known and known.came_by == "transfer" and known.version != command.version:
+            return answer(command, "missing", "the bytes here are still those that a transfer brought")
+        _check_write(locked, command, entry, checksum)
+    elif known and known.version is None:
+        raise ChangedError("a write here is waiting for its own create")
+    return await adopt(objects, locked, command, entry, checksum)
+
+
+async def adopt(
+    objects: LocalObjects, locked: LockedObject, command: Command, entry: Entry, checksum: str
+) -> Ack:
+    """Make `entry` durable, and record it as the command's version."""
+    await objects.store.sync(locked.name)
+    copy = Copy(
+        version=command.version,
+        checksum=checksum,
+        size=entry.size,
+        written_at=command.written_at,
+        came_by="adoption",
+        stamp=entry.stamp,
+        fingerprint=entry.fingerprint,
+        content_type=entry.content_type,
+    )
+    if known := untouched_copy(locked, entry, checksum):
+        copy = replace(copy, came_by=known.came_by, tag=known.tag, content_type=known.content_type)
+    if command.written:
+        copy = replace(copy, came_by="write")
+    locked.note(copy=copy, suspect=None, leaving=False)
+    if command.written and command.written_at >= locked.record.latest_at:
+        locked.note(aside=None)
+    return replace(answer(command, "held"), checksum=checksum, size=entry.size)
+
+
+def _was_overwritten(objects: LocalObjects, locked: LockedObject, entry: Entry) -> bool:
+    """Whether someone else surely wrote `entry`. Bytes that rotted in place keep their stamp."""
+    record = locked.record
+    if record.copy is None:
+        return not objects.records.were_lost
+    return record.copy_of(entry) is None
+
+
+def _check_write(locked: LockedObject, command: Command, entry: Entry, checksum: str) -> None:
+    """Raises `ChangedError` if these cannot be the bytes that the write event announced."""
+    if entry.size != command.size:
+        raise ChangedError(f"the write had {command.size} bytes, but the name holds {entry.size}")
+    known = untouched_copy(locked, entry, checksum)
+    if known is None:
+        copy = locked.record.copy
+        if copy and copy.tag and copy.tag == command.tag and copy.checksum != checksum:
+            raise ChangedError("the bytes have changed since the endpoint wrote them")
+    elif known.tag is not None:
+        # The store's log shows the endpoint's own write too. Whatever replaces that event replaces both.
+        logged_again = command.logged and known.written_at <= command.written_at
+        if known.tag != command.tag and not logged_again:
+            raise ChangedError("the bytes are those of another write")
+    elif known.came_by == "write" and known.written_at > command.written_at:
+        raise ChangedError("the bytes are those of a later write")
+
+
+async def _restore_write(
+    objects: LocalObjects, locked: LockedObject, command: Command, entry: Entry | None
+) -> Entry | None:
+    """Undo a repair that took a write for corruption. Returns what has the name afterwards."""
+    store = objects.store
+    aside = locked.record.aside
+    if aside is None or aside.size != command.size or await store.aside_entry(aside.key) is None:
+        return entry
+    if entry is not None:
+        known = untouched_copy(locked, entry, await objects.checksum(locked.name, entry))
+        if known is None or known.came_by != "transfer" or known.version == command.version:
+            return entry
+        # A write that lost must not displace the copy of the one that won.
+        if known.written_at > command.written_at:
+            return entry
+        await locked.save(leaving=True)
+        await store.set_aside(locked.name, entry, objects.unique())
+    await locked.save(copy=None, leaving=False)
+    with contextlib.suppress(ChangedError):
+        await store.restore(locked.name, aside.key)
+    locked.note(aside=None)
+    return await store.stat(locked.name)

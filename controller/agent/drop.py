@@ -1,0 +1,129 @@
+"""The `drop` command: remove this site's copy. This is where an object's bytes are deleted.
+
+The controller has decided that the copy is not needed (`core/drops.py`), but it may be out of date by now. So
+the agent deletes nothing until it has seen for itself that three things are true:
+
+1. The command is the latest for this object, and comes from the catalog that owns the store. `ownership.py`
+   and `commands.py` have checked that before this module runs.
+2. The bytes here are exactly the version that the command names: the same checksum, and not written again
+   since they were confirmed.
+3. Another site has just hashed its own copy of the current version, and vouches that it is keeping it. Only a
+   user's delete needs no such witness, and then the last copy can go to the trash.
+
+A site never vouches while it is dropping the same object, so two sites cannot each go on the other's word.
+"""
+
+from msgspec.structs import replace
+
+from controller.agent.answers import answer, note_suspect
+from controller.agent.create import adopt
+from controller.agent.local_objects import LocalObjects, LockedObject
+from controller.agent.ports import PeerError, Peers
+from controller.agent.records import Copy
+from controller.agent.stores.base import ChangedError, Entry
+from controller.agent.trash import Trash
+from controller.wire import Ack, Command, Witness
+from policies.last_copy import may_drop
+
+ROUNDING_SECONDS = 1.0  # a bucket cuts an object's time to whole seconds
+
+
+async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, command: Command) -> Ack:
+    with objects.dropping(locked.name):
+        entry = await objects.store.stat(locked.name)
+        if entry is None:
+            await objects.store.check_identity()  # an unmounted store looks empty too
+            locked.note(copy=None, suspect=None, leaving=False)
+            return answer(command, "dropped")
+        copy = locked.record.copy
+        if copy is None:
+            return await _confirm_forgotten_copy(objects, locked, command, entry)
+        if copy.version != command.version:
+            return answer(command, "dropped")
+
+        damaged = copy.checksum != await objects.checksum(locked.name, entry)
+        touched = entry.fingerprint != copy.fingerprint
+        # Under the fingerprint that was confirmed, other bytes are damage and not a write.
+        if copy.checksum != command.checksum or (damaged and touched):
+            note_suspect(locked, command, entry, objects.clock())
+            raise ChangedError("the bytes have another checksum")
+        if touched:
+            return await _keep_rewritten(objects, locked, command, entry, copy)
+
+        locked.note(leaving=False)  # an earlier try left the copy whole
+        if not command.deleted and (refusals := await _ask_witnesses(objects, peers, command)):
+            return answer(command, "no_witness", refusals)
+        return await _remove(objects, locked, command, entry, copy, damaged)
+
+
+async def _remove(
+    objects: LocalObjects, locked: LockedObject, command: Command, entry: Entry, copy: Copy, damaged: bool
+) -> Ack:
+    store = objects.store
+    ack = answer(command, "dropped")
+    await locked.save(leaving=True)  # so that after a crash the site still does not vouch
+    if command.aside or damaged:
+        key = objects.unique()
+        await objects.with_room(lambda: store.set_aside(locked.name, entry, key))
+    elif command.deleted and command.trash_seconds > 0:
+        deleted_at = command.deleted_at or max(locked.record.latest_at, objects.clock())
+        await Trash(objects).add(locked.name, entry, copy, deleted_at, command.trash_seconds)
+        ack.trashed = True
+    else:
+        await objects.with_room(lambda: store.remove(locked.name, entry))
+    locked.note(copy=None, suspect=None, leaving=False)
+    return ack
+
+
+async def _keep_rewritten(
+    objects: LocalObjects, locked: LockedObject, command: Command, entry: Entry, copy: Copy
+) -> Ack:
+    """The same bytes were written again. Their event, or their import, may still be on its way."""
+    if command.deleted_at is not None and entry.modified_at > command.deleted_at - ROUNDING_SECONDS:
+        locked.note(copy=None, suspect=None, leaving=False)
+        raise ChangedError("the bytes were put back after the delete; import them to keep track of them")
+    await adopt(objects, locked, replace(command, written_at=copy.written_at), entry, copy.checksum)
+    return answer(command, "rewritten")
+
+
+async def _confirm_forgotten_copy(
+    objects: LocalObjects, locked: LockedObject, command: Command, entry: Entry
+) -> Ack:
+    """With its records lost, the agent knows its old copies only by their checksums.
+
+    Such a copy is confirmed first, and goes with the next drop. Left alone, it would be served for ever.
+    """
+    put_back = command.deleted_at is not None and entry.modified_at > command.deleted_at
+    if objects.records.were_lost and not put_back:
+        checksum = await objects.checksum(locked.name, entry)
+        if checksum == command.checksum:
+            await adopt(objects, locked, command, entry, checksum)
+            return answer(command, "rewritten")
+    raise ChangedError("the name holds bytes that this agent does not know")
+
+
+async def _ask_witnesses(objects: LocalObjects, peers: Peers, command: Command) -> str | None:
+    """None once enough sites have vouched; otherwise why each did not."""
+    vouched = 0
+    refusals = []
+    for witness in command.witnesses:
+        try:
+            await _ask_witness(objects, peers, command.object, witness)
+        except PeerError as error:
+            refusals.append(f"{witness.site}: {error}")
+            continue
+        vouched += 1
+        if may_drop(vouched):
+            return None
+    return "; ".join(refusals) if refusals else "the command names no witness"
+
+
+async def _ask_witness(objects: LocalObjects, peers: Peers, name: str, witness: Witness) -> None:
+    """Raises `PeerError` unless a site with a store of its own vouches."""
+    if witness.site == objects.site:
+        raise PeerError("a site is no witness for itself")
+    voucher = await peers.vouch(name, witness)
+    if voucher.site != witness.site:
+        raise PeerError(f"its url leads to site {voucher.site!r}")
+    if voucher.store_id == objects.store.id:
+        raise PeerError("it shares this site's store")

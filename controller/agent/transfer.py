@@ -1,0 +1,64 @@
+"""The `transfer` command: fetch a version from another site, and keep it.
+
+The bytes are checked before they get their name, and they never replace anything. If this version's copy was
+here and has changed, that is either damage or a write whose event is still on its way. The agent waits for
+the event, and then sets the changed bytes aside rather than deleting them, in case it comes later still.
+"""
+
+from msgspec.structs import replace
+
+from controller.agent.answers import answer, check_not_another_version, note_suspect, untouched_copy
+from controller.agent.create import adopt
+from controller.agent.local_objects import LocalObjects, LockedObject
+from controller.agent.ports import PeerError, Peers
+from controller.agent.records import Aside, Copy
+from controller.agent.stores.base import ChangedError
+from controller.wire import Ack, Command, Outcome
+
+
+async def transfer(
+    objects: LocalObjects, peers: Peers, locked: LockedObject, command: Command, repair_after_seconds: float
+) -> Ack:
+    store = objects.store
+    in_the_way = await store.stat(locked.name)
+    if in_the_way is not None:
+        found = await objects.checksum(locked.name, in_the_way)
+        check_not_another_version(untouched_copy(locked, in_the_way, found), command)
+        if found == command.checksum:
+            return await adopt(objects, locked, command, in_the_way, found)
+        suspect = note_suspect(locked, command, in_the_way, objects.clock())
+        if suspect is None:
+            raise ChangedError("the name holds bytes that this agent does not know")
+        if objects.clock() - suspect.since < repair_after_seconds:
+            raise ChangedError("the copy has changed; waiting for a write event before making it again")
+
+    objects.check_room()  # before the source sends anything, since that is paid for
+    # `source_failed` would tell the controller that the name is free.
+    unfetched: Outcome = "source_failed" if in_the_way is None else "changed"
+    try:
+        async with peers.fetch(
+            command.source or "", locked.name, command.version, command.checksum or ""
+        ) as got:
+            received = await objects.stage(got.chunks, got.content_type)
+    except PeerError as error:
+        return answer(command, unfetched, f"{command.source}: {error}")
+    try:
+        if received.checksum != command.checksum:
+            return answer(command, unfetched, f"{command.source}: its bytes have another checksum")
+        if in_the_way is not None:
+            aside = Aside(objects.unique(), in_the_way.size)
+            await locked.save(aside=aside)
+            await store.set_aside(locked.name, in_the_way, aside.key)
+        copy = Copy(
+            version=command.version,
+            checksum=received.checksum,
+            size=received.size,
+            written_at=command.written_at,
+            came_by="transfer",
+            stamp=received.staged.stamp,
+            content_type=received.staged.content_type,
+        )
+        await objects.install(locked, received.staged, copy, overwrite=False)
+    finally:
+        await store.discard(received.staged)
+    return replace(answer(command, "held"), checksum=copy.checksum, size=copy.size, moved=True)
