@@ -2,15 +2,18 @@
 
 import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
 
+from controller.admin.site_checks import MAX_SKEW_SECONDS
 from controller.audit.report import read_report
 from controller.audit.table import report_text
 from controller.catalog.connect import open_existing
-from controller.catalog.summary import Bill, summarise
+from controller.catalog.summary import SiteBill, summarise
 from controller.config import Config
+from controller.core.bindings import Trouble
 from controller.tables import printable, table_text
 from offline_audit.report.figures import count_text, money, size_text, span_text, time_text
 
@@ -18,7 +21,8 @@ from offline_audit.report.figures import count_text, money, size_text, span_text
 def read_status(config: Config) -> dict[str, Any]:
     with contextlib.closing(open_existing(config.catalog)) as catalog:
         summary = summarise(catalog, config.sites)
-    controls, sites = summary.controls, summary.sites.values()
+    controls = summary.controls
+    sites = summary.sites.values()
     audit = read_report(config)
     return {
         "dry_run": summary.dry_run,
@@ -26,14 +30,16 @@ def read_status(config: Config) -> dict[str, Any]:
         "paused": controls.paused,
         "pause_reason": controls.reason or None,
         "events": summary.events,
-        "late": summary.counts["late"],
-        "rejected": sum(summary.counted("rejected").values()),
+        "late": summary.counts.of("late"),
+        "rejected": sum(summary.counts.rejections().values()),
         "objects": summary.objects,
         "unconfirmed_objects": summary.unconfirmed_objects,
         "pending_commands": sum(site.unacknowledged for site in sites),
-        "commands": summary.counted("command"),
+        "commands": summary.counts.commands(),
         "cost": _cost([site.desired for site in sites]),
         "confirmed_cost": _cost([site.confirmed for site in sites]),
+        "cost_before_recovery": controls.recovery.earlier_cost if controls.recovery else 0.0,
+        "saved_against_home": audit and audit.get("saved_against_home"),
         "ratio": audit and audit["windows"].get("all", {}).get("ratio"),
         "bound": audit and audit["bound"],
         "audit": audit,
@@ -45,55 +51,92 @@ def read_status(config: Config) -> dict[str, Any]:
     }
 
 
-def _cost(bills: list[Bill]) -> dict[str, float]:
+def _cost(bills: list[SiteBill]) -> dict[str, float]:
     cost = {
         kind: sum(getattr(bill, kind) for bill in bills)
-        for kind in ("storage", "transfer", "second_transfer")
+        for kind in ("storage", "transfer", "second_transfer", "requests")
     }
-    return cost | {"total": cost["storage"] + cost["transfer"]}
+    return cost | {"total": cost["storage"] + cost["transfer"] + cost["requests"]}
 
 
 def status_text(status: dict[str, Any]) -> str:
-    now, cost, confirmed = time.time(), status["cost"], status["confirmed_cost"]
-    lines = [
+    lines = [*_totals(status), *_warnings(status)]
+    return "\n\n".join(
+        ["\n".join(lines), _partitions_table(status), _sites_table(status), report_text(status["audit"])]
+    )
+
+
+def _totals(status: dict[str, Any]) -> Iterator[str]:
+    cost = status["cost"]
+    confirmed = status["confirmed_cost"]
+    yield (
         f"{'Dry run' if status['dry_run'] else 'Live'}, policy {status['policy'] or 'not started'}: "
         f"{count_text(status['events'], 'event')} "
         f"({status['late']:,} late, {status['rejected']:,} rejected), "
         f"{count_text(status['objects'], 'object')}, "
-        f"{count_text(status['pending_commands'], 'pending command')}.",
+        f"{count_text(status['pending_commands'], 'pending command')}."
+    )
+    yield (
         f"Spent {money(cost['total'])}: storage {money(cost['storage'], cost['total'])}, "
-        f"transfer {money(cost['transfer'], cost['total'])}.",
-    ]
+        f"transfer {money(cost['transfer'], cost['total'])}."
+    )
+    if status["cost_before_recovery"]:
+        yield f"Before `dynrep recover` began this catalog: {money(status['cost_before_recovery'])}."
     if cost["second_transfer"]:
-        lines.append(f"Second transfers, outside that and the ratio: {money(cost['second_transfer'])}.")
+        yield f"Second transfers, outside that and the ratio: {money(cost['second_transfer'])}."
     if not status["dry_run"]:
-        lines.append(f"What the sites confirmed cost {money(confirmed['total'], cost['total'])}.")
-    if status["paused"]:
-        lines.append(f"PAUSED, {pause_text(status['paused'])}: {printable(status['pause_reason'] or '')}")
-    if count := status["unconfirmed_objects"]:
-        lines.append(f"No confirmed copy of {count_text(count, 'object')}; `dynrep verify` names them.")
+        yield (
+            f"What the sites confirmed cost {money(confirmed['total'], cost['total'])}, of which "
+            f"{money(confirmed['requests'], cost['total'])} went on the agents' own store requests."
+        )
+    trashes = [site["trash"] for site in status["sites"].values()]
+    if objects := sum(trash["objects"] for trash in trashes):
+        size = size_text(sum(trash["size_bytes"] for trash in trashes))
+        monthly = money(sum(trash["cost_per_month"] for trash in trashes))
+        yield f"The trash holds {count_text(objects, 'object')} ({size}), at a further {monthly} a month."
 
-    partitions = [["partition", "owner", "offset", "lag", "clock (UTC)", "caught up"]]
+
+def _warnings(status: dict[str, Any]) -> Iterator[str]:
+    if status["paused"]:
+        yield f"PAUSED, {pause_text(status['paused'])}: {printable(status['pause_reason'] or '')}"
+    if count := status["unconfirmed_objects"]:
+        yield f"No confirmed copy of {count_text(count, 'object')}; `dynrep verify` names them."
+    for name, site in status["sites"].items():
+        if site["trouble"]:
+            yield f"NOT COMMANDED: {Trouble[site['trouble'].upper()].sentence(name)}."
+        if site["full"]:
+            yield f"The disk at {name} is full, so that site takes no new bytes."
+        if abs(site["clock_skew_seconds"]) > MAX_SKEW_SECONDS:
+            yield f"The clock at {name} is {site['clock_skew_seconds']:+.0f} s from the controller's."
+
+
+def _partitions_table(status: dict[str, Any]) -> str:
+    now = time.time()
+    rows = [["partition", "owner", "offset", "lag", "clock (UTC)", "caught up"]]
     for row in status["partitions"]:
         offset = "-" if row["offset"] is None else f"{row['offset']:,}"
         clock = "-" if row["clock"] is None else time_text(row["clock"])
         caught_up = f"{span_text(max(0, now - row['caught_up_at']))} ago" if row["caught_up_at"] else "never"
-        partitions.append([str(row["partition"]), row["owner"], offset, f"{row['lag']:,}", clock, caught_up])
-    sites = [["site", "agent", "desired", "confirmed", "stored", "pending", "cost", "confirmed cost"]]
+        rows.append([str(row["partition"]), row["owner"], offset, f"{row['lag']:,}", clock, caught_up])
+    return table_text(rows, (0, 1))
+
+
+def _sites_table(status: dict[str, Any]) -> str:
+    rows = [["site", "agent", "desired", "confirmed", "stored", "pending", "cost", "confirmed cost"]]
     for name, site in status["sites"].items():
-        bills = site["desired"], site["confirmed"]
-        sites.append(
+        bills = [site["desired"], site["confirmed"]]
+        costs = [bill["storage"] + bill["transfer"] + bill["requests"] for bill in bills]
+        rows.append(
             [
                 name,
                 _site_state(site),
                 *(f"{bill['copies']:,}" for bill in bills),
                 size_text(site["confirmed"]["size_bytes"]),
                 f"{site['unacknowledged']:,}",
-                *(money(bill["storage"] + bill["transfer"], cost["total"]) for bill in bills),
+                *(money(cost, status["cost"]["total"]) for cost in costs),
             ]
         )
-    tables = table_text(partitions, (0, 1)), table_text(sites, (0, 1))
-    return "\n\n".join(["\n".join(lines), *tables, report_text(status["audit"])])
+    return table_text(rows, (0, 1))
 
 
 def pause_text(paused: str) -> str:
@@ -101,7 +144,11 @@ def pause_text(paused: str) -> str:
 
 
 def _site_state(site: dict[str, Any]) -> str:
-    state = "never heard" if site["heard_at"] is None else "online" if site["online"] else "offline"
+    state = "online" if site["online"] else "offline"
+    if site["trouble"]:
+        state = site["trouble"].replace("_", " ")
+    elif site["heard_at"] is None:
+        state = "never heard"
     if not site["drained"]:
         return state
     return f"{state}, draining {site['holdings']:,}" if site["holdings"] else f"{state}, drained and empty"

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from controller.agent.answers import answer, check_not_another_version, note_suspect, untouched_copy
 from controller.agent.local_objects import LocalObjects, LockedObject
 from controller.agent.records import Copy
-from controller.agent.stores.base import ChangedError, Entry
+from controller.agent.stores.base import ArchivedError, ChangedError, Entry
 from controller.wire import Ack, Command
 
 
@@ -23,7 +23,7 @@ async def create(objects: LocalObjects, locked: LockedObject, command: Command) 
     if entry is None:
         await objects.store.check_identity()  # an unmounted store looks empty too
         return answer(command, "missing")
-    checksum = await objects.checksum(locked.name, entry)
+    checksum = await _checksum(objects, locked, entry)
     known = untouched_copy(locked, entry, checksum)
 
     if command.checksum is not None:
@@ -64,6 +64,17 @@ async def adopt(
     if command.written and command.written_at >= locked.record.latest_at:
         locked.note(aside=None)
     return replace(answer(command, "held"), checksum=checksum, size=entry.size)
+
+
+async def _checksum(objects: LocalObjects, locked: LockedObject, entry: Entry) -> str:
+    """A confirmed copy that was archived since counts as it was. It cannot vouch, but it can be deleted."""
+    try:
+        return await objects.checksum(locked.name, entry)
+    except ArchivedError:
+        copy = locked.record.copy
+        if copy is None or copy.fingerprint != entry.fingerprint:
+            raise
+        return copy.checksum
 
 
 def _was_overwritten(objects: LocalObjects, locked: LockedObject, entry: Entry) -> bool:

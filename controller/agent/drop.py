@@ -20,7 +20,7 @@ from controller.agent.create import adopt
 from controller.agent.local_objects import LocalObjects, LockedObject
 from controller.agent.ports import PeerError, Peers
 from controller.agent.records import Copy
-from controller.agent.stores.base import ChangedError, Entry
+from controller.agent.stores.base import ArchivedError, ChangedError, Entry
 from controller.agent.trash import Trash
 from controller.wire import Ack, Command, Witness
 from policies.last_copy import may_drop
@@ -41,8 +41,13 @@ async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, comman
         if copy.version != command.version:
             return answer(command, "dropped")
 
-        damaged = copy.checksum != await objects.checksum(locked.name, entry)
         touched = entry.fingerprint != copy.fingerprint
+        try:
+            damaged = copy.checksum != await objects.checksum(locked.name, entry)
+        except ArchivedError:
+            if touched or not command.deleted or copy.checksum != command.checksum:
+                raise
+            return await _remove_archived(objects, locked, command, entry)
         # Under the fingerprint that was confirmed, other bytes are damage and not a write.
         if copy.checksum != command.checksum or (damaged and touched):
             note_suspect(locked, command, entry, objects.clock())
@@ -73,6 +78,23 @@ async def _remove(
         await objects.with_room(lambda: store.remove(locked.name, entry))
     locked.note(copy=None, suspect=None, leaving=False)
     return ack
+
+
+async def _remove_archived(
+    objects: LocalObjects, locked: LockedObject, command: Command, entry: Entry
+) -> Ack:
+    """Archived bytes cannot be read, so the fingerprint that was confirmed must do for their checksum.
+
+    Nor can they be moved to the trash. They stay in place for as long as they would have been kept there.
+    """
+    if command.trash_seconds and objects.clock() < (command.deleted_at or 0.0) + command.trash_seconds:
+        return answer(
+            command, "failed", "it is archived, so it stays in place until trash_seconds have passed"
+        )
+    await locked.save(leaving=True)
+    await objects.store.remove(locked.name, entry)
+    locked.note(copy=None, suspect=None, leaving=False)
+    return answer(command, "dropped")
 
 
 async def _keep_rewritten(

@@ -10,12 +10,16 @@ from collections.abc import AsyncGenerator, AsyncIterable
 from controller.agent.local_objects import LocalObjects
 from controller.agent.protocol import Bytes, Inventoried, Listed
 from controller.agent.records import Record
-from controller.agent.stores.base import ChangedError, Entry, StoreError
+from controller.agent.stores.base import BadNameError, ChangedError, Entry, Store, StoreError
 
 
-async def list_store(objects: LocalObjects, prefix: str, rehash: bool) -> AsyncGenerator[Listed, None]:
+async def list_store(
+    objects: LocalObjects, prefix: str, rehash: bool, exact: bool = False
+) -> AsyncGenerator[Listed, None]:
+    """With `exact`, `prefix` is the one name to look at."""
     await objects.store.check_identity()
-    async with contextlib.aclosing(objects.store.list(prefix)) as found:
+    entries = _one_entry(objects.store, prefix) if exact else objects.store.list(prefix)
+    async with contextlib.aclosing(entries) as found:
         async for name, entry in found:
             if not isinstance(entry, Entry):
                 yield Listed(name=_as_text(name), problem=str(entry))
@@ -67,10 +71,17 @@ async def inventory_of(objects: LocalObjects, name: str, correction_seconds: flo
         line.problem = str(error)
     line.recorded = record != Record()
     line.copy = record.copy
+    line.leaving = record.leaving
     line.seq = record.seq
     line.latest_at = record.latest_at
     line.deleted_at = max(record.deleted_at, record.erased_at)
     return line
+
+
+async def _one_entry(store: Store, name: str) -> AsyncGenerator[tuple[str, Entry | BadNameError], None]:
+    with contextlib.suppress(BadNameError):  # another kind of store may hold it
+        if (entry := await store.stat(name)) is not None:
+            yield name, entry
 
 
 def _as_text(name: str) -> str:

@@ -139,9 +139,12 @@ class HttpPeers:
         query = {"store": store, "catalog": catalog, "recovered": int(recovered)}
         await self._call("POST", site, protocol.OWNER, query, Identity)
 
-    def listing(self, site: str, prefix: str = "", rehash: bool = False) -> AsyncGenerator[Listed, None]:
-        """What the site's store really holds."""
-        return self._lines("GET", site, protocol.LISTING, {"prefix": prefix, "rehash": int(rehash)}, Listed)
+    def listing(
+        self, site: str, prefix: str = "", rehash: bool = False, exact: bool = False
+    ) -> AsyncGenerator[Listed, None]:
+        """What the site's store really holds. With `exact`, only the name that equals `prefix` is wanted."""
+        query = {"prefix": prefix, "rehash": int(rehash), "exact": int(exact)}
+        return self._lines("GET", site, protocol.LISTING, query, Listed)
 
     def inventory(self, site: str) -> AsyncGenerator[Inventoried, None]:
         """Every name that the site's store or records have."""

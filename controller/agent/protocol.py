@@ -66,6 +66,7 @@ class Inventoried(Line):
     found: Bytes | None = None
     copy: Copy | None = None  # as recorded, whether or not `found` is still that
     written_over: bool = False  # something other than the agent has written to the name since `copy`
+    leaving: bool = False  # the agent began to remove `copy`
     recorded: bool = False
     seq: int = -1
     latest_at: float = 0.0
@@ -80,7 +81,7 @@ class Undeletable(Struct, frozen=True):
     """The newest bytes of a deleted object that a site can bring back."""
 
     written_at: float
-    size: int
+    in_trash: bool  # as opposed to still in place, waiting for its drop
 
 
 class Identity(Struct, kw_only=True, omit_defaults=True):

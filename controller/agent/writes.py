@@ -60,10 +60,10 @@ class Writes:
     async def undeletable(self, name: str) -> Undeletable | None:
         """What `undelete` would bring back: a copy that waits for its drop, or else the trash's newest."""
         if (waiting := await self._confirmed_copy(name)) is not None:
-            return Undeletable(waiting[0].written_at, waiting[0].size)
+            return Undeletable(waiting[0].written_at, in_trash=False)
         if (trashed := await self._trash.newest(name)) is not None:
             item = trashed[0]
-            return Undeletable(item.written_at or item.deleted_at, item.size)
+            return Undeletable(item.written_at or item.deleted_at, in_trash=True)
         return None
 
     async def undelete(self, name: str, deleted_at: float) -> Copy | None:

@@ -1,19 +1,21 @@
 """The catalog's tables, and every statement on them."""
 
 import uuid
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 from msgspec import Struct, json
 
 from controller.catalog.database import Database, Table
-from controller.core.ports import Changes, PartitionRow, View
+from controller.core.counts import Counts
+from controller.core.ports import Changes, InboxRow, PartitionRow, SitePast, View
 from controller.core.state import (
     Controls,
-    Mail,
+    InboxMessage,
     ObjectRecord,
     PartitionRecord,
+    Recovered,
     decode_progress,
     decode_record,
     encode,
@@ -21,7 +23,8 @@ from controller.core.state import (
 from controller.errors import UsageError
 from offline_audit.journal import Entry, decode_entries
 
-FORMAT = 1
+# Format 2 only adds fields with defaults, so a controller upgrades a catalog by stamping it.
+FORMAT = 2
 
 META = Table("dynrep_meta", {"name": "text", "value": "text"})
 OWNERS = Table("dynrep_owners", {"part": "integer", "epoch": "integer", "owner": "text"})
@@ -104,6 +107,7 @@ class Catalog:
                 stamp.dry_run = False
                 database.query(f"UPDATE {OWNERS.name} SET epoch = epoch + 1")
                 self._edit_controls(_rescan)
+            stamp.format = FORMAT
             database.put(META, [("stamp", json.encode(stamp).decode())])
         return stamp
 
@@ -133,8 +137,10 @@ class Catalog:
             database.put(TIMERS, sorted(changes.timers, key=_name))
             database.delete(TIMERS, sorted(changes.cleared_timers, key=_name))
             database.put(JOURNAL, changes.journal)
-            database.delete(INBOX, changes.read_mail)
-            database.put(INBOX, changes.mail, replace=False)
+            database.delete(INBOX, changes.read_inbox)
+            database.put(INBOX, changes.inbox, replace=False)
+            if changes.bound:
+                self._edit_controls(lambda controls: _bind_new(controls, changes.bound))
 
     def check_fence(self, epochs: Mapping[int, int]) -> None:
         if self._lock(epochs) != epochs:
@@ -165,9 +171,10 @@ class Catalog:
             meta = {row[0]: row[1] for row in self.database.get(META, ["stamp", "controls"])}
             sql = f"SELECT count(*), min(caught_up_at), max(clock) FROM {PARTITIONS.name}"
             ((count, caught_up_at, clock),) = self.database.query(sql)
-            ((mail,),) = self.database.query(f"SELECT count(*) FROM {INBOX.name}")
-        controls, stamp = json.decode(meta["controls"], type=Controls), json.decode(meta["stamp"], type=Stamp)
-        return View(controls, stamp.dry_run, count, caught_up_at or 0.0, clock, mail)
+            ((inbox_size,),) = self.database.query(f"SELECT count(*) FROM {INBOX.name}")
+        controls = json.decode(meta["controls"], type=Controls)
+        stamp = json.decode(meta["stamp"], type=Stamp)
+        return View(stamp.id, controls, stamp.dry_run, count, caught_up_at or 0.0, clock, inbox_size)
 
     def objects(self, names: Collection[str]) -> list[Any]:
         return self.database.get(OBJECTS, names)
@@ -186,9 +193,18 @@ class Catalog:
         )
         return self.database.query(sql, [partition, queue, since, limit])
 
-    def mail(self, partitions: Collection[int], limit: int) -> list[Any]:
+    def inbox(self, partitions: Collection[int], limit: int) -> list[InboxRow]:
         sql = f"SELECT * FROM {INBOX.name} WHERE part IN ({_numbers(partitions)}) ORDER BY id LIMIT ?"
-        return self.database.query(sql, [limit])
+        return [InboxRow(*row) for row in self.database.query(sql, [limit])]
+
+    def site_past(self, site: str) -> SitePast:
+        records = [state.progress for state in self.partitions() if state.progress is not None]
+        accounts = [record.confirmed.accounts.get(site) for record in records]
+        return SitePast(
+            mark=max((record.marks.get(site, 0) for record in records), default=0),
+            has_answered=any(Counts(record.counts).acks(site) for record in records),
+            confirmed_copies=sum(account.copies for account in accounts if account is not None),
+        )
 
     # The audit, the metrics and operators
 
@@ -210,7 +226,8 @@ class Catalog:
 
     def records(self, chunk: int = 5000) -> Iterator[tuple[str, int, ObjectRecord]]:
         """Every object with its partition, by name."""
-        sql, after = f"SELECT * FROM {OBJECTS.name} WHERE name > ? ORDER BY name LIMIT ?", ""
+        sql = f"SELECT * FROM {OBJECTS.name} WHERE name > ? ORDER BY name LIMIT ?"
+        after = ""
         while rows := self.database.query(sql, [after, chunk]):
             yield from ((name, part, decode_record(stored)) for name, part, stored in rows if stored)
             after = rows[-1][0]
@@ -218,8 +235,35 @@ class Catalog:
     def reports(self) -> dict[str, float]:
         return dict(self.database.query(f"SELECT name, value FROM {REPORTS.name}"))
 
-    def post(self, letters: Sequence[tuple[int, Mail]]) -> None:
-        self.database.put(INBOX, [(part, encode(message)) for part, message in letters], replace=False)
+    def add_to_inbox(self, messages: Sequence[tuple[int, InboxMessage]]) -> None:
+        """Each message comes with the partition that is to read it."""
+        self.database.put(INBOX, [(part, encode(message)) for part, message in messages], replace=False)
+
+    def replace_contents(
+        self,
+        stamp: Stamp,
+        controls: Controls,
+        partitions: Collection[int],
+        objects: Iterable[Sequence[tuple[int, Recovered]]],
+    ) -> None:
+        """Become a new catalog, in one transaction. `objects` are batches, each object with its partition.
+
+        The objects wait in the inbox, so that a controller applies them as it does any other event.
+        """
+        database = self.database
+        with database.transaction():
+            database.create(TABLES)
+            database.query(f"UPDATE {OWNERS.name} SET epoch = epoch + 1, owner = ''")  # fences any controller
+            for table in TABLES:
+                if table is not OWNERS:
+                    database.query(f"DELETE FROM {table.name}")
+            database.put(
+                META, [("stamp", json.encode(stamp).decode()), ("controls", json.encode(controls).decode())]
+            )
+            self.register(partitions)
+            for batch in objects:
+                self.reserve({recovered.event.object: part for part, recovered in batch})
+                self.add_to_inbox(batch)
 
     def edit_controls(self, edit: Callable[[Controls], None]) -> Controls:
         with self.database.transaction():
@@ -231,6 +275,14 @@ class Catalog:
         edit(controls)
         self.database.put(META, [("controls", json.encode(controls).decode())])
         return controls
+
+
+def _bind_new(controls: Controls, stores: Mapping[str, str]) -> None:
+    """Of two controllers that bind one site, the first to commit wins."""
+    for site, store in stores.items():
+        if site not in controls.stores:
+            controls.stores[site] = store
+            controls.stores_serial += 1
 
 
 def _rescan(controls: Controls) -> None:

@@ -8,12 +8,17 @@ from math import inf
 from msgspec import Struct, field
 
 from controller.catalog.catalog import Catalog
-from controller.core.state import Controls, PartitionRecord, terms_from_json
+from controller.catalog.reports import Reports
+from controller.core.counts import Counts
+from controller.core.state import Controls, PartitionRecord, SiteUsage, terms_from_json
 from controller.wire import SILENCE_SECONDS
-from policies.ledger import Ledger
+from policies.ledger import Account
+from policies.prices import Prices
+
+MONTH_SECONDS = 730 * 3600.0
 
 
-class Bill(Struct):
+class SiteBill(Struct):
     """One site's share of a ledger."""
 
     storage: float = 0.0
@@ -21,11 +26,27 @@ class Bill(Struct):
     second_transfer: float = 0.0
     copies: int = 0
     size_bytes: int = 0
+    requests: float = 0.0  # the cost of the agent's own store requests, in the confirmed bill alone
+
+
+class StoreRequests(Struct):
+    """What a site's agents have asked of its store, beyond the one request that each client pays for."""
+
+    get: int = 0
+    put: int = 0
+    list: int = 0
+    delete: int = 0
+
+
+class TrashSummary(Struct):
+    objects: int = 0
+    size_bytes: int = 0
+    cost_per_month: float = 0.0
 
 
 class SiteSummary(Struct):
-    desired: Bill = field(default_factory=Bill)
-    confirmed: Bill = field(default_factory=Bill)
+    desired: SiteBill = field(default_factory=SiteBill)
+    confirmed: SiteBill = field(default_factory=SiteBill)
     hits: int = 0
     misses: int = 0
     holdings: int = 0  # objects that the site holds, or may hold
@@ -34,6 +55,12 @@ class SiteSummary(Struct):
     online: bool = False
     heard_at: float | None = None
     acks: dict[str, int] = {}
+    trouble: str | None = None  # the name of a `Trouble`, in lower case
+    full: bool = False
+    clock_skew_seconds: float = 0.0
+    trash: TrashSummary = field(default_factory=TrashSummary)
+    store_requests: StoreRequests = field(default_factory=StoreRequests)
+    store_bytes_read: int = 0
 
 
 class PartitionSummary(Struct):
@@ -54,13 +81,8 @@ class Summary(Struct):
     unconfirmed_objects: int = 0
     partitions: list[PartitionSummary] = []
     sites: dict[str, SiteSummary] = {}
-    decisions: Counter[str] = field(default_factory=Counter)  # by "command reason"
-    counts: Counter[str] = field(default_factory=Counter)  # as in `PartitionRecord`
-
-    def counted(self, kind: str) -> dict[str, int]:
-        return {
-            key.removeprefix(f"{kind} "): n for key, n in self.counts.items() if key.startswith(f"{kind} ")
-        }
+    decisions: Counter[str] = field(default_factory=Counter)  # by "command reason", as in the ledger
+    counts: Counts = field(default_factory=Counts)
 
     def site(self, name: str) -> SiteSummary:
         return self.sites.setdefault(name, SiteSummary())
@@ -68,52 +90,76 @@ class Summary(Struct):
 
 def summarise(catalog: Catalog, sites: Iterable[str]) -> Summary:
     """`sites` appear even if nothing has happened there."""
-    view, reports = catalog.view(), catalog.reports()
+    view = catalog.view()
+    reports = Reports(catalog.reports())
     summary = Summary(view.dry_run, view.controls, sites={site: SiteSummary() for site in sites})
+    prices = None
     for number, owner, caught_up_at, progress in catalog.partitions():
-        partition = PartitionSummary(number, owner, caught_up_at, int(reports.get(f"lag {number}", 0)))
+        partition = PartitionSummary(number, owner, caught_up_at, reports.lag(number))
         summary.partitions.append(partition)
-        if progress is not None:
-            partition.offset, partition.clock = (
-                progress.offset,
-                progress.clock if progress.clock > -inf else None,
-            )
-            summary.policy = summary.policy or terms_from_json(progress.terms).policy
-            _add(summary, progress)
-    for key, count in summary.counted("ack").items():
-        name, outcome = key.split()
-        summary.site(name).acks[outcome] = count
-    for name, site in summary.sites.items():
-        site.heard_at = reports.get(f"heard {name}")
-        # With no controller running, the latest report grows old.
-        fresh = site.heard_at is not None and time.time() - site.heard_at < SILENCE_SECONDS
-        site.online = fresh and bool(reports.get(f"online {name}"))
-        oldest = min(
-            (reports.get(f"oldest {p.partition} {name}", inf) for p in summary.partitions), default=inf
-        )
-        site.oldest_command_at = oldest if site.unacknowledged and oldest < inf else None
+        if progress is None:
+            continue
+        partition.offset = progress.offset
+        partition.clock = progress.clock if progress.clock > -inf else None
+        if prices is None:
+            terms = terms_from_json(progress.terms)
+            summary.policy = terms.policy
+            prices = terms.prices
+        _add_partition(summary, progress)
+    for name in summary.sites:
+        _add_reports(summary, name, reports, prices)
     return summary
 
 
-def _add(summary: Summary, progress: PartitionRecord) -> None:
+def _add_partition(summary: Summary, progress: PartitionRecord) -> None:
     summary.events += progress.events
     summary.objects += progress.objects
     summary.unconfirmed_objects += progress.stranded
     summary.decisions.update(progress.ledger.decisions)
-    summary.counts.update(progress.counts)
+    summary.counts.add_all(progress.counts)
     for name, account in progress.ledger.accounts.items():
         site = summary.site(name)
         site.hits += account.hits
         site.misses += account.misses
-        _add_bill(site.desired, progress.ledger, name)
-    for name in progress.confirmed.accounts:
-        _add_bill(summary.site(name).confirmed, progress.confirmed, name)
+        _add_account(site.desired, account)
+    for name, account in progress.confirmed.accounts.items():
+        _add_account(summary.site(name).confirmed, account)
+    for name, usage in progress.usage.items():
+        _add_usage(summary.site(name), usage)
     for name, count in progress.holdings.items():
         summary.site(name).holdings += count
     for name, count in progress.unacknowledged.items():
         summary.site(name).unacknowledged += count
 
 
-def _add_bill(bill: Bill, ledger: Ledger, site: str) -> None:
-    for name in bill.__struct_fields__:
-        setattr(bill, name, getattr(bill, name) + getattr(ledger.accounts[site], name))
+def _add_account(bill: SiteBill, account: Account) -> None:
+    bill.storage += account.storage
+    bill.transfer += account.transfer
+    bill.second_transfer += account.second_transfer
+    bill.copies += account.copies
+    bill.size_bytes += account.size_bytes
+
+
+def _add_usage(site: SiteSummary, usage: SiteUsage) -> None:
+    site.confirmed.requests += usage.request_cost
+    site.store_requests = StoreRequests(usage.gets, usage.puts, usage.lists, usage.deletes)
+    site.store_bytes_read = usage.bytes_read
+
+
+def _add_reports(summary: Summary, name: str, reports: Reports, prices: Prices | None) -> None:
+    site = summary.sites[name]
+    report = reports.site(name)
+    site.acks = summary.counts.acks(name)
+    site.heard_at = report.heard_at
+    # With no controller running, the latest report grows old.
+    is_fresh = report.heard_at is not None and time.time() - report.heard_at < SILENCE_SECONDS
+    site.online = is_fresh and report.online
+    site.trouble = report.trouble.name.lower() if report.trouble else None
+    site.full = report.full
+    site.clock_skew_seconds = report.skew_seconds
+    rate = prices.rate.get(name, 0.0) if prices else 0.0
+    site.trash = TrashSummary(
+        report.trash_objects, report.trash_bytes, report.trash_bytes * rate * MONTH_SECONDS
+    )
+    oldest = min((reports.oldest_command(p.partition, name) for p in summary.partitions), default=inf)
+    site.oldest_command_at = oldest if site.unacknowledged and oldest < inf else None

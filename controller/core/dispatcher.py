@@ -1,14 +1,23 @@
-"""Chooses which objects the reconciler sees in a step, and turns the step into changes."""
+"""The half of a step that acts: it takes in acks, shows objects to the reconciler, and saves them.
+
+The reconciler sees an object when something about it has changed, or when what it waited for has come. Each
+wait is a timer in the catalog, so nothing has to be remembered in memory and a new owner goes on from there.
+"""
 
 from collections.abc import Sequence
 from math import inf, nextafter
+from typing import NamedTuple
 
-from controller.core.holdings import is_stranded
+from controller.core import echoes
+from controller.core.bindings import Bindings
+from controller.core.drops import Drops
+from controller.core.holdings import is_unconfirmed
+from controller.core.issuer import Issuer, Timers, wait_until
 from controller.core.partition import Partition
 from controller.core.ports import (
     DROPS,
     EXPIRY,
-    FLIGHT,
+    PENDING,
     RETRY,
     SETTLE,
     Changes,
@@ -17,60 +26,98 @@ from controller.core.ports import (
     View,
     site_queue,
 )
-from controller.core.reconciler import Reconciler, Timers
+from controller.core.reconciler import Reconciler
+from controller.core.state import Doubt, encode
 from controller.core.working_set import CachedObject, WorkingSet
 from controller.wire import UNASKED, Ack
 
 _ALL = 2**62
+CAP_SECONDS = 61  # a minute, and the second that it may have begun in
+
+
+class _Queue(NamedTuple):
+    """How much of a timer queue may be served in this step."""
+
+    name: str
+    before: float
+    room: int
 
 
 class Dispatcher:
     def __init__(
-        self, settings: Settings, reader: Reader, objects: WorkingSet, partitions: dict[int, Partition]
+        self,
+        settings: Settings,
+        reader: Reader,
+        view: View,
+        objects: WorkingSet,
+        partitions: dict[int, Partition],
     ) -> None:
-        self._settings, self._reader, self._objects, self._partitions = settings, reader, objects, partitions
-        self.reconciler = Reconciler(settings)
+        self._settings = settings
+        self._reader = reader
+        self._objects = objects
+        self._partitions = partitions
+        self._issuer = Issuer(settings)
+        self.sites = self._issuer.sites
+        self.bindings = Bindings(reader, view, self.sites)
+        self.drops = Drops(settings, self._issuer)
+        self._reconciler = Reconciler(settings, self._issuer, self.drops)
         self._turn = 0
         self._first_step_at = inf
-        for number in partitions:
-            for slot in objects.due(number, FLIGHT, inf, _ALL)[0]:
-                for site, holding in slot.record.holdings.items():
-                    if holding.command is not None:
-                        self.reconciler.sites[site].add_pending(holding.command, number, -inf)
+        self._resume_pending_commands()
 
-    def acknowledge(self, acks: Sequence[tuple[str, Ack]]) -> None:
-        sites = self.reconciler.sites
-        awaited = [(site, ack) for site, ack in acks if site in sites and sites[site].awaits(ack)]
+    def _resume_pending_commands(self) -> None:
+        """A former owner's commands are sent again at once."""
+        for number in self._partitions:
+            for cached in self._objects.due(number, PENDING, inf, _ALL).objects:
+                for site, holding in cached.record.holdings.items():
+                    if holding.command is not None:
+                        self.sites[site].add_pending(holding.command, number, -inf)
+
+    def acknowledge(self, acks: Sequence[tuple[str, Ack]], changes: Changes) -> None:
+        """Take in the sites' acks, each with its site."""
+        awaited = [(site, ack) for site, ack in acks if site in self.sites and self.sites[site].awaits(ack)]
         self._objects.load({ack.object: None for _, ack in awaited})
         for site, ack in awaited:
-            if sites[site].awaits(ack):  # unless it came twice
-                slot = self._objects.slots[ack.object]
-                partition = self._partitions[slot.partition]
-                command = self.reconciler.pop_pending(partition, site, slot.name)
-                partition.holdings.acknowledge(slot.record, site, command, ack, partition.wall)
-                partition.count(f"ack {site} {ack.outcome}")
-                partition.changed[slot.name] = slot
+            if self.sites[site].awaits(ack):  # unless it came twice
+                self._acknowledge(site, ack, changes)
         for site, ack in acks:
             if ack.seq == UNASKED:
-                self.doubt(ack.object, site)
+                self.doubt(Doubt(ack.object, site))
 
-    def doubt(self, name: str, site: str, found: tuple[str, str] | None = None) -> None:
-        for slot in self._objects.fetch([name]):
-            partition = self._partitions[slot.partition]
-            if found is not None and site in self.reconciler.sites:
-                partition.holdings.find(slot.record, site, *found, partition.wall)
-            partition.holdings.doubt(slot.record, site)
-            partition.holdings.look_again(slot.record, partition.wall)
-            partition.changed[name] = slot
+    def _acknowledge(self, site: str, ack: Ack, changes: Changes) -> None:
+        cached = self._objects.cached[ack.object]
+        partition = self._partitions[cached.partition]
+        command = self._issuer.pop_pending(partition, cached, site, ack)
+        partition.holdings.acknowledge(cached.record, site, command, ack, partition.wall)
+        partition.counts.add_ack(site, ack.outcome)
+        partition.changed[cached.name] = cached
+        if cached.record.unproven:
+            proven, echo_count = echoes.settle(cached.record, site, command, ack)
+            partition.counts.add("echo", echo_count)
+            if proven is not None:
+                changes.inbox.append((partition.number, encode(proven)))
+
+    def doubt(self, doubt: Doubt) -> None:
+        """Have a copy checked, because a reader or an operator found something amiss."""
+        for cached in self._objects.fetch([doubt.object]):
+            partition = self._partitions[cached.partition]
+            holdings = partition.holdings
+            if doubt.site in self.sites:
+                if doubt.found is not None:
+                    holdings.find(cached.record, doubt.site, *doubt.found, partition.wall)
+                if doubt.old is not None:
+                    holdings.find_old(cached.record, doubt.site, doubt.old, partition.wall)
+            holdings.doubt(cached.record, doubt.site, partition.wall)
+            holdings.look_again(cached.record, partition.wall)
+            partition.changed[cached.name] = cached
 
     def dispatch(self, sending: dict[int, Partition], view: View, wall: float, changes: Changes) -> None:
         """`sending` are the partitions that are caught up. The others only note what is to be done."""
-        reconciler = self.reconciler
-        reconciler.controls = view.controls
+        self._issuer.controls = view.controls
         if self._settings.dry_run or view.controls.paused == "all":
             sending = {}
-        reconciler.drops_left = self._drops_left(view, wall)
-        reconciler.resend(sending, wall)
+        self.drops.left = self._drops_left(view, wall)
+        self._issuer.resend(sending, wall)
 
         # Partitions take turns at being first, since they share each site's room.
         partitions = list(self._partitions.values())
@@ -78,61 +125,71 @@ class Dispatcher:
         for partition in partitions[self._turn :] + partitions[: self._turn]:
             changed = partition.changed
             if partition.number in sending:
-                changed = {slot.name: slot for slot in self._wake(partition, changes)} | changed
-                for slot in changed.values():
-                    self._save(partition, slot, reconciler.reconcile(partition, slot), changes)
-                if not self._settings.terms.served_remotely:
-                    for slot, site in dict.fromkeys(partition.misses):
-                        reconciler.release_readers(partition, slot, site)
+                changed = {cached.name: cached for cached in self._wake(partition, changes)} | changed
+                self._reconcile(partition, changed, changes)
             else:
-                for slot in changed.values():
-                    self._save(partition, slot, self._later(slot, wall), changes)
-            for name, slot in partition.touched.items():
+                for cached in changed.values():
+                    self._save(partition, cached, self._later(cached, wall), changes)
+            for name, cached in partition.touched.items():
                 if name not in changed:
-                    self._save(partition, slot, slot.record.timers.copy(), changes, changed=False)
+                    self._save(partition, cached, cached.record.timers.copy(), changes, changed=False)
             partition.save(changes, bool(changed))
-        changes.commands, reconciler.commands = reconciler.commands, {}
 
     def is_quiet(self, changes: Changes) -> bool:
         """Whether the sites have nothing left to do."""
-        queues = [FLIGHT, RETRY, SETTLE, DROPS, *map(site_queue, self.reconciler.sites)]
-        if any(queue != EXPIRY for _, queue, _, _ in changes.timers):
+        queues = [PENDING, RETRY, SETTLE, DROPS, *map(site_queue, self.sites)]
+        if changes.inbox or any(queue != EXPIRY for _, queue, _, _ in changes.timers):
             return False
         return not any(
             self._objects.waiting(number, queue) for number in self._partitions for queue in queues
         )
 
-    def _later(self, slot: CachedObject, wall: float) -> Timers:
-        timers = slot.record.timers.copy()
+    def _reconcile(self, partition: Partition, objects: dict[str, CachedObject], changes: Changes) -> None:
+        for cached in objects.values():
+            self._save(partition, cached, self._reconciler.reconcile(partition, cached), changes)
+        if not self._settings.terms.served_remotely:
+            for cached, site in dict.fromkeys(partition.misses):
+                self._reconciler.release_readers(partition, cached, site)
+        for site in self.sites:
+            commands = self._issuer.commands.pop((site, partition.number), None)
+            if commands and self.bindings.envelope(site, partition.progress, partition.wall, changes):
+                changes.commands[site, partition.number] = commands
+
+    def _later(self, cached: CachedObject, wall: float) -> Timers:
+        timers = cached.record.timers.copy()
         if not self._settings.dry_run:  # a promotion looks at every object anyway
-            timers[RETRY] = min(wall, timers.get(RETRY, inf))
+            wait_until(timers, RETRY, wall)
         return timers
 
     def _wake(self, partition: Partition, changes: Changes) -> list[CachedObject]:
         """The objects whose wait is over, the longest waiting first."""
-        reconciler, progress = self.reconciler, partition.progress
         limit = self._settings.step_share(max(4, len(self._partitions)))
-        queues = [(site_queue(name), inf, site.room) for name, site in reconciler.sites.items()]
+        queues = [_Queue(site_queue(name), inf, site.room) for name, site in self.sites.items()]
         queues += [
-            (DROPS, inf, int(min(reconciler.drops_left, limit))),
-            (SETTLE, reconciler.settled_at, limit),
-            (RETRY, nextafter(partition.wall, inf), limit),
+            _Queue(DROPS, inf, int(min(self.drops.left, limit))),
+            _Queue(SETTLE, self.drops.settled_at, limit),
+            _Queue(RETRY, nextafter(partition.wall, inf), limit),
         ]
         woken: list[CachedObject] = []
-        for queue, before, room in queues:
-            if room > 0:
-                due, complete = self._objects.due(partition.number, queue, before, min(room, limit))
-                woken += due
-                changes.busy |= not complete
+        for queue in queues:
+            if queue.room > 0:
+                due = self._objects.due(partition.number, queue.name, queue.before, min(queue.room, limit))
+                woken += due.objects
+                changes.busy |= not due.complete
+        return woken + self._rescan(partition, limit, changes)
 
-        if progress.revision != reconciler.controls.revision:
-            progress.revision, progress.rescan_after = reconciler.controls.revision, ""
-        if progress.rescan_after is not None:
-            names = self._reader.names(partition.number, progress.rescan_after, limit)
-            progress.rescan_after = names[-1] if len(names) == limit else None
-            woken += self._objects.fetch(names)
-            changes.busy = True
-        return woken
+    def _rescan(self, partition: Partition, limit: int, changes: Changes) -> list[CachedObject]:
+        """After a drain or a promotion, every object is shown to the reconciler once, a few in each step."""
+        progress = partition.progress
+        if progress.revision != self._issuer.controls.revision:
+            progress.revision = self._issuer.controls.revision
+            progress.rescan_after = ""
+        if progress.rescan_after is None:
+            return []
+        names = self._reader.names(partition.number, progress.rescan_after, limit)
+        progress.rescan_after = names[-1] if len(names) == limit else None
+        changes.busy = True
+        return self._objects.fetch(names)
 
     def _drops_left(self, view: View, wall: float) -> float:
         cap = self._settings.run.max_drops_per_minute
@@ -142,23 +199,30 @@ class Dispatcher:
         if cap is None:
             return inf
         total = max(view.partitions, len(self._partitions), 1)
-        if len(self._partitions) < total and wall < self._first_step_at + 61:
+        if len(self._partitions) < total and wall < self._first_step_at + CAP_SECONDS:
             return 0  # before the rebalance, other partitions may have used up our share
         left = max(1, cap * len(self._partitions) // total)
         for partition in self._partitions.values():
             recent = partition.progress.recent_drops
-            for second in [second for second in recent if not wall - 61 < second < wall + 61]:
+            for second in [second for second in recent if abs(wall - second) >= CAP_SECONDS]:
                 del recent[second]
             left -= sum(recent.values())
         return left
 
     def _save(
-        self, partition: Partition, slot: CachedObject, timers: Timers, changes: Changes, changed: bool = True
+        self,
+        partition: Partition,
+        cached: CachedObject,
+        timers: Timers,
+        changes: Changes,
+        changed: bool = True,
     ) -> None:
-        record, progress = slot.record, partition.progress
-        if changed and record.stranded != is_stranded(record):
-            record.stranded = not record.stranded
-            progress.stranded += 1 if record.stranded else -1
+        """Write the object with its timers, or forget it once its tombstone is old and no site holds it."""
+        record = cached.record
+        progress = partition.progress
+        if changed and record.unconfirmed != is_unconfirmed(record):
+            record.unconfirmed = not record.unconfirmed
+            progress.stranded += 1 if record.unconfirmed else -1
         due = inf
         if record.copies is not None:
             due = record.copies.due
@@ -166,10 +230,10 @@ class Dispatcher:
             if record.life.forget_at >= progress.clock:
                 due = record.life.forget_at
             elif not record.holdings:
-                self._objects.forget(slot, changes)
+                self._objects.forget(cached, changes)
                 return
         if due < inf:
             timers[EXPIRY] = due
         else:
             timers.pop(EXPIRY, None)
-        self._objects.save(slot, timers, changes)
+        self._objects.save(cached, timers, changes)

@@ -1,44 +1,241 @@
-"""The life of a copy at a site: what events and acks say about its bytes.
+"""Applies events and acks to what the catalog believes of each site's bytes.
 
-claimed  an event says that the bytes are there; a create must confirm it
-held     confirmed. Only such a copy is a source or a witness. Only it, or a spoiled one, is dropped
-doubted  the bytes may be there; a create must check them
-leaving  its drop is on the way
-missing  the site lacks bytes that it was thought to have
-absent   the site lacks the bytes, and a transfer is wanted or on the way
+`copy_states.py` has the states and the steps between them. This module chooses the step, and keeps the rest
+in line with it: which version a holding is of, when to try again, and the partition's totals. When a write or
+a delete comes, the copies so far are not forgotten. They become *old* holdings, which are dropped like any
+other.
 """
 
 from copy import copy
 
-from controller.core.state import Holding, ObjectRecord, PartitionRecord, State, Version
+from controller.core.copy_states import ANSWERS, Step, state_after
+from controller.core.state import Holding, ObjectRecord, PartitionRecord, Version
 from controller.wire import Ack, Command, Outcome
-from policies.events import Action
 from policies.prices import Prices
 
 MAX_LOOKS = 5  # for missing bytes, until the next read of the object
 MAX_FAILURES = 20  # to confirm bytes that never were confirmed
 MAX_DOUBLINGS = 6
-
-# None forgets the holding. After any other answer we cannot tell what happened, so the copy is doubted.
-AFTER: dict[tuple[Action, Outcome], State | None] = {
-    ("create", "held"): "held",
-    ("create", "missing"): "missing",
-    ("create", "changed"): "missing",
-    ("transfer", "held"): "held",
-    ("transfer", "source_failed"): "absent",
-    ("transfer", "changed"): "absent",
-    ("drop", "dropped"): None,
-    ("drop", "changed"): None,
-    # Confirmed anew, so the next drop waits until the event of that write has had time to arrive.
-    ("drop", "rewritten"): "held",
-}
+MAX_PROBLEM_CHARS = 200
+RECOVERED = "recovered"  # the reason of a holding that `dynrep recover` found
 
 
 def version_of(record: ObjectRecord, holding: Holding) -> Version:
-    version = holding.old or record.version
+    version = record.version if holding.old is None else holding.old
     if version is None:
         raise ValueError("a deleted object has a holding of no version")
     return version
+
+
+def confirmed_sites(record: ObjectRecord) -> list[str]:
+    """The sites that can be relied on for the current version."""
+    return [site for site, held in record.holdings.items() if held.state == "held" and held.old is None]
+
+
+def is_unconfirmed(record: ObjectRecord) -> bool:
+    """Whether a live object has no confirmed copy, and a site has failed to give one."""
+    if record.version is None:
+        return False
+    current = [holding for holding in record.holdings.values() if holding.old is None]
+    if any(holding.confirmed_at is not None for holding in current):
+        return False
+    return not any(_awaits_first_answer(holding) for holding in current)
+
+
+def _awaits_first_answer(holding: Holding) -> bool:
+    return not holding.failures and (holding.state == "claimed" or holding.reason == RECOVERED)
+
+
+class Holdings:
+    """Makes every change to a partition's holdings, and keeps its totals in step."""
+
+    def __init__(self, progress: PartitionRecord, prices: Prices, retry_seconds: float) -> None:
+        self._progress = progress
+        self.prices = prices
+        self._retry_seconds = retry_seconds
+
+    # Adding and removing
+
+    def add(self, record: ObjectRecord, site: str, holding: Holding, wall: float) -> None:
+        if (replaced := record.holdings.get(site)) is not None:
+            holding.command = replaced.command  # a site works on one command for an object at a time
+            holding.displaced = _left_if_wrong(record, replaced)
+            self.forget(record, site, wall)
+        record.holdings[site] = holding
+        self._progress.holdings[site] = self._progress.holdings.get(site, 0) + 1
+
+    def forget(self, record: ObjectRecord, site: str, wall: float) -> None:
+        self._unconfirm(record, site, wall)
+        del record.holdings[site]
+        self._progress.holdings[site] -= 1
+
+    def give_up(self, record: ObjectRecord, site: str, wall: float) -> None:
+        """The site lacks these bytes, so it may still have those that they were thought to replace."""
+        displaced = record.holdings[site].displaced
+        self.forget(record, site, wall)
+        if displaced is None:
+            return
+        if record.version is None:
+            self.add(record, site, Holding("doubted", "deleted", displaced), wall)
+        else:
+            old = None if record.version.id == displaced.id else displaced
+            self.add(record, site, Holding("doubted", "overwritten", old), wall)
+
+    def take_step(self, record: ObjectRecord, site: str, step: Step, wall: float) -> None:
+        """Move a holding through the table."""
+        holding = record.holdings[site]
+        state = state_after(holding.state, step)
+        if state is None:
+            self.give_up(record, site, wall)
+            return
+        holding.state = state
+        if step is Step.CONFIRMED:
+            self._confirm(record, site, wall)
+        elif state in ("missing", "absent"):
+            self._unconfirm(record, site, wall)
+
+    # What events say
+
+    def begin(self, record: ObjectRecord, version: Version | None, reason: str, wall: float) -> None:
+        """A new version, or a delete, makes every copy so far an old one."""
+        for holding in record.holdings.values():
+            if holding.old is None:
+                holding.old = copy(record.version)
+                holding.reason = "overwritten" if version else "deleted"
+        record.version = version
+        if version is not None:
+            self.add(record, version.site, Holding("claimed", reason), wall)
+
+    def lose(self, record: ObjectRecord, version: Version, wall: float) -> None:
+        """A write lost to a later change, but it has replaced whatever its site held."""
+        holding = record.holdings.get(version.site)
+        if holding is not None and _may_have_outlived(record, holding, version):
+            self.doubt(record, version.site, wall)
+        else:
+            version.lost = True
+            self.add(record, version.site, Holding("claimed", "superseded", version), wall)
+
+    # What readers and operators say
+
+    def doubt(self, record: ObjectRecord, site: str, wall: float) -> None:
+        if site in record.holdings:
+            self.take_step(record, site, Step.DOUBT, wall)
+
+    def find(self, record: ObjectRecord, site: str, version_id: str, checksum: str, wall: float) -> None:
+        """A site holds a copy of the current version that we have no note of."""
+        version = record.version
+        if version is None or version.id != version_id or version.checksum not in (None, checksum):
+            return
+        holding = record.holdings.get(site)
+        if holding is None or holding.old is not None or holding.state in ("absent", "missing"):
+            version.checksum = checksum
+            self.add(record, site, Holding("doubted", "found"), wall)
+
+    def find_old(self, record: ObjectRecord, site: str, old: Version, wall: float) -> None:
+        """A site holds an earlier version that we have no note of. It will be set aside, not deleted."""
+        is_earlier = record.life is not None and old.written_at < record.life.changed_at
+        is_current = record.version is not None and record.version.id == old.id
+        holding = record.holdings.get(site)
+        if is_earlier and not is_current and (holding is None or holding.state in ("absent", "missing")):
+            old.lost = True
+            self.add(record, site, Holding("doubted", "found", old), wall)
+
+    def look_again(self, record: ObjectRecord, wall: float) -> None:
+        """Allow one more look for bytes that were given up."""
+        for holding in record.holdings.values():
+            if holding.state == "missing" and holding.failures >= MAX_LOOKS and holding.retry_at <= wall:
+                holding.failures = MAX_LOOKS - 1
+
+    # What sites answer
+
+    def acknowledge(self, record: ObjectRecord, site: str, command: Command, ack: Ack, wall: float) -> None:
+        holding = record.holdings[site]
+        holding.command = None
+        self._note_side_effects(record, site, command, ack)
+        version = version_of(record, holding)
+        if version.id != command.version:  # the site was written to meanwhile
+            return
+
+        outcome = _checked_outcome(version, ack)
+        step = _step_for(holding, command, outcome)
+        if outcome == "held" and version.checksum is None:  # the first answer says what the version is
+            version.checksum = ack.checksum
+            version.size = version.size if ack.size is None else ack.size
+        if outcome == "changed" and holding.state in ("doubted", "absent") and command.checksum is not None:
+            holding.spoiled = True
+        elif step is Step.CONFIRMED or outcome == "missing":
+            holding.spoiled = False
+
+        self.take_step(record, site, step, wall)
+        if step not in (Step.CONFIRMED, Step.GONE):
+            holding.problem = f"{command.command}: {outcome} {ack.detail or ''}"[:MAX_PROBLEM_CHARS]
+            self._back_off(holding, wall)
+            self._doubt_those_at_fault(record, command, outcome, wall)
+
+    def _note_side_effects(self, record: ObjectRecord, site: str, command: Command, ack: Ack) -> None:
+        """These hold even if the holding has been replaced since the command was sent."""
+        if ack.outcome == "stale":
+            record.seq = max(record.seq, ack.latest_seq or 0)
+        if ack.trashed:
+            record.trashed = max(command.written_at, record.trashed or command.written_at)
+        if ack.moved and command.source in self.prices.storage:
+            # The bytes alone: the agents count their requests themselves.
+            cost = self.prices.read_cost(command.source, site, command.size)
+            self._progress.confirmed.account(site).transfer += cost
+
+    def _doubt_those_at_fault(
+        self, record: ObjectRecord, command: Command, outcome: Outcome, wall: float
+    ) -> None:
+        if outcome == "source_failed" and command.source is not None:
+            self.doubt(record, command.source, wall)
+        elif outcome == "no_witness":
+            for witness in command.witnesses:
+                self.doubt(record, witness.site, wall)
+
+    def _back_off(self, holding: Holding, wall: float) -> None:
+        holding.retry_at = wall  # the first retry is immediate: it will try another source
+        if holding.failures:
+            holding.retry_at += self._retry_seconds * 2 ** min(holding.failures - 1, MAX_DOUBLINGS)
+        holding.failures += 1
+
+    def _confirm(self, record: ObjectRecord, site: str, wall: float) -> None:
+        holding = record.holdings[site]
+        if holding.confirmed_at is None:
+            self._progress.confirmed.add_copy(site, version_of(record, holding).size, wall)
+            holding.failures = 0
+            holding.problem = None
+        holding.confirmed_at = max(wall, holding.confirmed_at or wall)
+        holding.displaced = None
+
+    def _unconfirm(self, record: ObjectRecord, site: str, wall: float) -> None:
+        holding = record.holdings[site]
+        if holding.confirmed_at is not None:
+            self._progress.confirmed.remove_copy(site, version_of(record, holding).size, wall)
+            holding.confirmed_at = None
+
+
+def _checked_outcome(version: Version, ack: Ack) -> Outcome:
+    """A site's `held` counts only with the version's checksum."""
+    if ack.outcome != "held":
+        return ack.outcome
+    if not ack.checksum:
+        return "failed"
+    return "held" if version.checksum in (None, ack.checksum) else "changed"
+
+
+def _step_for(holding: Holding, command: Command, outcome: Outcome) -> Step:
+    if (step := ANSWERS.get((command.command, outcome))) is not None:
+        return step
+    if holding.confirmed_at is None and holding.failures >= MAX_FAILURES:
+        return Step.UNCLEAR_TOO_OFTEN
+    return Step.UNCLEAR
+
+
+def _left_if_wrong(record: ObjectRecord, replaced: Holding) -> Version | None:
+    """What the site still holds if the claim that replaces this holding turns out to be wrong."""
+    version = version_of(record, replaced)
+    lacked = replaced.state in ("absent", "missing") and not (replaced.command or replaced.spoiled)
+    return replaced.displaced if lacked or version.checksum is None else copy(version)
 
 
 def _may_have_outlived(record: ObjectRecord, holding: Holding, lost: Version) -> bool:
@@ -48,143 +245,6 @@ def _may_have_outlived(record: ObjectRecord, holding: Holding, lost: Version) ->
         return False
     if holding.state in ("absent", "missing"):
         return False
-    return holding.confirmed_at is not None or (version.written and version.checksum is None)
-
-
-def is_stranded(record: ObjectRecord) -> bool:
-    if record.version is None:
-        return False
-    current = [holding for holding in record.holdings.values() if holding.old is None]
-    if any(holding.confirmed_at is not None for holding in current):
-        return False
-    return not any(holding.state == "claimed" and not holding.failures for holding in current)
-
-
-class Holdings:
-    """Makes every change to a partition's holdings, and keeps its totals in step."""
-
-    def __init__(self, progress: PartitionRecord, prices: Prices, retry_seconds: float) -> None:
-        self._progress, self.prices, self._retry_seconds = progress, prices, retry_seconds
-
-    def add(self, record: ObjectRecord, site: str, holding: Holding, wall: float) -> Holding:
-        if (replaced := record.holdings.get(site)) is not None:
-            holding.command = replaced.command  # a site works on one command for an object at a time
-            version = version_of(record, replaced)
-            lacked = replaced.state in ("absent", "missing") and not (replaced.command or replaced.spoiled)
-            holding.displaced = replaced.displaced if lacked or version.checksum is None else copy(version)
-            self.forget(record, site, wall)
-        record.holdings[site] = holding
-        self._progress.holdings[site] = self._progress.holdings.get(site, 0) + 1
-        return holding
-
-    def forget(self, record: ObjectRecord, site: str, wall: float) -> None:
-        self._unconfirm(record, site, wall)
-        del record.holdings[site]
-        self._progress.holdings[site] -= 1
-
-    def give_up(self, record: ObjectRecord, site: str, wall: float) -> None:
-        """The site lacks these bytes, so it may still have those that they were thought to replace."""
-        displaced, current = record.holdings[site].displaced, record.version
-        self.forget(record, site, wall)
-        if displaced is not None:
-            old = None if current is not None and current.id == displaced.id else displaced
-            self.add(record, site, Holding("doubted", "overwritten" if current else "deleted", old), wall)
-
-    def begin(self, record: ObjectRecord, version: Version | None, reason: str, wall: float) -> None:
-        """A new version, or a delete, makes every copy so far an old one."""
-        for holding in record.holdings.values():
-            if holding.old is None:
-                holding.old, holding.reason = copy(record.version), "overwritten" if version else "deleted"
-        record.version = version
-        if version is not None:
-            self.add(record, version.site, Holding("claimed", reason), wall)
-
-    def lose(self, record: ObjectRecord, version: Version, wall: float) -> None:
-        """A write lost to a later change, but it has replaced whatever its site held."""
-        holding = record.holdings.get(version.site)
-        if holding is not None and _may_have_outlived(record, holding, version):
-            self.doubt(record, version.site)
-        else:
-            version.lost = True
-            self.add(record, version.site, Holding("claimed", "superseded", version), wall)
-
-    def doubt(self, record: ObjectRecord, site: str) -> None:
-        holding = record.holdings.get(site)
-        if holding is not None and holding.state == "held":
-            holding.state = "doubted"
-
-    def find(self, record: ObjectRecord, site: str, version_id: str, checksum: str, wall: float) -> None:
-        """A site holds a copy that we have no note of, as after a catalog restore."""
-        version, holding = record.version, record.holdings.get(site)
-        if version is None or version.id != version_id or version.checksum not in (None, checksum):
-            return
-        if holding is None or holding.old is not None or holding.state in ("absent", "missing"):
-            version.checksum = checksum
-            self.add(record, site, Holding("doubted", "found"), wall)
-
-    def look_again(self, record: ObjectRecord, wall: float) -> None:
-        """Allow one more look for bytes that were given up."""
-        for holding in record.holdings.values():
-            if holding.state == "missing" and holding.failures >= MAX_LOOKS and holding.retry_at <= wall:
-                holding.failures = MAX_LOOKS - 1
-
-    def acknowledge(self, record: ObjectRecord, site: str, command: Command, ack: Ack, wall: float) -> None:
-        holding = record.holdings[site]
-        holding.command = None
-        if ack.outcome == "stale":
-            record.seq = max(record.seq, ack.latest_seq or 0)
-        if ack.moved and command.source in self.prices.storage:
-            cost = self.prices.transfer_cost(command.source, site, command.size)
-            self._progress.confirmed.account(site).transfer += cost
-        version = version_of(record, holding)
-        if version.id != command.version:  # the site was written to meanwhile
-            return
-
-        outcome = ack.outcome
-        if outcome == "held" and not ack.checksum:
-            outcome = "failed"
-        elif outcome == "held" and version.checksum is None:
-            version.checksum, version.size = ack.checksum, version.size if ack.size is None else ack.size
-        elif outcome == "held" and version.checksum != ack.checksum:
-            outcome = "changed"
-        state = AFTER.get((command.command, outcome), "doubted")
-        if outcome == "changed" and holding.state in ("doubted", "absent") and command.checksum is not None:
-            holding.spoiled = True
-        elif state == "held" or outcome == "missing":
-            holding.spoiled = False
-
-        if state is None:
-            self.give_up(record, site, wall)
-        elif state == "held":
-            self._confirm(record, site, wall)
-        else:
-            if state == "doubted" and holding.confirmed_at is None and holding.failures >= MAX_FAILURES:
-                state = "missing"
-            if state != "doubted":
-                self._unconfirm(record, site, wall)
-            holding.state, holding.problem = state, f"{command.command}: {outcome} {ack.detail or ''}"[:200]
-            self._back_off(holding, wall)
-            if outcome == "source_failed" and command.source is not None:
-                self.doubt(record, command.source)
-            elif outcome == "no_witness":
-                for witness in command.witnesses:
-                    self.doubt(record, witness.site)
-
-    def _back_off(self, holding: Holding, wall: float) -> None:
-        # The first retry is immediate: it will try another source.
-        pause = self._retry_seconds * 2 ** min(holding.failures - 1, MAX_DOUBLINGS) if holding.failures else 0
-        holding.failures, holding.retry_at = holding.failures + 1, wall + pause
-
-    def _confirm(self, record: ObjectRecord, site: str, wall: float) -> None:
-        holding = record.holdings[site]
-        if holding.confirmed_at is None:
-            self._progress.confirmed.add_copy(site, version_of(record, holding).size, wall)
-            holding.failures, holding.problem = 0, None
-        holding.state, holding.confirmed_at = "held", max(wall, holding.confirmed_at or wall)
-        holding.displaced = None
-
-    def _unconfirm(self, record: ObjectRecord, site: str, wall: float) -> None:
-        holding = record.holdings[site]
-        if holding.confirmed_at is not None:
-            self._progress.confirmed.remove_copy(site, version_of(record, holding).size, wall)
-            holding.confirmed_at = None
+    if holding.confirmed_at is not None or holding.reason == RECOVERED:
+        return True
+    return version.written and version.checksum is None

@@ -10,6 +10,8 @@ from itertools import repeat
 from math import inf
 from typing import NamedTuple
 
+from msgspec.structs import astuple, replace
+
 from controller.core.ports import DeadLetter, Message
 from controller.sources import Parse
 from controller.sources.event_json import RejectedError
@@ -18,6 +20,27 @@ from policies.events import Event
 PATIENCE_SECONDS = 3.0  # how long the others wait for a partition whose records do not come
 BEHIND_EVENTS = 10_000
 MAX_PROBES = 64
+
+
+class EarlyEvent(Event, frozen=True, gc=False):
+    """An event whose time is ahead of the wall clock. It is applied `at` the wall's time instead.
+
+    Otherwise one fast clock would expire a whole partition's copies, and make all later events late.
+    """
+
+    at: float = 0.0
+
+    def plain(self) -> Event:
+        return Event(*astuple(self)[:-1])
+
+
+class Limits(NamedTuple):
+    """How far ahead of the wall clock an event may be."""
+
+    wall: float
+    early_after: float
+    reject_after: float
+
 
 Parsed = Event | DeadLetter | None  # None is a message that is no demand
 Item = tuple[float, int, int, Parsed]  # after the time that orders it, its partition and its offset
@@ -46,7 +69,7 @@ class Feed:
         self.caught_up_at = -inf
         self._latest = -inf
         self._fed_at = wall
-        self._probes: deque[tuple[int, float]] = deque(maxlen=MAX_PROBES)
+        self._probes: deque[tuple[int, float]] = deque()
 
     @property
     def offset(self) -> int:
@@ -57,30 +80,36 @@ class Feed:
     def lag(self) -> int:
         return max(0, max(self.end or 0, self.position) - self.offset)
 
-    def add(
-        self, records: Iterable[Message], position: int, parse: Parse, wall: float, latest: float
-    ) -> None:
-        """An event after `latest` is rejected."""
-        order, (number, orders, offsets, events) = self._latest, self.waiting
+    def add(self, records: Iterable[Message], position: int, parse: Parse, limits: Limits) -> None:
+        """Each record's order is the latest time so far, so that the orders never fall."""
+        number, orders, offsets, events = self.waiting
+        order = self._latest
+        early_after = limits.early_after
         for record in records:
             try:
                 event = parse(record.value)
                 if event is not None and event.time > order:
-                    if event.time > latest:
-                        raise RejectedError("future", f"time: {event.time - wall:.0f} s ahead of the clock")
-                    order = event.time
+                    if event.time > early_after:
+                        event = _early(event, limits)
+                        order = max(order, limits.wall)
+                    else:
+                        order = event.time
                 events.append(event)
             except RejectedError as error:
                 events.append(DeadLetter(number, record.offset, record.value, error.reason, str(error)))
             orders.append(order)
             offsets.append(record.offset)
-        self._latest, self.position, self._fed_at = order, position, wall
+        self._latest = order
+        self.position = position
+        self._fed_at = limits.wall
 
     def probe(self, end: int, asked_at: float) -> None:
         """Kafka, asked at that wall time, said that the partition ends before offset `end`."""
         if self.end is None or self.position >= self.end:
             self._fed_at = max(self._fed_at, asked_at)
         self.end = end
+        if len(self._probes) == MAX_PROBES:  # the oldest must stay, since it is the next to be reached
+            self._probes = deque(list(self._probes)[::2])
         self._probes.append((end, asked_at))
 
     def catch_up(self) -> None:
@@ -110,3 +139,12 @@ class Feed:
         _, orders, offsets, events = self.waiting
         count = bisect_left(offsets, offset)
         del orders[:count], offsets[:count], events[:count]
+
+
+def _early(event: Event, limits: Limits) -> EarlyEvent:
+    """Raises `RejectedError` if it is too far ahead, unless an agent has acknowledged it to a client."""
+    if event.time > limits.reject_after and event.via != "agent":
+        raise RejectedError("future", f"time: {event.time - limits.wall:.0f} s ahead of the clock")
+    early = EarlyEvent(*astuple(event), at=limits.wall)  # type: ignore[misc]
+    # A write or a delete keeps its own time, because that orders it among the object's other changes.
+    return early if event.op in ("write", "delete") else replace(early, time=limits.wall)

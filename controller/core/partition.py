@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from math import ceil, inf
 
+from controller.core import echoes
+from controller.core.counts import Counts
 from controller.core.holdings import Holdings
 from controller.core.intake import Item, Run
 from controller.core.ports import EXPIRY, Changes, PartitionRow, Settings
 from controller.core.spending import note_decision
 from controller.core.state import (
     Holding,
+    ObjectRecord,
     PartitionRecord,
+    Recovered,
     Version,
     decode_progress,
     encode,
@@ -27,11 +31,17 @@ from policies.terms import Terms
 
 
 class Partition:
-    """Expiries fire when their object is next touched, or when `sweep` finds their timers."""
+    """Applies one Kafka partition's events to the policy, and keeps its clock, ledger and journal.
 
-    def __init__(self, row: PartitionRow, settings: Settings, objects: WorkingSet) -> None:
-        self.number, self.caught_up_at = row.partition, row.caught_up_at
-        self._settings, self._objects = settings, objects
+    Expiries fire late: when their object is next touched, or when `sweep` finds their timers. Either way they
+    are billed at their due time. The journal gets whatever the audit could not tell from the topic alone.
+    """
+
+    def __init__(self, row: PartitionRow, settings: Settings, objects: WorkingSet, wall: float) -> None:
+        self.number = row.partition
+        self.caught_up_at = row.caught_up_at
+        self._settings = settings
+        self._objects = objects
         self._saved = row
         self.journal: list[Entry] = []
         if row.progress is None:
@@ -39,13 +49,18 @@ class Partition:
             self.journal.append(Baseline(0, None, self.progress.terms, 0.0, 0.0))
         else:
             self.progress = decode_progress(row.progress)
+        if self.progress.touches_known_since is None:
+            # A live catalog of the first release has sent commands, and noted no touches.
+            has_commanded = row.progress is not None and not settings.dry_run
+            self.progress.touches_known_since = wall if has_commanded else 0.0
+        self.counts = Counts(self.progress.counts)
         self.placer = self.make_placer(terms_from_json(self.progress.terms))
         if row.learned:
             self.placer.policy.restore(row.learned)
         self.holdings = Holdings(self.progress, self.placer.prices, settings.run.resend_seconds)
 
         # For the current step:
-        self.wall = 0.0
+        self.wall = wall
         self.touched: dict[str, CachedObject] = {}  # to be saved
         self.changed: dict[str, CachedObject] = {}  # to be reconciled and saved
         self.misses: list[tuple[CachedObject, str]] = []
@@ -61,17 +76,16 @@ class Partition:
     def offset(self) -> int:
         return self.progress.offset or 0
 
-    def count(self, key: str) -> None:
-        counts = self.progress.counts
-        counts[key] = counts.get(key, 0) + 1
-
     def use_source(self, source: str) -> None:
         if source != self.progress.source:
             self.progress.source = source
             self.journal.append(Reading(self.offset, source))
 
     def apply_plain_reads(self, run: Run) -> Iterator[Item]:
-        """A short cut for reads that are on time and concern only the policy. Yields the rest, in turn."""
+        """A short cut for reads that are on time and concern only the policy. Yields the rest, in turn.
+
+        This loop runs for nearly every event, so it is packed for speed.
+        """
         progress, place = self.progress, self.placer.apply
         plain: dict[str, Copies] = {}
         for offset, event in zip(run.offsets, run.events, strict=True):
@@ -96,80 +110,111 @@ class Partition:
             yield 0.0, self.number, offset, event
 
     def _touch_if_plain(self, name: str) -> Copies | None:
-        slot = self._objects.slots.get(name)
-        if slot is None or slot.record.copies is None or slot.record.stranded:
+        cached = self._objects.cached.get(name)
+        if cached is None or cached.record.copies is None or cached.record.unconfirmed:
             return None
-        self.touched[slot.name] = slot
-        return slot.record.copies
+        self.touched[cached.name] = cached
+        return cached.record.copies
 
-    def apply(self, slot: CachedObject, event: Event, partition: int, offset: int) -> None:
-        """Apply an event first seen at `partition` and `offset`, after `advance` to its time."""
-        progress, record = self.progress, slot.record
-        now = event.time
-        if now >= progress.clock:
-            progress.clock = now
-        else:
-            now = progress.clock
-            self.count("late")
-            if progress.idled:
-                self.journal.append(Clock(self.offset, now))
-        progress.idled = progress.closed = False
-        progress.events += 1
-        self.touched[slot.name] = slot
+    def apply(self, cached: CachedObject, event: Event, time: float, version_id: str) -> None:
+        """Apply an event after `advance` to `time`. `version_id` names any version that it begins."""
+        record = cached.record
+        now = self._move_clock(time)
+        self.progress.events += 1
+        self.touched[cached.name] = cached
         verdict, life = judge(record.life, event, now, self.placer.terms.tombstone_seconds)
         record.life = life
         record.copies = self.placer.apply(record.copies, verdict, event, now)
         if verdict != "read":
-            self._follow(slot, verdict, event, f"{partition}-{offset}-{event.time * 1000:.0f}")
+            self.counts.add_verdict(verdict)
+            self.changed[cached.name] = cached
+            self._follow(record, verdict, event, life.changed_at, version_id)
             return
         if event.size != life.size:
-            self.count("other_size")
-        if record.stranded:
+            self.counts.add("other_size")
+        if record.unconfirmed:
             self.holdings.look_again(record, self.wall)
-            self.changed[slot.name] = slot
+            self.changed[cached.name] = cached
 
-    def _follow(self, slot: CachedObject, verdict: Verdict, event: Event, version_id: str) -> None:
+    def adopt(self, cached: CachedObject, recovered: Recovered, time: float) -> None:
+        """Apply a recovered object's latest change, and then note what each site was found to hold."""
+        record = cached.record
+        self.apply(cached, recovered.event, time, "")
+        for site in list(record.holdings):
+            self.holdings.forget(record, site, self.wall)
+        record.version = recovered.version
+        record.seq = recovered.seq
+        for site, holding in recovered.holdings.items():
+            if site in self.placer.prices.storage:
+                self.holdings.add(record, site, holding, self.wall)
+
+    def _move_clock(self, time: float) -> float:
+        """Returns the clock, at which a late event is applied."""
+        progress = self.progress
+        if time >= progress.clock:
+            progress.clock = time
+        else:
+            self.counts.add("late")
+            if progress.idled:
+                self.journal.append(Clock(self.offset, progress.clock))
+        progress.idled = progress.closed = False
+        return progress.clock
+
+    def _follow(
+        self, record: ObjectRecord, verdict: Verdict, event: Event, changed_at: float, version_id: str
+    ) -> None:
         """Note what an event other than a plain read says about the bytes at the sites."""
-        record, holdings, wall = slot.record, self.holdings, self.wall
-        self.count(f"verdict {verdict}")
-        self.changed[slot.name] = slot
-        written = event.op == "write"
-        site = self.placer.terms.origin if verdict == "first_read" else event.site
-        version = Version(
-            version_id, site, event.size, event.time, written, event.version if written else None
-        )
-        if verdict in ("first_read", "write", "delete"):
-            self.progress.objects += (verdict != "delete") - (record.version is not None)
-            if self._settings.dry_run:  # nothing will ever clear old claims away
-                for claimed in list(record.holdings):
-                    holdings.forget(record, claimed, wall)
-            reason = {"read": "first_seen", "import": "imported"}.get(event.op, "written")
-            holdings.begin(record, None if verdict == "delete" else version, reason, wall)
+        live = not self._settings.dry_run
+        if live and event.op == "write" and event.via == "agent":
+            echoes.note_agents_write(record, event, self.wall)
+        if verdict == "delete":
+            self._begin(record, None, "deleted")
+        elif verdict == "first_read":
+            site = self.placer.terms.first_seen_at(event)
+            self._begin(
+                record, Version(version_id, site, event.size, changed_at, written=False), "first_seen"
+            )
+        elif verdict == "write" and event.op == "import":
+            self._begin(
+                record, Version(version_id, event.site, event.size, changed_at, written=False), "imported"
+            )
+        elif verdict == "write":
+            self._begin(record, _written_version(version_id, event), "written")
         elif event.op == "import" and record.version is not None:
-            known = record.holdings.get(site)
+            known = record.holdings.get(event.site)
             if known is None or (known.old is None and known.state == "missing"):
-                holdings.add(record, site, Holding("claimed", "imported"), wall)
-        elif verdict == "superseded" and not self._settings.dry_run:
-            if written:
-                holdings.lose(record, version, wall)
+                self.holdings.add(record, event.site, Holding("claimed", "imported"), self.wall)
+        elif verdict == "superseded" and live:
+            if event.op == "write":
+                self.holdings.lose(record, _written_version(version_id, event), self.wall)
             else:
-                holdings.doubt(record, site)
+                self.holdings.doubt(record, event.site, self.wall)
+
+    def _begin(self, record: ObjectRecord, version: Version | None, reason: str) -> None:
+        """Make `version` the current one. None stands for a delete."""
+        self.progress.objects += (version is not None) - (record.version is not None)
+        if self._settings.dry_run:  # nothing will ever clear old claims away
+            for claimed in list(record.holdings):
+                self.holdings.forget(record, claimed, self.wall)
+        self.holdings.begin(record, version, reason, self.wall)
 
     def _decided(self, decision: Decision) -> None:
-        slot = self._objects.slots[decision.object]
-        self.changed[slot.name] = slot
-        note_decision(slot.record, decision, self.placer.prices)
+        cached = self._objects.cached[decision.object]
+        self.changed[cached.name] = cached
+        note_decision(cached.record, decision, self.placer.prices)
         if decision.command == "transfer":
-            self.misses.append((slot, decision.site))
+            self.misses.append((cached, decision.site))
 
     def advance(self, time: float, limit: int) -> bool:
         """Close the windows that end before `time`. False means that expiries remain to be fired first."""
-        progress, length = self.progress, self._settings.window_seconds
+        progress = self.progress
+        length = self._settings.window_seconds
         while progress.window_end is not None and progress.window_end < time:
             end = progress.window_end
             if not self.sweep(end, limit):
                 return False
-            progress.clock, progress.closed = end, progress.closed and progress.clock == end
+            progress.closed = progress.closed and progress.clock == end
+            progress.clock = end
             self.checkpoint()
             # Of the empty windows that a jump passes, only the last gets a checkpoint.
             last_passed = (ceil(time / length) - 1) * length
@@ -179,12 +224,17 @@ class Partition:
         return True
 
     def idle_until(self, time: float, limit: int) -> bool:
-        progress = self.progress
-        if time > progress.clock:
+        """Move the clock with no event. False means that expiries remain to be fired first."""
+        if time > self.progress.clock:
             if not self.advance(time, limit):
                 return False
-            progress.clock, progress.idled, progress.closed = time, True, False
+            self._set_idle_clock(time)
         return True
+
+    def _set_idle_clock(self, time: float) -> None:
+        self.progress.clock = time
+        self.progress.idled = True
+        self.progress.closed = False
 
     def sweep(self, before: float, limit: int) -> bool:
         """Fire the expiries earlier than `before`, and return whether none is left."""
@@ -193,13 +243,13 @@ class Partition:
         progress = self.progress
         due, complete = self._objects.due(self.number, EXPIRY, before, limit, self._swept_to)
         if due and before > progress.clock:  # later events must not land before these expiries
-            progress.clock, progress.idled, progress.closed = before, True, False
-        self.touched |= {slot.name: slot for slot in due}
+            self._set_idle_clock(before)
+        self.touched |= {cached.name: cached for cached in due}
         # The stored timers do not show what this step has changed.
-        for slot in self.touched.values():
-            copies = slot.record.copies
+        for cached in self.touched.values():
+            copies = cached.record.copies
             if copies is not None and copies.due < before:
-                self.placer.expire(slot.name, copies, before)
+                self.placer.expire(cached.name, copies, before)
         if complete:
             self._swept_to = before
             if before > -inf:
@@ -208,25 +258,46 @@ class Partition:
 
     def checkpoint(self) -> None:
         """Call once `sweep` has reached the clock."""
-        progress, ledger = self.progress, self.progress.ledger
+        progress = self.progress
+        ledger = progress.ledger
         if not progress.closed:
             self.journal.append(
-                Checkpoint(self.offset, progress.clock, ledger.storage, ledger.transfer, progress.events)
+                Checkpoint(
+                    self.offset,
+                    progress.clock,
+                    ledger.storage,
+                    ledger.transfer,
+                    progress.events,
+                    ledger.second_transfer,
+                )
             )
-            progress.closed, progress.idled = True, False
+            progress.closed = True
+            progress.idled = False
 
-    def save(self, changes: Changes, slots_saved: bool) -> None:
+    def save(self, changes: Changes, objects_saved: bool) -> None:
+        """Add the partition and its journal to `changes`, and make ready for the next step."""
         progress = self.progress
         if self.journal:
             progress.journal_seq += 1
             changes.journal.append(
                 (self.number, progress.journal_seq, self.wall, encode_entries(self.journal))
             )
-        if slots_saved or self.caught_up_at != self._saved.caught_up_at:
+        if objects_saved or self.caught_up_at != self._saved.caught_up_at:
             progress.confirmed.accrue(self.placer.prices, self.wall)
         clock = progress.clock if progress.clock > -inf else None
         row = PartitionRow(self.number, self.caught_up_at, clock, encode(progress), self.placer.policy.save())
         if row != self._saved:
             changes.partitions.append(row)
         self._saved = row
-        self.journal, self.touched, self.changed, self.misses, self._swept_to = [], {}, {}, [], -inf
+        self.journal = []
+        self.touched = {}
+        self.changed = {}
+        self.misses = []
+        self._swept_to = -inf
+
+
+def _written_version(version_id: str, event: Event) -> Version:
+    logged = echoes.is_logged_change(event)
+    return Version(
+        version_id, event.site, event.size, event.time, written=True, tag=event.version, logged=logged
+    )

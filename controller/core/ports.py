@@ -9,7 +9,7 @@ from msgspec import Struct
 from controller.config.model import RunSection
 from controller.config.source import SourceSection
 from controller.core.state import Controls
-from controller.wire import Command
+from controller.wire import FORMAT, Command, Commands, Greeting
 from policies.terms import Terms
 
 # Timer queues. Each has its own measure of time, and each site has one more, for commands that lack room.
@@ -17,7 +17,7 @@ EXPIRY = "expiry"  # the partition's clock
 RETRY = "retry"  # the wall clock
 SETTLE = "settle"  # the time up to which every partition is known to have been read
 DROPS = "drops"  # held by a pause or by the cap
-FLIGHT = "flight"  # never fires: lists the objects with unacknowledged commands
+PENDING = "flight"  # never fires: lists the objects with unacknowledged commands
 
 
 def site_queue(site: str) -> str:
@@ -26,6 +26,8 @@ def site_queue(site: str) -> str:
 
 @dataclass(frozen=True)
 class Settings:
+    """What a core needs of the config and the flags."""
+
     terms: Terms
     run: RunSection
     source: SourceSection
@@ -35,6 +37,7 @@ class Settings:
     dry_run: bool = False
     follow_wall_clock: bool = True
     stop_at_end: bool = False
+    trash_seconds: float = 0.0
     step_size: int = 20_000  # the most timers in one step, and about the most objects
 
     def step_share(self, partitions: int) -> int:
@@ -50,6 +53,8 @@ class Message(Struct, gc=False):
 
 
 class PartitionRow(NamedTuple):
+    """A partition as the catalog stores it."""
+
     partition: int
     caught_up_at: float  # every record produced before this wall time has been applied
     clock: float | None
@@ -60,15 +65,39 @@ class PartitionRow(NamedTuple):
 class View(NamedTuple):
     """The state of the whole catalog, which other processes change too."""
 
+    catalog: str  # its id
     controls: Controls
     dry_run: bool
     partitions: int
     caught_up_at: float  # the least
     clock: float | None  # the greatest
-    mail: int
+    inbox_size: int
+
+
+class SitePast(NamedTuple):
+    """What all partitions together know of a site."""
+
+    mark: int
+    has_answered: bool
+    confirmed_copies: int
+
+
+class InboxRow(NamedTuple):
+    id: int
+    partition: int
+    body: bytes
+
+
+class Envelope(NamedTuple):
+    """How a step's commands to one site are addressed."""
+
+    store: str | None
+    mark: int
 
 
 class DeadLetter(NamedTuple):
+    """A record that is no valid event."""
+
     partition: int
     offset: int
     message: bytes | None
@@ -92,8 +121,10 @@ class Reader(Protocol):
     def timers(self, partition: int, queue: str, since: float, limit: int) -> Sequence[tuple[str, float]]:
         """The earliest names and times from `since` on."""
 
-    def mail(self, partitions: Collection[int], limit: int) -> Sequence[tuple[int, int, bytes]]:
-        """The oldest ids, partitions and bodies."""
+    def inbox(self, partitions: Collection[int], limit: int) -> Sequence[InboxRow]:
+        """The oldest messages for these partitions."""
+
+    def site_past(self, site: str) -> SitePast: ...
 
 
 @dataclass
@@ -102,22 +133,34 @@ class Changes:
 
     dead_letters: list[DeadLetter] = field(default_factory=list)
 
+    # Rows for the catalog's tables. They are plain tuples, because a step can have a great many.
     partitions: list[PartitionRow] = field(default_factory=list)
     objects: list[tuple[str, int, bytes]] = field(default_factory=list)
     forgotten: list[tuple[str]] = field(default_factory=list)
     timers: list[tuple[str, str, int, float]] = field(default_factory=list)  # name, queue, partition, time
     cleared_timers: list[tuple[str, str]] = field(default_factory=list)
-    journal: list[tuple[int, int, float, bytes]] = field(
-        default_factory=list
-    )  # partition, seq, wall, entries
-    mail: list[tuple[int, bytes]] = field(default_factory=list)
-    read_mail: list[tuple[int]] = field(default_factory=list)
+    # Each row: partition, seq, wall time, entries.
+    journal: list[tuple[int, int, float, bytes]] = field(default_factory=list)
+    inbox: list[tuple[int, bytes]] = field(default_factory=list)  # partition, message
+    read_inbox: list[tuple[int]] = field(default_factory=list)
+    bound: dict[str, str] = field(default_factory=dict)  # each site's store, unless it has one already
 
+    catalog: str = ""
     commands: dict[tuple[str, int], list[Command]] = field(default_factory=dict)  # by site and partition
+    envelopes: dict[str, Envelope] = field(default_factory=dict)  # by site
+    greetings: list[tuple[str, Greeting]] = field(default_factory=list)  # each with its site
 
     busy: bool = False  # the next step has work without new input
     finished: bool = False  # `stop_at_end` is satisfied
 
     @property
     def needs_commit(self) -> bool:
-        return bool(self.partitions or self.objects or self.forgotten or self.mail or self.read_mail)
+        return any([self.partitions, self.objects, self.forgotten, self.inbox, self.read_inbox, self.bound])
+
+    def command_message(self, site: str, partition: int, commands: list[Command]) -> Commands:
+        """`partition` names the topic for the acks."""
+        envelope = self.envelopes[site]
+        return Commands(FORMAT, partition, commands, self.catalog, envelope.store, envelope.mark)
+
+    def greeting_message(self, greeting: Greeting, partition: int) -> Commands:
+        return Commands(FORMAT, partition, [], self.catalog, greeting=greeting)

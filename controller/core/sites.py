@@ -1,82 +1,81 @@
-"""Commands that are sent and not yet acknowledged, and what is known of each site."""
+"""Each site as the reconciler sees it: whether it can be reached, and its unacknowledged commands."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from math import inf
 
 from controller.config.model import RunSection
-from controller.wire import Ack, Command, Status
+from controller.wire import Ack, Command
 
 MAX_RESEND_FACTOR = 4
 
 
+@dataclass(slots=True)
 class PendingCommand:
-    __slots__ = ("command", "partition", "resend_at", "resends")
-
-    def __init__(self, command: Command, partition: int, resend_at: float) -> None:
-        self.command, self.partition, self.resend_at, self.resends = command, partition, resend_at, 0
+    command: Command
+    partition: int
+    resend_at: float
+    resends: int = 0
 
 
 class Site:
-    """Holds at most one command for each object."""
+    """Holds at most one pending command for each object."""
 
     def __init__(self, run: RunSection) -> None:
         self._run = run
-        self.flights: dict[str, PendingCommand] = {}
-        self.online = True  # until the broker says otherwise
-        self._started = ""
-        self._bytes = 0
+        self.pending: dict[str, PendingCommand] = {}  # by object
+        self.online = True  # `Bindings` keeps this
+        self._transfer_bytes = 0
         self._full = False  # a transfer did not fit, and smaller ones must not overtake it for ever
-        self._resend_at = inf  # no flight is due before this
+        self._resend_at = inf  # no command is due before this
 
     @property
     def room(self) -> int:
         """How many waiting objects are worth another look."""
-        return self._run.max_site_commands - len(self.flights) if self.online and not self._full else 0
+        return self._run.max_site_commands - len(self.pending) if self.online and not self._full else 0
 
     def admits(self, transfer_bytes: int) -> bool:
-        if not self.online or len(self.flights) >= self._run.max_site_commands:
+        if not self.online or len(self.pending) >= self._run.max_site_commands:
             return False
-        if transfer_bytes and self._bytes and self._bytes + transfer_bytes > self._run.max_site_bytes:
+        if not transfer_bytes:
+            return True
+        if self._transfer_bytes and self._transfer_bytes + transfer_bytes > self._run.max_site_bytes:
             self._full = True
-        return not (transfer_bytes and self._full)
+        return not self._full
 
     def add_pending(self, command: Command, partition: int, sent_at: float) -> None:
-        flight = self.flights[command.object] = PendingCommand(
-            command, partition, sent_at + self._run.resend_seconds
-        )
-        self._resend_at = min(self._resend_at, flight.resend_at)
+        resend_at = sent_at + self._run.resend_seconds
+        self.pending[command.object] = PendingCommand(command, partition, resend_at)
+        self._resend_at = min(self._resend_at, resend_at)
         if command.command == "transfer":
-            self._bytes += command.size
+            self._transfer_bytes += command.size
 
     def awaits(self, ack: Ack) -> bool:
         """An ack counts only for the site's latest command, and only once."""
-        flight = self.flights.get(ack.object)
-        return flight is not None and (flight.command.seq, flight.command.version) == (ack.seq, ack.version)
+        pending = self.pending.get(ack.object)
+        return (
+            pending is not None and pending.command.seq == ack.seq and pending.command.version == ack.version
+        )
 
-    def pop_pending(self, name: str) -> PendingCommand:
-        flight = self.flights.pop(name)
-        if flight.command.command == "transfer":
-            self._bytes -= flight.command.size
+    def pop_pending(self, name: str) -> Command:
+        command = self.pending.pop(name).command
+        if command.command == "transfer":
+            self._transfer_bytes -= command.size
             self._full = False
-        return flight
+        return command
 
-    def hear(self, status: Status) -> None:
-        self.online = status.online
-        if status.online and status.started != self._started:
-            self._started = status.started
-            self.resend_soon(self.flights.values())
-
-    def resend_soon(self, flights: Iterable[PendingCommand]) -> None:
-        for flight in flights:
-            flight.resend_at = self._resend_at = -inf
-            flight.resends = 0
+    def resend_soon(self) -> None:
+        """The agent may have missed any of them."""
+        for pending in self.pending.values():
+            pending.resend_at = self._resend_at = -inf
+            pending.resends = 0
 
     def overdue(self, wall: float) -> Iterator[PendingCommand]:
         """The caller sends each again and calls `resent`, or leaves it for later."""
         if self._resend_at <= wall:
-            yield from [flight for flight in self.flights.values() if flight.resend_at <= wall]
-            self._resend_at = min((flight.resend_at for flight in self.flights.values()), default=inf)
+            yield from [pending for pending in self.pending.values() if pending.resend_at <= wall]
+            self._resend_at = min((pending.resend_at for pending in self.pending.values()), default=inf)
 
-    def resent(self, flight: PendingCommand, wall: float) -> None:
-        flight.resends += 1
-        flight.resend_at = wall + self._run.resend_seconds * min(flight.resends + 1, MAX_RESEND_FACTOR)
+    def resent(self, pending: PendingCommand, wall: float) -> None:
+        pending.resends += 1
+        pending.resend_at = wall + self._run.resend_seconds * min(pending.resends + 1, MAX_RESEND_FACTOR)

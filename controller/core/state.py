@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct, field, json, msgpack
 
-from controller.wire import Command
+from controller.wire import Command, Usage
 from policies.copies import Copies
 from policies.events import Event
 from policies.ledger import Ledger
@@ -16,6 +16,8 @@ State = Literal["claimed", "held", "doubted", "leaving", "missing", "absent"]
 
 
 class Version(Struct, array_like=True, gc=False):
+    """One object's bytes from one write, import or first read."""
+
     id: str
     site: str  # where its bytes first were
     size: int
@@ -24,10 +26,11 @@ class Version(Struct, array_like=True, gc=False):
     tag: str | None = None
     checksum: str | None = None  # known once a site has confirmed it
     lost: bool = False  # to a later write or delete, before it was ever current
+    logged: bool = False  # its event came from a store's log
 
 
 class Holding(Struct, array_like=True, gc=False):
-    """What is known of one site's bytes for one object. `holdings.py` describes the states."""
+    """What is known of one site's bytes for one object. `copy_states.py` describes the states."""
 
     state: State
     reason: str
@@ -41,6 +44,32 @@ class Holding(Struct, array_like=True, gc=False):
     displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
 
 
+class Forward(Struct, array_like=True, tag=1):
+    """An event for the partition that owns its object, with the place where it first arrived."""
+
+    event: Event
+    partition: int
+    offset: int
+    at: float | None = None  # when to apply it, if its own time is too far ahead
+    proven: bool = False  # a logged change that its site has shown to be a user's
+
+
+class Touch(Struct, array_like=True, gc=False):
+    """A span of wall time in which an agent may itself have changed the object in its store."""
+
+    removes: bool  # as opposed to only writing
+    writes: bool
+    start: float
+    end: float = inf  # until the command is answered
+
+
+class Unproven(Struct, array_like=True, gc=False):
+    """Logged changes at one site that may be echoes. A command after `seq` will show whether they are."""
+
+    seq: int
+    changes: list[Forward]
+
+
 class ObjectRecord(Struct, array_like=True, gc=False):
     """One object. `copies` is what the policy desires and `holdings` what the sites have."""
 
@@ -52,8 +81,11 @@ class ObjectRecord(Struct, array_like=True, gc=False):
     spent: float = 0.0
     seq: int = 0
     timers: dict[str, float] = {}  # mirrors this object's rows in the timers table
-    stranded: bool = False  # no confirmed copy, and a site has failed to give one
+    unconfirmed: bool = False  # no confirmed copy, and a site has failed to give one
     why: dict[str, str] = {}  # by site, the policy's latest decision there in terms of money
+    touches: dict[str, list[Touch]] = {}  # by site, oldest first
+    unproven: dict[str, Unproven] = {}  # by site
+    trashed: float | None = None  # when the newest version that some site has put in its trash was written
 
 
 class Change(Struct):
@@ -61,6 +93,18 @@ class Change(Struct):
 
     terms: str
     after: str = ""
+
+
+class SiteUsage(Struct, gc=False):
+    """What a site's agents have reported using, and what that cost at the prices of the time."""
+
+    gets: int = 0
+    puts: int = 0
+    lists: int = 0
+    deletes: int = 0
+    bytes_read: int = 0
+    request_cost: float = 0.0
+    latest: Usage = field(default_factory=Usage)  # the report that these totals include
 
 
 class PartitionRecord(Struct, gc=False):
@@ -78,8 +122,8 @@ class PartitionRecord(Struct, gc=False):
     confirmed: Ledger = field(default_factory=Ledger)  # what sites really held and moved, in wall time
     events: int = 0
     objects: int = 0
-    stranded: int = 0
-    counts: dict[str, int] = {}  # by a kind and its labels, separated by spaces
+    stranded: int = 0  # the objects that are `unconfirmed`
+    counts: dict[str, int] = {}  # read and written through `Counts`
     holdings: dict[str, int] = {}  # by site
     unacknowledged: dict[str, int] = {}  # by site
     flood: int = 0
@@ -87,10 +131,21 @@ class PartitionRecord(Struct, gc=False):
     change: Change | None = None
     revision: int = 0  # of the controls that every object has seen, or is seeing
     rescan_after: str | None = None
+    marks: dict[str, int] = {}  # by site, the highest that a message has carried; see `bindings.py`
+    touches_known_since: float | None = None  # earlier commands were another catalog's, or left no `Touch`
+    usage: dict[str, SiteUsage] = {}  # by site; only partition 0 keeps it
+
+
+class Recovery(Struct):
+    """How `dynrep recover` began this catalog."""
+
+    at: float
+    offsets: dict[int, int]  # the topic's ends, before which every change is in the recovered objects
+    earlier_cost: float = 0.0  # what the catalog that it replaced had counted
 
 
 class Controls(Struct):
-    """What operators have ordered."""
+    """What holds for all partitions: the operators' orders, and each site's store."""
 
     paused: Literal["drops", "all"] | None = None
     reason: str = ""
@@ -98,14 +153,9 @@ class Controls(Struct):
     drained: list[str] = []
     lost: list[str] = []  # drained sites whose copies are written off
     revision: int = 0  # rises when every object must be reconciled again
-
-
-class Forward(Struct, array_like=True, tag=1):
-    """An event for the partition that owns its object."""
-
-    event: Event
-    partition: int
-    offset: int
+    stores: dict[str, str] = {}  # the id of each site's store
+    stores_serial: int = 0  # rises whenever `stores` changes
+    recovery: Recovery | None = None
 
 
 class Doubt(Struct, array_like=True, tag=2):
@@ -114,14 +164,24 @@ class Doubt(Struct, array_like=True, tag=2):
     object: str
     site: str
     found: tuple[str, str] | None = None  # the version and checksum that the site's agent has on record
+    old: Version | None = None  # or else the older version that it has on record
 
 
-Mail = Forward | Doubt
+class Recovered(Struct, array_like=True, tag=3):
+    """An object as `dynrep recover` found it. `event` is its latest change."""
+
+    event: Event
+    seq: int
+    version: Version | None
+    holdings: dict[str, Holding]
+
+
+InboxMessage = Forward | Doubt | Recovered
 
 encode = msgpack.Encoder().encode
 decode_record = msgpack.Decoder(ObjectRecord).decode
 decode_progress = msgpack.Decoder(PartitionRecord).decode
-decode_mail = msgpack.Decoder(Mail).decode
+decode_inbox_message = msgpack.Decoder(InboxMessage).decode
 
 
 def terms_to_json(terms: Terms) -> str:

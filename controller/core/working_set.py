@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from itertools import islice
 from math import inf
+from typing import NamedTuple
 
 from controller.core.ports import Changes, Reader
 from controller.core.state import ObjectRecord, decode_record, encode
@@ -11,29 +12,38 @@ _FIRST_LOOK = 64
 
 
 class CachedObject:
-    """A cached object."""
+    """An object's record, with its name and the partition that owns it."""
 
     __slots__ = ("name", "partition", "record")
 
     def __init__(self, name: str, partition: int, record: ObjectRecord) -> None:
-        self.name, self.partition, self.record = name, partition, record
+        self.name = name
+        self.partition = partition
+        self.record = record
+
+
+class Due(NamedTuple):
+    objects: list[CachedObject]
+    complete: bool  # no more are due
 
 
 class WorkingSet:
     """Caches only objects of the partitions that we own, so nobody else changes them."""
 
     def __init__(self, reader: Reader, partitions: Collection[int], capacity: int) -> None:
-        self._reader, self._partitions, self._capacity = reader, partitions, capacity
-        self.slots: dict[str, CachedObject] = {}
+        self._reader = reader
+        self._partitions = partitions
+        self._capacity = capacity
+        self.cached: dict[str, CachedObject] = {}
         self._earliest: dict[tuple[int, str], float] = {}  # no stored timer of a queue comes before this
 
     def load(self, names: Iterable[str]) -> dict[str, int]:
         """Cache those that are ours. Returns the owners of those that are another controller's."""
         foreign = {}
-        if absent := [name for name in names if name not in self.slots]:
+        if absent := [name for name in names if name not in self.cached]:
             for name, partition, stored in self._reader.objects(absent):
                 if partition in self._partitions:
-                    self.slots[name] = CachedObject(
+                    self.cached[name] = CachedObject(
                         name, partition, decode_record(stored) if stored else ObjectRecord()
                     )
                 else:
@@ -42,16 +52,14 @@ class WorkingSet:
 
     def fetch(self, names: Collection[str]) -> list[CachedObject]:
         self.load(names)
-        return [self.slots[name] for name in names if name in self.slots]
+        return [self.cached[name] for name in names if name in self.cached]
 
-    def due(
-        self, partition: int, queue: str, before: float, limit: int, since: float = -inf
-    ) -> tuple[list[CachedObject], bool]:
-        """Up to `limit` objects with a stored timer in [since, before), and whether that is all of them."""
+    def due(self, partition: int, queue: str, before: float, limit: int, since: float = -inf) -> Due:
+        """Up to `limit` objects with a stored timer in [since, before)."""
         key = (partition, queue)
         earliest = self._earliest.get(key, -inf)
         if earliest >= before:
-            return [], True
+            return Due([], True)
         # Most looks find a few, so ask for more only when all that came back are due.
         asked = min(_FIRST_LOOK, limit + 1)
         while True:
@@ -63,13 +71,15 @@ class WorkingSet:
         following = rows[len(names)][1] if len(rows) > len(names) else inf
         # The caller saves each of these, and saving notes again any timer that stays.
         self._earliest[key] = following
-        return self.fetch(names), following >= before
+        return Due(self.fetch(names), following >= before)
 
     def waiting(self, partition: int, queue: str) -> bool:
         return bool(self._reader.timers(partition, queue, -inf, 1))
 
-    def save(self, slot: CachedObject, timers: dict[str, float], changes: Changes) -> None:
-        record, name, partition = slot.record, slot.name, slot.partition
+    def save(self, cached: CachedObject, timers: dict[str, float], changes: Changes) -> None:
+        record = cached.record
+        name = cached.name
+        partition = cached.partition
         stored = record.timers
         for queue, at in timers.items():
             if at < self._earliest.get((partition, queue), -inf):
@@ -80,13 +90,13 @@ class WorkingSet:
             record.timers = timers
         changes.objects.append((name, partition, encode(record)))
 
-    def forget(self, slot: CachedObject, changes: Changes) -> None:
-        changes.cleared_timers += [(slot.name, queue) for queue in slot.record.timers]
-        changes.forgotten.append((slot.name,))
-        del self.slots[slot.name]
+    def forget(self, cached: CachedObject, changes: Changes) -> None:
+        changes.cleared_timers += [(cached.name, queue) for queue in cached.record.timers]
+        changes.forgotten.append((cached.name,))
+        del self.cached[cached.name]
 
     def trim(self) -> None:
         """Call between steps, when all is committed. The longest cached go first."""
-        if len(self.slots) > self._capacity:
-            for name in list(islice(self.slots, len(self.slots) - self._capacity * 9 // 10)):
-                del self.slots[name]
+        if len(self.cached) > self._capacity:
+            for name in list(islice(self.cached, len(self.cached) - self._capacity * 9 // 10)):
+                del self.cached[name]

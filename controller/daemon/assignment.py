@@ -10,11 +10,13 @@ from math import inf
 
 from controller.catalog.catalog import Catalog
 from controller.catalog.database import UnavailableError
+from controller.catalog.reports import Reports, SiteReport
+from controller.core.bindings import Bindings, Standing
 from controller.core.core import Core
 from controller.core.ports import Changes, Settings
-from controller.daemon.fetcher import Fetched
+from controller.daemon.fetcher import Fetched, Probe
 from controller.errors import DynrepError
-from controller.wire import Ack, Status
+from controller.mqtt.site_link import Heard
 
 log = logging.getLogger(__name__)
 
@@ -23,12 +25,13 @@ PRUNE_SECONDS = 60.0
 
 
 class Assignment:
-    """Runs on the worker's thread."""
+    """Joins a core to the catalog, for the assigned partitions. Runs on the worker's thread."""
 
     def __init__(
         self, catalog: Catalog, settings: Settings, partitions: list[int], all_partitions: Collection[int]
     ) -> None:
-        self._catalog, self._settings = catalog, settings
+        self._catalog = catalog
+        self._settings = settings
         catalog.register(all_partitions)
         self._epochs, rows = catalog.claim(partitions, f"{socket.gethostname()}:{os.getpid()}")
         with self._as_owner():
@@ -51,7 +54,12 @@ class Assignment:
     def offsets(self) -> dict[int, int]:
         return {number: partition.offset for number, partition in self._core.partitions.items()}
 
+    @property
+    def bindings(self) -> Bindings:
+        return self._core.bindings
+
     def check_offsets(self, stored: Mapping[int, range], skip_lost: bool) -> None:
+        """Raises `DynrepError` if Kafka no longer holds the offset at which a partition is to go on."""
         for number, held in stored.items():
             offset = self._core.partitions[number].progress.offset
             if offset is not None and held.start <= offset <= held.stop:
@@ -68,22 +76,20 @@ class Assignment:
                 log.warning("skipping lost events", extra={"cause": what})
             self._core.start_at(number, held.start)
 
-    def step(
-        self,
-        fetched: list[Fetched],
-        probe: tuple[float, dict[int, int]] | None,
-        statuses: Mapping[str, Status],
-        acks: list[tuple[str, Ack]],
-    ) -> Changes:
+    def step(self, fetched: list[Fetched], probe: Probe | None, heard: Heard) -> Changes:
         """Commits too, unless there are dead letters: those go first."""
-        core, wall = self._core, time.time()
+        core = self._core
+        wall = time.time()
         for number, records, position in fetched:
             core.feed(number, records, position, wall)
         if probe is not None:
-            for number, end in probe[1].items():
-                core.probe(number, end, probe[0])
-        for site, status in statuses.items():
+            for number, end in probe.ends.items():
+                core.probe(number, end, probe.asked_at)
+        if heard.connected is not None:
+            core.bindings.hear_broker(heard.connected)
+        for site, status in heard.statuses:
             core.hear(site, status)
+        acks = [ack for site, message in heard.acks for ack in core.own_acks(site, message, wall)]
         with self._as_owner():
             changes = core.step(time.time(), acks)
         if not changes.dead_letters:
@@ -97,23 +103,40 @@ class Assignment:
     def is_time_to_report(self) -> bool:
         return time.monotonic() - self._reported_at >= REPORT_SECONDS
 
-    def report(self, heard_at: Mapping[str, float], journal_days: float) -> None:
+    def report(self, journal_days: float) -> None:
         """Leave in the catalog what `status` and every controller's metrics show of this one."""
-        core, wall, self._reported_at = self._core, time.time(), time.monotonic()
-        values: dict[str, float] = {f"lag {number}": feed.lag for number, feed in core.feeds.items()}
-        for name, site in core.dispatcher.reconciler.sites.items():
-            oldest = dict.fromkeys(core.partitions, inf)
-            for flight in site.flights.values():
-                oldest[flight.partition] = min(oldest[flight.partition], flight.command.seq / 1e6)
-            values |= {f"oldest {number} {name}": at for number, at in oldest.items()}
-            if name in heard_at:
-                values[f"heard {name}"] = heard_at[name]
-            values[f"online {name}"] = site.online
+        self._reported_at = time.monotonic()
+        values = self._reports().values
         self._catalog.report(
             {key: value for key, value in values.items() if self._reported.get(key) != value}
         )
         self._reported = values
         if self._reported_at - self._pruned_at >= PRUNE_SECONDS:
             self._pruned_at = self._reported_at
-            for number in core.partitions:
-                self._catalog.prune_journal(number, wall - journal_days * 86400)
+            for number in self._core.partitions:
+                self._catalog.prune_journal(number, time.time() - journal_days * 86400)
+
+    def _reports(self) -> Reports:
+        core = self._core
+        reports = Reports()
+        for number, feed in core.feeds.items():
+            reports.set_lag(number, feed.lag)
+        for name, site in core.dispatcher.sites.items():
+            oldest = dict.fromkeys(core.partitions, inf)
+            for pending in site.pending.values():
+                # A command's number is the time of its issue, in microseconds.
+                oldest[pending.partition] = min(oldest[pending.partition], pending.command.seq / 1e6)
+            for number, issued_at in oldest.items():
+                reports.set_oldest_command(number, name, issued_at)
+            reports.set_site(name, _site_report(site.online, core.bindings.standings[name]))
+        return reports
+
+
+def _site_report(online: bool, standing: Standing) -> SiteReport:
+    report = SiteReport(online, standing.heard_at, standing.trouble)
+    if (status := standing.status) is not None:
+        report.full = status.full
+        report.skew_seconds = round(status.skew_seconds or 0.0, 1)
+        report.trash_objects = status.trash_objects
+        report.trash_bytes = status.trash_bytes
+    return report

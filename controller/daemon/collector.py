@@ -9,14 +9,16 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args
 
+from msgspec.structs import asdict
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from controller.catalog.catalog import Catalog
 from controller.catalog.connect import NoCatalogError, open_existing
 from controller.catalog.database import UnavailableError
-from controller.catalog.summary import Bill, Summary, summarise
+from controller.catalog.summary import SiteBill, Summary, summarise
 from controller.config import Config
+from controller.core.bindings import Trouble
 from controller.wire import Outcome
 from policies.events import Action
 
@@ -45,6 +47,7 @@ class CatalogCollector(Collector):
             yield from _costs(summary, self._config.source.format != "dynrep")
             yield from _commands(summary)
             yield from _state(summary)
+            yield from _stores(summary)
 
     def _read(self) -> Summary | None:
         with self._lock:
@@ -67,20 +70,22 @@ def _metric(name: str, text: str, values: float | Mapping[Any, float], *labels: 
 
 
 def _events(summary: Summary) -> Iterator[Metric]:
-    counts, sites = summary.counts, summary.sites.items()
-    rejected = dict.fromkeys(REJECTIONS, 0) | summary.counted("rejected")
-    ignored = {verdict: counts[f"verdict {verdict}"] for verdict in IGNORED} | {
-        "no_demand": counts["ignored"]
-    }
+    counts = summary.counts
+    sites = summary.sites.items()
+    rejected = dict.fromkeys(REJECTIONS, 0) | counts.rejections()
+    ignored = {verdict: counts.verdicts().get(verdict, 0) for verdict in IGNORED}
+    ignored["no_demand"] = counts.of("ignored")
+    ignored["echo"] = counts.of("echo")
+    yield _metric("early_events_total", "Events that were ahead of the wall clock.", counts.of("ahead"))
     yield _metric("events_total", "Valid events that were applied.", summary.events)
-    yield _metric("late_events_total", "Events older than their partition's clock.", counts["late"])
+    yield _metric("late_events_total", "Events older than their partition's clock.", counts.of("late"))
     yield _metric("rejected_events_total", "Events sent to the dead-letter topic.", rejected, "reason")
     yield _metric("ignored_events_total", "Messages and events that changed nothing.", ignored, "reason")
     yield _metric(
-        "forwarded_events_total", "Events that arrived off their object's partition.", counts["forwarded"]
+        "forwarded_events_total", "Events that arrived off their object's partition.", counts.of("forwarded")
     )
     yield _metric(
-        "size_mismatches_total", "Reads that gave another size than their version's.", counts["other_size"]
+        "size_mismatches_total", "Reads that gave another size than their version's.", counts.of("other_size")
     )
     yield _metric("hits_total", "Reads at a site with a desired copy.", {n: s.hits for n, s in sites}, "site")
     yield _metric("misses_total", "Reads at a site with none.", {n: s.misses for n, s in sites}, "site")
@@ -94,13 +99,13 @@ def _costs(summary: Summary, from_logs: bool) -> Iterator[Metric]:
         ["second_transfer"] if from_logs or any(bill.second_transfer for bill in desired.values()) else []
     )
 
-    def costs(bills: dict[str, Bill], kinds: list[str]) -> dict[tuple[str, str], float]:
+    def costs(bills: dict[str, SiteBill], kinds: list[str]) -> dict[tuple[str, str], float]:
         return {(kind, site): getattr(bill, kind) for kind in kinds for site, bill in bills.items()}
 
     text = "The ledger: what the policy's decisions cost."
     yield _metric("cost_total", text, costs(desired, kinds + second), "kind", "site")
-    text = "What the copies and transfers that sites confirmed cost."
-    yield _metric("confirmed_cost_total", text, costs(confirmed, kinds), "kind", "site")
+    text = "What the copies, transfers and store requests that sites confirmed cost."
+    yield _metric("confirmed_cost_total", text, costs(confirmed, [*kinds, "requests"]), "kind", "site")
     for prefix, bills, whose in (
         ("", desired, "the policy desires"),
         ("confirmed_", confirmed, "sites confirmed"),
@@ -116,9 +121,10 @@ def _costs(summary: Summary, from_logs: bool) -> Iterator[Metric]:
 
 
 def _commands(summary: Summary) -> Iterator[Metric]:
-    sites, now = summary.sites.items(), time.time()
+    sites = summary.sites.items()
+    now = time.time()
     decisions = {tuple(key.split(" ", 1)): count for key, count in summary.decisions.items()}
-    sent = dict.fromkeys(get_args(Action), 0) | summary.counted("command")
+    sent = dict.fromkeys(get_args(Action), 0) | summary.counts.commands()
     sent["create"] += sent["transfer"]
     acks = {
         (name, outcome): site.acks.get(outcome, 0) for name, site in sites for outcome in get_args(Outcome)
@@ -130,7 +136,7 @@ def _commands(summary: Summary) -> Iterator[Metric]:
     )
     yield _metric("commands_total", "Commands issued. A transfer carries a create.", sent, "command")
     yield _metric(
-        "resent_commands_total", "Commands sent again for want of an ack.", summary.counts["resent"]
+        "resent_commands_total", "Commands sent again for want of an ack.", summary.counts.of("resent")
     )
     yield _metric("acks_total", "Answers from sites.", acks, "site", "outcome")
     yield _metric("unacknowledged_commands", "Commands that await an answer.", waiting, "site")
@@ -138,7 +144,8 @@ def _commands(summary: Summary) -> Iterator[Metric]:
 
 
 def _state(summary: Summary) -> Iterator[Metric]:
-    sites, controls = summary.sites.items(), summary.controls
+    sites = summary.sites.items()
+    controls = summary.controls
     lag = {p.partition: p.lag for p in summary.partitions}
     caught_up = {p.partition: p.caught_up_at for p in summary.partitions}
     heard = {name: site.heard_at or 0 for name, site in sites}
@@ -155,3 +162,20 @@ def _state(summary: Summary) -> Iterator[Metric]:
     yield _metric("site_drained", "Whether an operator has drained the site.", drained, "site")
     yield _metric("paused", "Whether an operator has paused these commands.", paused, "commands")
     yield _metric("dry_run", "Whether the catalog is a dry run's.", summary.dry_run)
+
+
+def _stores(summary: Summary) -> Iterator[Metric]:
+    sites = summary.sites.items()
+    kinds = [trouble.name.lower() for trouble in Trouble if trouble]
+    troubles = {(name, kind): site.trouble == kind for name, site in sites for kind in kinds}
+    requests = {(name, kind): n for name, site in sites for kind, n in asdict(site.store_requests).items()}
+    bytes_read = {name: site.store_bytes_read for name, site in sites}
+    trash_objects = {name: site.trash.objects for name, site in sites}
+    trash_bytes = {name: site.trash.size_bytes for name, site in sites}
+    trash_cost = {name: site.trash.cost_per_month for name, site in sites}
+    yield _metric("site_trouble", "Why a site that answers is not commanded.", troubles, "site", "trouble")
+    yield _metric("store_requests_total", "The agents' own store requests.", requests, "site", "request")
+    yield _metric("store_read_bytes_total", "Bytes that agents read from their stores.", bytes_read, "site")
+    yield _metric("trash_objects", "Deleted objects that are kept aside.", trash_objects, "site")
+    yield _metric("trash_bytes", "Their bytes.", trash_bytes, "site")
+    yield _metric("trash_cost_per_month", "What keeping them costs in a month.", trash_cost, "site")

@@ -8,12 +8,13 @@ from functools import partial
 from controller.catalog.catalog import FencedError, Stamp
 from controller.catalog.database import UnavailableError
 from controller.config import Config
+from controller.core.bindings import Bindings, Trouble
 from controller.core.ports import Settings
 from controller.daemon.assignment import Assignment
 from controller.daemon.fetcher import Fetcher, OffsetsMovedError
 from controller.daemon.health import Health
 from controller.daemon.worker import Worker
-from controller.errors import UsageError
+from controller.errors import DynrepError, UsageError
 from controller.kafka.connection import KAFKA_ERRORS
 from controller.kafka.dead_letters import DeadLetters
 from controller.kafka.membership import Membership, join_group
@@ -30,6 +31,8 @@ GROWTH_SECONDS = 5.0
 
 
 class ControlLoop:
+    """Joins the consumer group, and steps a core for each assignment that it gets."""
+
     def __init__(
         self,
         config: Config,
@@ -39,14 +42,21 @@ class ControlLoop:
         health: Health,
         skip_lost: bool,
     ) -> None:
-        self._config, self._settings, self._worker = config, settings, worker
-        self._link, self._health, self._skip_lost = link, health, skip_lost
-        self._kafka_backoff, self._catalog_backoff = Backoff("kafka"), Backoff("catalog")
+        self._config = config
+        self._settings = settings
+        self._worker = worker
+        self._link = link
+        self._health = health
+        self._skip_lost = skip_lost
+        self._kafka_backoff = Backoff("kafka")
+        self._catalog_backoff = Backoff("catalog")
+        self._troubles: dict[str, Trouble] = {}  # as last logged
         self._has_served = False
 
     async def run(self, promote: bool) -> None:
         """Returns only when `stop_at_end` is satisfied."""
-        stamp, kafka = await self._prepare(promote), self._config.kafka
+        stamp = await self._prepare(promote)
+        kafka = self._config.kafka
         group = kafka.group + ("-dry-run" if self._settings.dry_run else "")
         while True:
             self._health.beat()
@@ -60,7 +70,8 @@ class ControlLoop:
                 await self._kafka_backoff.failed(error)
 
     async def _prepare(self, promote: bool) -> Stamp:
-        topic, dry_run = self._config.kafka.topic, self._settings.dry_run
+        topic = self._config.kafka.topic
+        dry_run = self._settings.dry_run
         while True:
             self._health.beat()
             try:
@@ -96,7 +107,8 @@ class ControlLoop:
                         await membership.consumer.getmany(timeout_ms=500)
 
     async def _serve(self, membership: Membership, partitions: list[int]) -> None:
-        kafka, consumer = self._config.kafka, membership.consumer
+        kafka = self._config.kafka
+        consumer = membership.consumer
         everything = await list_partitions(consumer, kafka.topic)
         if not everything:
             log.warning("waiting for the topic to be made", extra={"topic": kafka.topic})
@@ -109,7 +121,7 @@ class ControlLoop:
                 f"kafka.group: another consumer is in the group {kafka.group}, but this catalog is a "
                 "SQLite file. Stop it, or give both one PostgreSQL catalog"
             )
-        fetcher = Fetcher(consumer, kafka.topic, partitions, self._link.news, self._health)
+        fetcher = Fetcher(consumer, kafka.topic, partitions, self._link.news, self._health, self._skip_lost)
         assignment = await self._worker.call(
             lambda catalog: Assignment(catalog, self._settings, partitions, everything)
         )
@@ -123,11 +135,11 @@ class ControlLoop:
             await first_done(steps, fetcher.fetch(), fetcher.probe(), fetcher.show_offsets())
 
     async def _step(self, assignment: Assignment, fetcher: Fetcher, dead_letters: DeadLetters) -> None:
-        link, call = self._link, self._worker.within
+        link = self._link
+        call = self._worker.within
         while True:
             link.news.clear()
-            statuses = {} if self._settings.dry_run else link.statuses()
-            changes = await call(partial(assignment.step, *fetcher.take(), statuses, link.take_acks()))
+            changes = await call(partial(assignment.step, *fetcher.take(), link.take()))
             if changes.dead_letters:
                 await dead_letters.send(changes.dead_letters)
                 await call(partial(assignment.commit, changes))
@@ -135,7 +147,7 @@ class ControlLoop:
                 log.warning(
                     "rejected events", extra={"count": len(changes.dead_letters), "latest": latest.detail}
                 )
-            link.send(changes.commands)
+            link.send(changes)
             fetcher.applied(assignment.offsets)
 
             self._health.beat()
@@ -143,7 +155,8 @@ class ControlLoop:
             self._kafka_backoff.succeeded()
             self._catalog_backoff.succeeded()
             if changes.finished or assignment.is_time_to_report():
-                await call(partial(assignment.report, dict(link.heard_at), self._config.catalog.journal_days))
+                await call(partial(assignment.report, self._config.catalog.journal_days))
+                self._tell_of_troubles(assignment.bindings)
             if changes.finished:
                 return
             await asyncio.sleep(GAP_SECONDS)
@@ -151,3 +164,18 @@ class ControlLoop:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(TICK_SECONDS):
                         await link.news.wait()
+
+    def _tell_of_troubles(self, bindings: Bindings) -> None:
+        """Each site's trouble is logged. If the catalog needs a recovery, we are not ready either."""
+        troubles = bindings.troubles
+        for site, trouble in troubles.items():
+            if self._troubles.get(site) != trouble:
+                log.error("a site is not commanded", extra={"site": site, "cause": trouble.sentence(site)})
+        self._troubles = troubles
+        if not bindings.needs_recovery:
+            self._health.problems.pop("sites", None)
+            return
+        causes = "\n".join(trouble.sentence(site) for site, trouble in troubles.items())
+        self._health.problems["sites"] = causes
+        if self._settings.stop_at_end:  # it would wait for the sites for ever
+            raise DynrepError(causes)

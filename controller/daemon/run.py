@@ -34,6 +34,7 @@ def settings_of(config: Config, **flags: Any) -> Settings:
         window_seconds=config.audit.window_seconds,
         cache_objects=config.catalog.cache_objects,
         shared=config.catalog.shared,
+        trash_seconds=config.trash_seconds,
         **flags,
     )
 

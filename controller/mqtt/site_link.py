@@ -1,24 +1,25 @@
-"""A controller's connection to the sites."""
+"""A controller's connection to the sites. It only carries messages: the core judges who sent them."""
 
 import asyncio
 import logging
-import time
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import aiomqtt
 import msgspec
 
 from controller import wire
 from controller.config.model import MqttSection
+from controller.core.ports import Changes
 from controller.mqtt.connection import new_client
 from controller.process.lifetime import Backoff, first_done
-from controller.wire import SILENCE_SECONDS, Ack, Acks, Command, Commands, Status
+from controller.wire import Acks, Command, Commands, Status
 
 log = logging.getLogger(__name__)
 
 # Past these the oldest are lost, which only delays them: a command is sent until it is acknowledged.
-MAX_ACKS = 100_000
+MAX_INCOMING = 10_000
 MAX_OUTGOING = 10_000
 
 _encode = msgspec.json.Encoder().encode
@@ -26,61 +27,69 @@ _decode_acks = msgspec.json.Decoder(Acks).decode
 _decode_status = msgspec.json.Decoder(Status).decode
 
 
+class Heard(NamedTuple):
+    """What has come since the last look, each message with its site."""
+
+    statuses: list[tuple[str, Status]]
+    acks: list[tuple[str, Acks]]
+    connected: bool | None  # None if the connection is as it was
+
+
 class SiteLink:
     def __init__(
         self, mqtt: MqttSection, sites: Collection[str], on_connected: Callable[[bool], None]
     ) -> None:
-        self._mqtt, self._sites, self._on_connected = mqtt, sites, on_connected
+        self._mqtt = mqtt
+        self._sites = sites
+        self._on_connected = on_connected
         self.news = asyncio.Event()
         self._route = 0
         self._routes: Collection[str] = ()
-        self.heard_at: dict[str, float] = {}
-        self._acks: deque[tuple[str, Ack]] = deque(maxlen=MAX_ACKS)
-        self._statuses: dict[str, Status] = {}
+        self._acks: deque[tuple[str, Acks]] = deque(maxlen=MAX_INCOMING)
+        self._statuses: deque[tuple[str, Status]] = deque(maxlen=MAX_INCOMING)
         self._outgoing: deque[tuple[str, bytes]] = deque(maxlen=MAX_OUTGOING)
         self._queued = asyncio.Event()
-        self._connected_at: float | None = None
+        self._connected = False
+        self._connection_is_news = True
 
     def serve(self, partitions: Collection[int]) -> None:
         """Take the acks for these from now on. What a former owner was waiting for is sent again."""
         self._route = min(partitions, default=0)
         self._routes = {str(number) for number in [*partitions, wire.UNASKED]}
+        self._connection_is_news = True
+        self._statuses.clear()  # they may be old, and the new core asks for fresh ones
 
-    def take_acks(self) -> list[tuple[str, Ack]]:
-        acks = list(self._acks)
+    def take(self) -> Heard:
+        heard = Heard(
+            list(self._statuses), list(self._acks), self._connected if self._connection_is_news else None
+        )
+        self._statuses.clear()
         self._acks.clear()
-        return acks
+        self._connection_is_news = False
+        return heard
 
-    def statuses(self) -> dict[str, Status]:
-        """A site never heard from counts as online. `started` changes when either end reconnects."""
-        now, since, statuses = time.time(), self._connected_at, {}
-        for site in self._sites:
-            status = self._statuses.get(site)
-            online = since is not None and (
-                status is None
-                or (status.online and now - max(since, self.heard_at.get(site, 0)) < SILENCE_SECONDS)
-            )
-            statuses[site] = Status(wire.FORMAT, online, f"{since} {status and status.started}")
-        return statuses
-
-    def send(self, commands: Mapping[tuple[str, int], list[Command]]) -> None:
+    def send(self, changes: Changes) -> None:
+        for site, greeting in changes.greetings:
+            self._queue(site, changes.greeting_message(greeting, self._route))
         # Any partition of ours brings the acks back, so one message can serve them all.
         by_site: dict[str, list[Command]] = {}
-        for (site, _), some in commands.items():
-            by_site.setdefault(site, []).extend(some)
-        for site, some in by_site.items():
-            topic = wire.commands_topic(self._mqtt.prefix, site)
-            for start in range(0, len(some), wire.MAX_BATCH):
-                batch = Commands(wire.FORMAT, self._route, some[start : start + wire.MAX_BATCH])
-                self._outgoing.append((topic, _encode(batch)))
-            self._queued.set()
+        for (site, _), commands in changes.commands.items():
+            by_site.setdefault(site, []).extend(commands)
+        for site, commands in by_site.items():
+            for batch in wire.in_batches(commands, self._mqtt.max_message_bytes):
+                self._queue(site, changes.command_message(site, self._route, batch))
             if log.isEnabledFor(logging.DEBUG):
-                for c in some:
+                for c in commands:
                     fields = {"command": c.command, "site": site, "object": c.object, "reason": c.reason}
                     log.debug("sending a command", extra=fields)
 
+    def _queue(self, site: str, message: Commands) -> None:
+        self._outgoing.append((wire.commands_topic(self._mqtt.prefix, site), _encode(message)))
+        self._queued.set()
+
     async def run(self) -> None:
-        backoff, prefix = Backoff("mqtt"), self._mqtt.prefix
+        backoff = Backoff("mqtt")
+        prefix = self._mqtt.prefix
         topics = [(wire.acks_topic(prefix, "+", "+"), 0), (wire.status_topic(prefix, "+"), 0)]
         while True:
             try:
@@ -88,18 +97,19 @@ class SiteLink:
                     await client.subscribe(topics)
                     backoff.succeeded()
                     self._outgoing.clear()  # they may be out of date; what still holds is sent again
-                    self._connect(time.time())
+                    self._note_connection(True)
                     await first_done(self._listen(client), self._publish(client))
             except aiomqtt.MqttError as error:
-                self._connect(None)
+                self._note_connection(False)
                 await backoff.failed(error)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         await anext(client.messages)  # messages bypass this, but it raises when the connection ends
 
-    def _connect(self, at: float | None) -> None:
-        self._connected_at = at
-        self._on_connected(at is not None)
+    def _note_connection(self, connected: bool) -> None:
+        self._connected = connected
+        self._connection_is_news = True
+        self._on_connected(connected)
         self.news.set()
 
     async def _publish(self, client: aiomqtt.Client) -> None:
@@ -123,9 +133,7 @@ class SiteLink:
             log.warning("skipping a message from a site", extra={"site": site, "cause": str(error)[:200]})
             return
         if isinstance(body, Acks):
-            self._acks.extend((site, ack) for ack in body.acks)
+            self._acks.append((site, body))
         else:
-            self._statuses[site] = body
-        if not message.retain and (isinstance(body, Acks) or body.online):
-            self.heard_at[site] = time.time()
+            self._statuses.append((site, body))
         self.news.set()

@@ -8,7 +8,7 @@ import pytest
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from yarl import URL
 
-from controller.agent.api.endpoint import byte_range
+from controller.agent.api.conditions import byte_range
 from controller.sources.event_json import EventParser
 from tests.agent.stand_in import CLIENT_TOKEN, TOKEN, Fleet, bucket_keys, until
 from tests.agent.stores import raw_s3

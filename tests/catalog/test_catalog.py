@@ -10,7 +10,7 @@ from controller.catalog.connect import NoCatalogError, connect, open_existing
 from controller.catalog.database import UnavailableError
 from controller.config.model import CatalogSection
 from controller.core.ports import Changes, PartitionRow
-from controller.core.state import Doubt, decode_mail
+from controller.core.state import Doubt, decode_inbox_message
 from controller.errors import UsageError
 from offline_audit.journal import Skip, encode_entries
 
@@ -44,7 +44,7 @@ def test_a_commit_is_there_for_the_next_owner(catalog, open_catalog):
     assert other.names(1, "", 100) == sorted(NAMES)
     assert other.names(1, "A", 2) == ["a", "a "]
     assert other.journal(1, 0, 10) == [(1, [Skip(3)])]
-    assert other.view()[2:] == (2, 0.0, 4.5, 0)
+    assert other.view()[3:] == (2, 0.0, 4.5, 0)
 
 
 def test_a_former_owner_commits_nothing(catalog, open_catalog):
@@ -85,11 +85,11 @@ def test_an_object_keeps_its_first_owner(catalog):
 
 def test_mail_keeps_its_order_until_it_is_read(catalog):
     epochs, _ = catalog.claim([0], "first")
-    catalog.post([(index % 2, Doubt(f"o{index}", "a")) for index in range(6)])
-    letters = catalog.mail([0], 2)
-    assert [decode_mail(body).object for _, _, body in letters] == ["o0", "o2"]
-    catalog.commit(epochs, Changes(read_mail=[(number,) for number, _, _ in letters]))
-    assert (len(catalog.mail([0], 10)), catalog.view().mail) == (1, 4)
+    catalog.add_to_inbox([(index % 2, Doubt(f"o{index}", "a")) for index in range(6)])
+    letters = catalog.inbox([0], 2)
+    assert [decode_inbox_message(body).object for _, _, body in letters] == ["o0", "o2"]
+    catalog.commit(epochs, Changes(read_inbox=[(number,) for number, _, _ in letters]))
+    assert (len(catalog.inbox([0], 10)), catalog.view().inbox_size) == (1, 4)
 
 
 def test_the_journal_is_pruned_from_the_front_and_keeps_its_latest(catalog):
@@ -119,8 +119,8 @@ def test_a_promotion_fences_the_dry_run(open_catalog):
 
 
 def test_a_newer_format_is_refused(catalog):
-    catalog.database.put(META, [("stamp", '{"format": 2}')])
-    with pytest.raises(UsageError, match="format 2"):
+    catalog.database.put(META, [("stamp", '{"format": 99}')])
+    with pytest.raises(UsageError, match="format 99"):
         catalog.prepare("events", dry_run=False)
 
 

@@ -9,7 +9,8 @@ from controller.catalog.catalog import Catalog, FencedError
 from controller.catalog.sqlite import Sqlite
 from controller.core.ports import Message
 from controller.daemon.assignment import Assignment
-from controller.daemon.fetcher import Fetched
+from controller.daemon.fetcher import Fetched, Probe
+from controller.mqtt.site_link import Heard
 from tests.core.driver import SETTINGS
 
 
@@ -23,7 +24,9 @@ def apply(assignment, site, op):
     offset = assignment.offsets[0]
     message = json.dumps({"time": 1, "object": "x", "site": site, "size": 1, "op": op}).encode()
     assignment.step(
-        [Fetched(0, [Message(offset, message)], offset + 1)], (time.time(), {0: offset + 1}), {}, []
+        [Fetched(0, [Message(offset, message)], offset + 1)],
+        Probe(time.time(), {0: offset + 1}),
+        Heard([], [], None),
     )
 
 

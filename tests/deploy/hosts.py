@@ -98,9 +98,9 @@ class Host:
     def start(self, command, environment):
         self._environment = {name: self.translate(value) for name, value in environment.items()}
         arguments, options = self.invocation(command)
-        self.add_pending(arguments, **options)
+        self.launch(arguments, **options)
 
-    def add_pending(self, arguments, **options):
+    def launch(self, arguments, **options):
         """Nothing in `arguments` is replaced."""
         process = Process(arguments, self.root / "output.log", **options)
         self.network.processes[self.name] = self.network.enter_context(process)

@@ -31,7 +31,7 @@ def start_kafka(host, service):
     )
     java = Kafka()._java
     run(*java("kafka.tools.StorageTool", "format", "-c", properties, "-t", "ZHlucmVwLXRlc3Qta2Fma2"))
-    host.add_pending(java("kafka.Kafka", properties), env=clean_environment())
+    host.launch(java("kafka.Kafka", properties), env=clean_environment())
 
 
 def mount(host, service, secrets):

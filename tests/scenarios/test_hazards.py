@@ -158,7 +158,7 @@ def test_a_forwarded_event_counts_once_wherever_its_controllers_crash(stage):
 
     def crash_once(controller):
         def at_moment(moment, changes):
-            if changes and (changes.mail or changes.read_mail) and (controller, moment) not in crashes:
+            if changes and (changes.inbox or changes.read_inbox) and (controller, moment) not in crashes:
                 crashes.append((controller, moment))
                 controller.crash(0)
 

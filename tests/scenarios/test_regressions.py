@@ -39,7 +39,7 @@ def test_a_rotten_last_copy_stays(world):
     world.users.read("a", "us")
     world.run(200)
     assert world.contents("a") == {"eu": b"mostly a"}
-    assert world.record("a").stranded
+    assert world.record("a").unconfirmed
 
 
 def test_a_transfer_is_not_forgotten_when_an_old_write_is_announced_again(world):
@@ -134,7 +134,7 @@ def test_a_controller_does_not_spin_while_its_mail_waits_for_kafka(stage):
     world = stage(step_size=1)
     world.spread("a", "us")
     world.topic.away = True
-    world.catalog.post([(0, Forward(world.users.event("read", "a", "eu"), 1, 0))])
+    world.catalog.add_to_inbox([(0, Forward(world.users.event("read", "a", "eu"), 1, 0))])
     steps = world.time.counts["step"]
     world.restart()
     world.run(6)

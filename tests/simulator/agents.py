@@ -5,6 +5,9 @@ import contextlib
 import contextvars
 
 from controller import wire
+from controller.agent.clock import SiteClock
+from controller.agent.conversation import Conversation
+from controller.agent.ownership import Admission, Ownership
 from controller.agent.ports import PeerError
 from controller.agent.stores.base import ChangedError, StoreError
 from policies.events import Event
@@ -50,6 +53,7 @@ class Agent:
         self.name, self.store, self.records = site.name, site.store, site.records
         self.jobs = {}  # by task
         self.destroyed = site.up = False
+        self._conversation = None
         self._tasks, self._session, self._flushing = {}, "", False
 
     @property
@@ -65,8 +69,11 @@ class Agent:
             self._time.note(self.name, "stops")
             for task in self._tasks:
                 task.cancel()
+            self._conversation = None
             self._tasks, self.jobs, self._site.up, self._flushing = {}, {}, False, False
-            self._world.broker.send_status(self.name, wire.Status(wire.FORMAT, online=False))
+            self._world.broker.send_status(
+                self.name, wire.Status(wire.FORMAT, online=False, store=self.store.id)
+            )
 
     def crash(self, seconds):
         self.stop()
@@ -91,12 +98,24 @@ class Agent:
         self._time.note(self.name, "starts")
         with contextlib.suppress(StoreError):
             await self._site.restart()
-        status = wire.Status(wire.FORMAT, online=True, started=self._world.sites.unique())
+        self._session = self._world.sites.unique()
+        self.ownership = Ownership(self.name, self.store, self.records, self._time.now)
         while True:
-            if self.name not in self._world.broker.cut:
-                self._world.broker.send_status(self.name, status)
+            with contextlib.suppress(StoreError):
+                await self.ownership.load()
+                break
+        clock = SiteClock(self._time.now, self._time.now)
+        self._conversation = Conversation(self._site.holdings, self.ownership, clock)
+        self._listening = asyncio.Lock()
+        while True:
+            await self._send_status()
             self._spawn(self._flush())
             await asyncio.sleep(wire.STATUS_SECONDS)
+
+    async def _send_status(self):
+        status = await self._conversation.status(self._session)
+        if self.name not in self._world.broker.cut:
+            self._world.broker.send_status(self.name, status)
 
     async def _flush(self):
         if not self._flushing:
@@ -112,17 +131,29 @@ class Agent:
             self._world.safety.published(event)
             self._world.topic.produce(event)
 
-    def receive(self, command, partition):
-        if self.up:
-            self._world.safety.received(self.name, command)
-            self._spawn(self._obey(command, partition), command)
+    def receive(self, message):
+        if self.up and self._conversation is not None:
+            self._spawn(self._listen(message))
+
+    async def _listen(self, message):
+        async with self._listening:
+            try:
+                admission = await self._conversation.receive(message)
+            except StoreError:
+                return
+        if admission is Admission.OBEY:
+            for command in message.commands:
+                self._world.safety.received(self.name, command)
+                self._spawn(self._obey(command, message.partition), command)
+        if self._conversation.status_wanted:
+            await self._send_status()
 
     async def _obey(self, command, partition):
         if (ack := await self._site.executor.handle(command)) is not None:
             self._time.note(self.name, "answers", ack)
             self._time.counts[f"ack_{ack.outcome}"] += 1
             self._world.safety.answered(self.name, ack)
-            self._world.broker.send_ack(self.name, partition, ack)
+            self._world.broker.send_acks(self.name, partition, self._conversation.acks([ack]))
 
     def change(self, name, content):
         """A client's write or, with no content, its delete."""

@@ -52,15 +52,15 @@ class Broker:
         self.cut = set()  # the sites and controllers that cannot reach the broker
         self.intercept = lambda site, message: False  # lets a scenario take commands and acks off the wire
 
-    def send_commands(self, sender, site, partition, commands):
-        commands = [command for command in commands if not self.intercept(site, command)]
+    def send_commands(self, sender, site, message):
+        message.commands = [command for command in message.commands if not self.intercept(site, command)]
         if sender not in self.cut:
-            payload = encode(wire.Commands(wire.FORMAT, partition, commands))
-            self._carry(self._deliver_commands, site, payload)
+            self._carry(self._deliver_commands, site, encode(message))
 
-    def send_ack(self, site, partition, ack):
-        if site not in self.cut and not self.intercept(site, ack):
-            self._carry(self._deliver_acks, site, partition, encode(wire.Acks(wire.FORMAT, [ack])))
+    def send_acks(self, site, partition, message):
+        message.acks = [ack for ack in message.acks if not self.intercept(site, ack)]
+        if site not in self.cut and message.acks:
+            self._carry(self._deliver_acks, site, partition, encode(message))
 
     def send_status(self, site, status):
         self._carry(self._deliver_status, site, status)
@@ -73,18 +73,17 @@ class Broker:
                 time.later(time.random.uniform(0.002, longest), deliver, *arguments)
 
     def _deliver_commands(self, site, payload):
-        batch = decode(payload, type=wire.Commands)
         if site not in self.cut:
-            for command in batch.commands:
-                self._world.agents[site].receive(command, batch.partition)
+            self._world.agents[site].receive(decode(payload, type=wire.Commands))
 
     def _deliver_acks(self, site, partition, payload):
         for controller in self._world.controllers:
             if partition in controller.owned and controller.name not in self.cut:
-                controller.acks += [(site, ack) for ack in decode(payload, type=wire.Acks).acks]
+                controller.acks.append((site, decode(payload, type=wire.Acks)))
                 controller.wake()
 
     def _deliver_status(self, site, status):
         for controller in self._world.controllers:
             if controller.owned and controller.name not in self.cut:
-                controller.statuses.append((site, status))
+                controller.statuses.append((site, decode(encode(status), type=wire.Status)))
+                controller.wake()

@@ -136,7 +136,8 @@ class Controller:
             await self._moment("before a step")
             for site, status in self.statuses:
                 core.hear(site, status)
-            acks, self.acks, self.statuses = self.acks, [], []
+            acks = [ack for site, message in self.acks for ack in core.own_acks(site, message, self.wall())]
+            self.acks, self.statuses = [], []
             changes = self._unless_fenced(epochs, core.step, self.wall(), acks)
             step = Step(self.name, claim, self.settings, self._time.now(), dict(asked_at), acks, changes)
             self._time.counts["step"] += 1
@@ -145,7 +146,11 @@ class Controller:
                 return
             for (site, partition), commands in changes.commands.items():
                 await self._moment("before a send", changes)
-                world.broker.send_commands(self.name, site, partition, commands)
+                world.broker.send_commands(
+                    self.name, site, changes.command_message(site, partition, commands)
+                )
+            for site, greeting in changes.greetings:
+                world.broker.send_commands(self.name, site, changes.greeting_message(greeting, partitions[0]))
             busy_steps = busy_steps + 1 if changes.busy else 0
             if busy_steps > MAX_BUSY_STEPS:
                 raise ViolationError("progress", f"{self.name} is busy for ever")

@@ -4,7 +4,7 @@ from collections import Counter
 from math import inf
 
 from controller.catalog.catalog import TIMERS
-from controller.core.holdings import is_stranded, version_of
+from controller.core.holdings import is_unconfirmed, version_of
 from controller.core.ports import EXPIRY
 from controller.core.state import terms_to_json
 from policies.terms import WEEK_SECONDS
@@ -29,7 +29,7 @@ def outstanding(world):
     for name, queue, number, at in catalog.database.query(f"SELECT * FROM {TIMERS.name}"):
         if queue != EXPIRY or at < clocks[number]:
             return f"waits in the queue {queue!r}", name
-    return ("mail is unread", None) if catalog.view().mail else None
+    return ("mail is unread", None) if catalog.view().inbox_size else None
 
 
 def check_converged(world):
@@ -83,7 +83,7 @@ def _check_totals(world):
                 desired[site] += record.copies.size
         totals = {
             "objects": (progress.objects, sum(record.version is not None for record in own)),
-            "stranded": (progress.stranded, sum(map(is_stranded, own))),
+            "stranded": (progress.stranded, sum(map(is_unconfirmed, own))),
             "holdings": (Counter(progress.holdings), holdings),
             "unacknowledged": (Counter(progress.unacknowledged), Counter()),
             "confirmed bytes": (_bytes(progress.confirmed), confirmed),

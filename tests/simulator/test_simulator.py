@@ -8,10 +8,11 @@ from pathlib import Path
 
 import pytest
 
+from controller.agent import drop
 from controller.agent.commands import Executor
 from controller.catalog.catalog import Catalog
+from controller.core.drops import Drops
 from controller.core.intake import Feed
-from controller.core.reconciler import Reconciler
 from controller.core.sites import Site
 from controller.wire import Witness
 from tests.simulator.safety import Safety
@@ -63,20 +64,20 @@ def first_failure(*rules):
 def test_it_fails_without_the_last_copy_check_and_says_how_to_see_that_again(monkeypatch):
     def anyone(self, record, site, wanted):
         version = record.version
-        others = [other for other in self.sites if other != site] if version else []
+        others = [other for other in self._sites if other != site] if version else []
         return [Witness(other, version.id, version.checksum or "") for other in others]
 
-    monkeypatch.setattr(Reconciler, "witnesses", anyone)
+    monkeypatch.setattr(Drops, "witnesses", anyone)
     result = first_failure("last copy")
     assert f"--seeds 1 --first {result.seed}" in result.report()
     assert f"drop <{result.error.name}>" in result.report()
 
 
 def test_bytes_are_lost_without_the_agents_last_copy_check(monkeypatch):
-    async def nobody_objects(self, command):
+    async def nobody_objects(objects, peers, command):
         return None
 
-    monkeypatch.setattr(Executor, "_ask_witnesses", nobody_objects)
+    monkeypatch.setattr(drop, "_ask_witnesses", nobody_objects)
     assert "no site holds" in str(first_failure("object lost").error)
 
 
@@ -91,7 +92,7 @@ def test_it_fails_without_the_agents_sequence_check(monkeypatch):
 
 
 def test_it_fails_without_the_controllers_sequence_check(monkeypatch):
-    monkeypatch.setattr(Site, "awaits", lambda self, ack: ack.object in self.flights)
+    monkeypatch.setattr(Site, "awaits", lambda self, ack: ack.object in self.pending)
     result = first_failure("last copy", "source dropped", "site cap", "convergence")
     assert result.counts["resend"] or result.counts["message_repeated"]
 

@@ -109,7 +109,7 @@ class World:
     def verify(self, name, site):
         for _, partition, _ in self.catalog.objects([name]):
             self.time.note("operator", f"doubts <{name}> at {site}")
-            self.catalog.post([(partition, Doubt(name, site))])
+            self.catalog.add_to_inbox([(partition, Doubt(name, site))])
 
     def finish_work(self, seconds=900):
         deadline = self.time.now() + seconds

@@ -79,7 +79,8 @@ class AdminRoutes:
     async def _listing(self, request: web.Request) -> web.StreamResponse:
         prefix = request.query.get("prefix", "")
         rehash = request.query.get("rehash") == "1"
-        return await self._answers.lines(request, list_store(self._objects, prefix, rehash))
+        exact = request.query.get("exact") == "1"
+        return await self._answers.lines(request, list_store(self._objects, prefix, rehash, exact))
 
     async def _inventory(self, request: web.Request) -> web.StreamResponse:
         correction = self._clock.correction_seconds

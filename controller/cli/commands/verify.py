@@ -21,13 +21,14 @@ def command(
     ] = 10,
     as_json: JsonOption = False,
 ) -> None:
-    """Compare the catalog with what the stores hold. Exits 1 if a difference is left."""
-    from controller.admin.verify import verify, verify_text
+    """Compare the catalog with what the stores hold. Exits 0 only if nothing is wrong."""
+    from controller.admin.verify.run import verify
+    from controller.admin.verify.text import verify_text
     from controller.config import load_config
     from controller.config.site import find_site
 
     loaded = load_config(config)
-    sites = list(dict.fromkeys(find_site(loaded.sites, name)[0] for name in site or loaded.sites))
+    sites = list(dict.fromkeys(find_site(loaded.sites, name)[0] for name in site)) if site else None
     report = asyncio.run(verify(loaded, sites, rehash, repair, max_percent))
     show(report, as_json, verify_text)
     raise typer.Exit(0 if report["ok"] else 1)

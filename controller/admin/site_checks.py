@@ -1,0 +1,141 @@
+"""What `dynrep check` asks of the agents: whom their stores obey, their clocks, their disks and buckets."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from controller.agent.peers import HttpPeers, open_peers
+from controller.agent.ports import PeerError
+from controller.agent.protocol import Identity
+from controller.catalog.catalog import Catalog
+from controller.catalog.connect import NoCatalogError, open_existing
+from controller.config import Config
+from controller.core.bindings import Trouble
+from controller.errors import DynrepError
+
+MAX_SKEW_SECONDS = 2.0
+# A foreign controller repeats itself more often than this for as long as it runs.
+FOREIGN_ACTIVE_SECONDS = 60.0
+FOREIGN_RECENT_SECONDS = 3600.0
+
+Result = tuple[Literal["ok", "warning", "failed"], str]
+
+
+class CatalogFacts(NamedTuple):
+    id: str | None = None  # None if there is no live catalog yet
+    stores: dict[str, str] = {}  # noqa: RUF012
+    marks: dict[str, int] = {}  # noqa: RUF012
+    has_commanded: frozenset[str] = frozenset()
+
+
+class _Answer(NamedTuple):
+    identity: Identity
+    skew_seconds: float  # against this machine
+    error_seconds: float
+
+
+async def check_sites(config: Config) -> dict[str, Result]:
+    """A result and a sentence for each title. Agents that do not answer are left to the connection checks."""
+    sites = [name for name, site in config.sites.items() if site.url]
+    results: dict[str, Result] = {}
+    answers: dict[str, _Answer] = {}
+    with contextlib.suppress(DynrepError):
+        async with open_peers(config) as peers:
+            for site, answer in zip(
+                sites, await asyncio.gather(*(_ask(peers, s) for s in sites)), strict=True
+            ):
+                if isinstance(answer, _Answer):
+                    answers[site] = answer
+                elif answer is not None:
+                    results[f"store {site}"] = answer
+    # After the agents, so that every mark that they have seen is in what we read.
+    facts = await asyncio.to_thread(_read_catalog, config)
+    for site, answer in answers.items():
+        if facts is not None:
+            results[f"owner {site}"] = _check_owner(answer.identity, facts)
+        results[f"clock {site}"] = _check_clock(answer)
+        results[f"store {site}"] = _check_store(answer.identity)
+    return results
+
+
+async def _ask(peers: HttpPeers, site: str) -> _Answer | Result | None:
+    try:
+        identity = await peers.identity(site, ask_store=True)
+        asked_at = time.time()
+        clock = (await peers.identity(site)).time  # again, because asking the store takes a while
+    except PeerError as error:
+        if str(error).startswith("HTTP 404"):
+            return "warning", "could not tell: upgrade this agent to have its store, clock and disk checked"
+        return None
+    half_trip = (time.time() - asked_at) / 2
+    return _Answer(identity, clock - (asked_at + half_trip), half_trip)
+
+
+def _read_catalog(config: Config) -> CatalogFacts | None:
+    """None if it cannot be read, which the connection checks report."""
+    try:
+        with contextlib.closing(open_existing(config.catalog)) as catalog:
+            return read_facts(catalog, config.sites)
+    except NoCatalogError:
+        return CatalogFacts()
+    except DynrepError:
+        return None
+
+
+def read_facts(catalog: Catalog, sites: Iterable[str]) -> CatalogFacts:
+    view = catalog.view()
+    if view.dry_run:
+        return CatalogFacts()
+    pasts = {site: catalog.site_past(site) for site in sites}
+    marks = {site: past.mark for site, past in pasts.items()}
+    has_commanded = frozenset(site for site, past in pasts.items() if past.has_answered)
+    return CatalogFacts(view.catalog, view.controls.stores, marks, has_commanded)
+
+
+def ownership_problem(identity: Identity, catalog: CatalogFacts) -> str | None:
+    """Why the catalog cannot command this agent's store, if it cannot. Read the catalog last."""
+    site = identity.site
+    if identity.refusal:
+        return identity.refusal
+    if catalog.stores.get(site, identity.store) != identity.store:
+        return Trouble.WRONG_STORE.sentence(site)
+    if identity.catalog not in (None, catalog.id) or (identity.used and site not in catalog.has_commanded):
+        return Trouble.OTHER_OWNER.sentence(site)
+    if identity.mark > catalog.marks.get(site, 0):
+        return Trouble.CATALOG_BEHIND.sentence(site)
+    return None
+
+
+def _check_owner(identity: Identity, catalog: CatalogFacts) -> Result:
+    if problem := ownership_problem(identity, catalog):
+        return "failed", problem
+    ago = identity.foreign_seconds_ago
+    if ago is not None and ago < FOREIGN_RECENT_SECONDS:
+        clash = (
+            f"it refused a foreign controller {ago:.0f} s ago. Another deployment uses this broker, "
+            "mqtt.prefix and site name; stop it, or give it a prefix of its own"
+        )
+        return "failed" if ago < FOREIGN_ACTIVE_SECONDS else "warning", clash
+    if identity.catalog is None:
+        return "ok", "its store has no owner yet, and will take this catalog"
+    return "ok", "its store obeys this catalog"
+
+
+def _check_clock(answer: _Answer) -> Result:
+    skew = answer.skew_seconds
+    if abs(skew) - answer.error_seconds <= MAX_SKEW_SECONDS:
+        return "ok", f"it agrees with this machine's to within {abs(skew) + answer.error_seconds:.1f} s"
+    direction = "ahead of" if skew > 0 else "behind"
+    return "failed", f"clock skew: it is {abs(skew):.0f} s {direction} this machine's. Synchronise both"
+
+
+def _check_store(identity: Identity) -> Result:
+    if identity.full:
+        return "failed", "its disk is full, so it takes no new bytes. Free some room, or drain the site"
+    if identity.old_versions == "kept":
+        return "failed", f"a drop frees nothing: {identity.old_versions_detail}"
+    if identity.old_versions == "unknown":
+        return "warning", f"could not tell whether a drop frees anything: {identity.old_versions_detail}"
+    return "ok", identity.old_versions_detail

@@ -1,0 +1,1 @@
+"""`dynrep verify`: compares the catalog with what the stores really hold."""

@@ -1,0 +1,244 @@
+"""Lists the stores, compares each object with the catalog, and has the controller repair what it can.
+
+Verifying changes nothing. A repair only asks the controller to check some copies again, and each then goes
+the usual way, with all its checks. Sites and the catalog are read at different moments, so on a busy
+deployment a difference may be no more than a change under way. A few such are looked at again before they are
+reported.
+"""
+
+import asyncio
+import contextlib
+import sqlite3
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from msgspec import Struct, field, msgpack, to_builtins
+
+from controller.admin.site_checks import ownership_problem, read_facts
+from controller.admin.verify.comparison import Difference, compare, is_checked
+from controller.agent.peers import HttpPeers, open_peers
+from controller.agent.ports import PeerError
+from controller.agent.protocol import Listed
+from controller.catalog.catalog import Catalog
+from controller.catalog.connect import open_existing
+from controller.config import Config
+from controller.core.state import ObjectRecord, decode_record
+from controller.errors import UsageError
+
+ALWAYS_PLAUSIBLE = 2  # so that one bad copy in a small store can be repaired
+MAX_WATCHED = 200  # objects; more differences than this are no passing matter, and no quick repair
+POLL_SECONDS = 0.5
+MAX_SETTLE_SECONDS = 30.0
+REPAIR_SECONDS = 20.0  # beyond `agent.repair_after_seconds` and `run.lateness_seconds`
+RUNNING_WITHIN_SECONDS = 5.0  # a controller that last caught up longer ago will not act soon
+UNCONFIRMED_LOOKS = 6  # time for a site to answer, if its bytes were put back
+_BATCH = 5000
+_decode_listed = msgpack.Decoder(Listed).decode
+
+
+class Named(Struct):
+    count: int = 0
+    objects: list[str] = []
+
+    def add(self, name: str) -> None:
+        self.count += 1
+        self.objects.append(name)
+
+
+class SiteFindings(Struct):
+    """`comparison.py` explains the kinds. An untracked name is one that the catalog does not know."""
+
+    missing: Named = field(default_factory=Named)
+    changed: Named = field(default_factory=Named)
+    unreadable: Named = field(default_factory=Named)
+    found: Named = field(default_factory=Named)
+    outdated: Named = field(default_factory=Named)
+    stray: Named = field(default_factory=Named)
+    untracked: Named = field(default_factory=Named)
+    checked: int = 0
+    unreachable: str | None = None
+
+
+class _Differing(NamedTuple):
+    partition: int
+    record: ObjectRecord
+    differences: list[Difference]
+    looks: int = 0  # since the first
+
+
+async def verify(
+    config: Config, sites: list[str] | None, rehash: bool, repair: bool, max_percent: float
+) -> dict[str, Any]:
+    """With no `sites`, all that are not written off."""
+    with contextlib.closing(open_existing(config.catalog)) as catalog:
+        view = catalog.view()
+        if view.dry_run:
+            raise UsageError("this is a dry run's catalog, which has placed no copy to verify")
+        if sites is None:
+            sites = [site for site in config.sites if site not in view.controls.lost]
+        async with open_peers(config) as peers:
+            return await _Verification(config, catalog, peers, sites, rehash).run(repair, max_percent)
+
+
+class _Verification:
+    def __init__(
+        self, config: Config, catalog: Catalog, peers: HttpPeers, sites: list[str], rehash: bool
+    ) -> None:
+        self._config = config
+        self._catalog = catalog
+        self._peers = peers
+        self._rehash = rehash
+        self._sites = {site: SiteFindings() for site in sites}
+
+    async def run(self, repair: bool, max_percent: float) -> dict[str, Any]:
+        await self._check_owners()
+        differing = await self._compare_all()
+        settle_seconds = min(self._config.run.lateness_seconds + 5, MAX_SETTLE_SECONDS)
+        differing = await self._watch(differing, settle_seconds, _may_pass)
+        unconfirmed = self._note(differing)
+
+        suspicious = [site for site, found in self._sites.items() if _is_implausible(found, max_percent)]
+        repairs = self._ask_for_repairs(differing) if repair and not suspicious else 0
+        if repairs:
+            patience = self._config.agent.repair_after_seconds + settle_seconds + REPAIR_SECONDS
+            differing = await self._watch(differing, patience, _may_be_repaired)
+        return {
+            "ok": not differing and not any(found.unreachable for found in self._sites.values()),
+            "sites": to_builtins(self._sites),
+            "unconfirmed": to_builtins(unconfirmed),
+            "suspicious": suspicious,
+            "repairs": repairs,
+            "left": sorted(differing),
+        }
+
+    @property
+    def _reached(self) -> list[str]:
+        return [site for site, found in self._sites.items() if found.unreachable is None]
+
+    async def _check_owners(self) -> None:
+        """A catalog that is not the store's own, or is behind it, can agree with it only by chance."""
+        for site, findings in self._sites.items():
+            with contextlib.suppress(PeerError):  # the listing will tell of that
+                identity = await self._peers.identity(site)
+                findings.unreachable = ownership_problem(identity, read_facts(self._catalog, [site]))
+
+    async def _compare_all(self) -> dict[str, _Differing]:
+        since = time.time()
+        differing = {}
+        # An unnamed database lives in a temporary file, so a listing need not fit in memory.
+        with contextlib.closing(sqlite3.connect("")) as seen:
+            seen.execute("CREATE TABLE listed (name, site, line, PRIMARY KEY (name, site)) WITHOUT ROWID")
+            await asyncio.gather(*(self._list(site, seen) for site in self._reached))
+            reached = self._reached
+            for name, partition, record in self._catalog.records():
+                rows = dict(seen.execute("DELETE FROM listed WHERE name = ? RETURNING site, line", [name]))
+                listings = {site: _decode_listed(rows[site]) if site in rows else None for site in reached}
+                for site in reached:
+                    self._sites[site].checked += is_checked(record.holdings.get(site), since)
+                if differences := list(compare(name, record, listings, since)):
+                    differing[name] = _Differing(partition, record, differences)
+            for name, site in seen.execute("SELECT name, site FROM listed"):
+                if site in reached:
+                    self._sites[site].untracked.add(name)
+        return differing
+
+    async def _list(self, site: str, seen: sqlite3.Connection) -> None:
+        try:
+            async for listed in self._peers.listing(site, rehash=self._rehash):
+                seen.execute(
+                    "INSERT OR REPLACE INTO listed VALUES (?, ?, ?)",
+                    [listed.name, site, msgpack.encode(listed)],
+                )
+        except PeerError as error:
+            self._sites[site].unreachable = str(error)
+
+    async def _watch(
+        self,
+        differing: dict[str, _Differing],
+        seconds: float,
+        worth_waiting_for: Callable[[_Differing], bool],
+    ) -> dict[str, _Differing]:
+        """Look again at some objects until they are in order, or it is clear that they will not be soon."""
+        deadline = time.monotonic() + seconds
+        left = dict(differing)
+        while self._is_controller_at_work() and time.monotonic() < deadline:
+            watched = [name for name, item in left.items() if worth_waiting_for(item)]
+            if not 0 < len(watched) <= MAX_WATCHED:
+                break
+            await asyncio.sleep(POLL_SECONDS)
+            for name in watched:
+                with contextlib.suppress(PeerError):
+                    if (item := await self._compare_one(name)) is None:
+                        del left[name]
+                    else:
+                        left[name] = item._replace(looks=left[name].looks + 1)
+        return left
+
+    def _is_controller_at_work(self) -> bool:
+        view = self._catalog.view()
+        return view.controls.paused != "all" and time.time() - view.caught_up_at < RUNNING_WITHIN_SECONDS
+
+    async def _compare_one(self, name: str) -> _Differing | None:
+        since = time.time()
+        listings: dict[str, Listed | None] = dict.fromkeys(self._reached)
+        for site in listings:
+            async for listed in self._peers.listing(site, name, self._rehash, exact=True):
+                if listed.name == name:
+                    listings[site] = listed
+        for _, partition, stored in self._catalog.objects([name]):
+            record = decode_record(stored) if stored else ObjectRecord()
+            differences = list(compare(name, record, listings, since))
+            # A copy that is being made again is not in order yet, although nothing differs.
+            for site, holding in record.holdings.items():
+                if not differences and site in listings and holding.state != "held" and holding.failures:
+                    differences.append(Difference("missing", site, None))
+            if differences:
+                return _Differing(partition, record, differences)
+        return None
+
+    def _note(self, differing: dict[str, _Differing]) -> Named:
+        """Put each difference under its site. Returns the unconfirmed objects, which have none."""
+        unconfirmed = Named()
+        for name, item in differing.items():
+            for difference in item.differences:
+                is_objects = difference.kind == "unconfirmed"
+                named = unconfirmed if is_objects else getattr(self._sites[difference.site], difference.kind)
+                named.add(name)
+        return unconfirmed
+
+    def _ask_for_repairs(self, differing: dict[str, _Differing]) -> int:
+        doubts = [
+            (item.partition, d.repair) for item in differing.values() for d in item.differences if d.repair
+        ]
+        for start in range(0, len(doubts), _BATCH):
+            with self._catalog.database.transaction():
+                self._catalog.add_to_inbox(doubts[start : start + _BATCH])
+        return len(doubts)
+
+
+def _is_implausible(found: SiteFindings, max_percent: float) -> bool:
+    """So much differs that it looks like the wrong store."""
+    return found.missing.count + found.changed.count > max(
+        ALWAYS_PLAUSIBLE, found.checked * max_percent / 100
+    )
+
+
+def _may_pass(item: _Differing) -> bool:
+    """Whether the controller is at work on the object, or an event about it may be on its way."""
+    kinds = {difference.kind for difference in item.differences}
+    just_changed = (
+        item.record.life is not None and time.time() - item.record.life.changed_at < 2 * MAX_SETTLE_SECONDS
+    )
+    just_commanded = time.time() - item.record.seq / 1e6 < 2 * POLL_SECONDS
+    return just_commanded or (just_changed and "outdated" in kinds)
+
+
+def _may_be_repaired(item: _Differing) -> bool:
+    """Not if every look for the bytes has failed, or if no command will touch what differs."""
+    holdings = item.record.holdings.values()
+    if item.record.unconfirmed:
+        return item.looks < UNCONFIRMED_LOOKS or any(holding.command for holding in holdings)
+    return any(
+        difference.repair or difference.kind not in ("stray", "unreadable") for difference in item.differences
+    )

@@ -1,0 +1,57 @@
+"""What `dynrep verify` prints for people."""
+
+from typing import Any
+
+from controller.tables import printable, table_text
+from offline_audit.report.figures import count_text
+
+MAX_NAMED = 20  # of each kind; the JSON names them all
+KINDS = ("missing", "changed", "unreadable", "found", "outdated", "stray", "untracked")
+ADVICE = {
+    "outdated": "Outdated copies wait for their drop, and are served until then. See `dynrep status`.",
+    "stray": (
+        "Stray bytes have a known object's name, but are not that object. Publish their write if they are "
+        "newer; otherwise remove them, or let `dynrep recover` decide."
+    ),
+    "untracked": "Untracked objects are no fault, and are never touched. `dynrep import` adopts them.",
+}
+
+
+def verify_text(report: dict[str, Any]) -> str:
+    rows = [["site", "checked", *KINDS]]
+    lines = []
+    for name, site in report["sites"].items():
+        if site["unreachable"]:
+            lines.append(f"{name} could not be listed: {printable(site['unreachable'])}")
+            continue
+        rows.append([name, f"{site['checked']:,}", *(f"{site[kind]['count']:,}" for kind in KINDS)])
+        for kind in KINDS:
+            lines += _named(f"{kind} at {name}", site[kind]["objects"])
+    lines += _named("with no confirmed copy", report["unconfirmed"]["objects"])
+    for kind, advice in ADVICE.items():
+        if any(site[kind]["count"] for site in report["sites"].values()):
+            lines.append(advice)
+    return "\n".join([table_text(rows), "", *lines, *_conclusion(report)])
+
+
+def _conclusion(report: dict[str, Any]) -> list[str]:
+    if report["suspicious"]:
+        return [
+            f"So much differs at {', '.join(report['suspicious'])} that nothing will be repaired. "
+            "Check that the store is mounted and is the right one; if it is, raise --max-percent."
+        ]
+    if report["ok"]:
+        return ["All of that is repaired." if report["repairs"] else "Every confirmed copy is there."]
+    if report["repairs"]:
+        left = count_text(len(report["left"]), "object")
+        return [f"The controller was asked to repair this. Not in order yet: {left}. Verify again later."]
+    return ["Nothing was changed. --repair has the bad copies made again."] if report["left"] else []
+
+
+def _named(title: str, names: list[str]) -> list[str]:
+    if not names:
+        return []
+    lines = [f"Objects {title}:", *(f"  {printable(name)}" for name in names[:MAX_NAMED])]
+    if len(names) > MAX_NAMED:
+        lines.append(f"  and {len(names) - MAX_NAMED:,} more; --json names them all")
+    return lines

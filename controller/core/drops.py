@@ -1,0 +1,126 @@
+"""Decides whether a copy that is no longer wanted may be dropped now. No other code issues a drop.
+
+A policy only says which copies it wants. Before one of the others goes, all of these must hold:
+
+1. Another site has a confirmed copy of the current version, and is to keep it. Such sites are the command's
+   witnesses. Only a user's delete needs none.
+2. No transfer is reading from this copy.
+3. Every partition has been read to `run.lateness_seconds` past the copy's confirmation. A site may have
+   confirmed the bytes of a later write, and that write's event has arrived by then.
+4. No operator has paused drops, and the cap on them has room.
+
+The catalog can be out of date even so. The site therefore checks again, and asks a witness itself, just
+before it deletes: see `agent/drop.py`.
+"""
+
+from collections.abc import Collection
+from math import inf
+
+from controller.core.copy_states import Step
+from controller.core.holdings import confirmed_sites, version_of
+from controller.core.issuer import Issuer, Timers, wait_in, wait_until
+from controller.core.partition import Partition
+from controller.core.ports import DROPS, RETRY, SETTLE, Settings, site_queue
+from controller.core.state import ObjectRecord
+from controller.core.working_set import CachedObject
+from controller.wire import Witness
+from policies.last_copy import may_drop
+
+
+class Drops:
+    def __init__(self, settings: Settings, issuer: Issuer) -> None:
+        self._run = settings.run
+        self._trash_seconds = settings.trash_seconds
+        self._issuer = issuer
+        self._sites = issuer.sites
+        self.settled_at = -inf  # every event produced before this wall time has been applied
+        self.left: float = inf  # how many more the pause and the cap allow in this step
+
+    def consider(
+        self, partition: Partition, cached: CachedObject, site: str, wanted: Collection[str], timers: Timers
+    ) -> None:
+        """Issue the drop, or note in `timers` what it waits for. An ack brings the object back by itself."""
+        record = cached.record
+        holding = record.holdings[site]
+        wall = partition.wall
+        witnesses = self.witnesses(record, site, wanted)
+        if witnesses is None or holding.command is not None or _is_a_source(record, site):
+            return
+        safe_at = (
+            holding.retry_at if holding.confirmed_at is None else holding.confirmed_at
+        ) + self._run.lateness_seconds
+        if witnesses and not any(self._sites[witness.site].online for witness in witnesses):
+            for witness in witnesses:
+                wait_in(timers, site_queue(witness.site), cached, wall)
+        elif self.settled_at <= safe_at:
+            wait_until(timers, SETTLE, safe_at)
+        elif self.left < 1:
+            wait_in(timers, DROPS, cached, wall)
+        elif self._is_for_trash(record, site) and self._another_is_trashing(record, site):
+            wait_until(timers, RETRY, wall + self._run.resend_seconds)  # that site may go offline
+        elif self._issuer.may_send(cached, site, 0, timers, wall):
+            self._issue(partition, cached, site, witnesses)
+
+    def witnesses(self, record: ObjectRecord, site: str, wanted: Collection[str]) -> list[Witness] | None:
+        """The last-copy check: who else holds the current version. None forbids the drop."""
+        version = record.version
+        if version is None:
+            return []
+        others = [other for other in confirmed_sites(record) if other != site]
+        # Two unwanted copies must not vouch for each other. But an old one may be in the way of a wanted one.
+        if record.holdings[site].old is None:
+            others = [other for other in others if other in wanted]
+        if not may_drop(len(others)) or version.checksum is None:
+            return None
+        others.sort(key=lambda other: not self._sites[other].online)
+        return [Witness(other, version.id, version.checksum) for other in others]
+
+    def _issue(self, partition: Partition, cached: CachedObject, site: str, witnesses: list[Witness]) -> None:
+        record = cached.record
+        holding = record.holdings[site]
+        partition.holdings.take_step(record, site, Step.SEND_DROP, partition.wall)
+        if holding.old is None and site in record.placed:
+            holding.reason = "drained"
+        command = self._issuer.new_command(cached, site, "drop", partition.wall)
+        command.witnesses = witnesses
+        command.aside = holding.old is not None and holding.old.lost
+        if record.version is None and record.life is not None:
+            command.deleted = True
+            command.deleted_at = record.life.changed_at
+            command.trash_seconds = self._trash_seconds if self._is_for_trash(record, site) else 0.0
+        self._issuer.issue(partition, cached, site, command)
+        self._count_against_cap(partition)
+
+    def _is_for_trash(self, record: ObjectRecord, site: str) -> bool:
+        """A deleted object's copies go to the trash until one site has its newest version there."""
+        if record.version is not None or not self._trash_seconds:
+            return False
+        version = version_of(record, record.holdings[site])
+        return not version.lost and (record.trashed is None or record.trashed < version.written_at)
+
+    def _another_is_trashing(self, record: ObjectRecord, site: str) -> bool:
+        """One site at a time, so that the trash gets one copy, and the others remain if that fails."""
+        written_at = version_of(record, record.holdings[site]).written_at
+        for other, holding in record.holdings.items():
+            command = holding.command
+            if (
+                command
+                and command.trash_seconds
+                and command.written_at >= written_at
+                and self._sites[other].online
+            ):
+                return True
+        return False
+
+    def _count_against_cap(self, partition: Partition) -> None:
+        self.left -= 1
+        if self._run.max_drops_per_minute is not None:
+            recent = partition.progress.recent_drops
+            second = int(partition.wall)
+            recent[second] = recent.get(second, 0) + 1
+
+
+def _is_a_source(record: ObjectRecord, site: str) -> bool:
+    return any(
+        other.command is not None and other.command.source == site for other in record.holdings.values()
+    )
