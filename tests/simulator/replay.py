@@ -45,6 +45,10 @@ class Replay:
                 self.compare(entry.time, entry.storage, entry.transfer, entry.events)
             case journal.Baseline():
                 self._change_terms(terms_from_json(entry.terms), entry.time)
+            case journal.Amendment():
+                learnt = self._placer.policy.save()
+                self._placer = Placer(terms_from_json(entry.terms), self._placer.ledger, self._decided)
+                self._placer.policy.restore(learnt)
 
     def _apply(self, event):
         name, life = event.object, self.lives.get(event.object)
