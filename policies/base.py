@@ -41,6 +41,14 @@ class Policy:
         """The share by which the cost, second transfers included, may exceed `home`'s, if that is proven."""
         return None
 
+    def headroom(self, now: float) -> float:
+        """With `max_overspend`: what the policy has saved and may still spend without breaking its promise."""
+        return 0.0
+
+    def prepaid(self, copies: Copies, now: float) -> float:
+        """With `max_overspend`: what it has set aside for these copies, on top of `headroom`."""
+        return 0.0
+
     def _is_ski_rental(self, home: str) -> bool:
         """Whether each site only chooses between storing a copy and fetching it from `home` at one price.
 

@@ -137,8 +137,7 @@ class Placer:
             self._check_expiries(name, copies, now)
             self._read_remotely(name, copies, site, sent, now)
             return
-        # A log reports a read that was served already, from the copies as they were.
-        served = self._cost_before_moves(copies, site, sent) if self.terms.served_remotely else 0.0
+        served = self._logged_cost(copies, site, sent) if self.terms.served_remotely else 0.0
         source = self._book(name, copies, now, reader=site)
         if source is None:
             unbooked = served - self._read_remotely(name, copies, site, sent, now)
@@ -147,13 +146,19 @@ class Placer:
         if self.terms.served_remotely and unbooked > 0:
             account.second_transfer += unbooked
 
-    def _cost_before_moves(self, copies: Copies, site: str, sent: int) -> float:
+    def _logged_cost(self, copies: Copies, site: str, sent: int) -> float:
+        """The price of a read that a log reports, and that was served before the policy's moves.
+
+        A range may be the first part of a download. The log's later parts will count as hits on a new copy,
+        though they too were served before it existed, so making one is charged as after a whole read.
+        """
         holders = set(copies.until)
         for moved, _, sources in reversed(copies.moves):
             if sources is None:
                 holders.add(moved)
             else:
                 holders.discard(moved)
+                sent = copies.size
         return self.prices.read_cost(self.prices.read_source(holders, site), site, sent)
 
     def _read_remotely(self, name: str, copies: Copies, site: str, sent: int, now: float) -> float:

@@ -121,6 +121,25 @@ class Prices:
                 return source
         raise LookupError(f"no other site holds a copy for {site} to read")
 
+    def can_stand_in(self, site: str, home: str) -> bool:
+        """Whether a copy at `site` costs no more than one at `home`, both to store and for anyone to read."""
+        return site in self._stand_ins[home]
+
+    @cached_property
+    def _stand_ins(self) -> dict[str, set[str]]:
+        def price(source: str, reader: str) -> float:
+            return 0.0 if source == reader else self.tariffs[reader][source][0]
+
+        return {
+            home: {
+                site
+                for site in self.sites
+                if self.rate[site] <= self.rate[home]
+                and all(price(site, reader) <= price(home, reader) for reader in self.sites)
+            }
+            for home in self.sites
+        }
+
     def is_cheapest_source(self, source: str) -> bool:
         """Whether no site can get an object from anywhere else for less, fees aside."""
         return all(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from policies.adaptive import Adaptive
 from policies.base import Policy
 from policies.baselines import Everywhere, Fixed, Fixed7Days, Fixed30Days, Fixed90Days, Forever, Home
+from policies.frugal import Frugal
 from policies.simple import Simple
 from policies.terms import Terms
 from policies.wang import Wang
@@ -19,6 +20,7 @@ BASELINES = ("everywhere", "home", "forever", "fixed", "fixed_7d", "fixed_30d", 
 _BUILT_IN: dict[str, type[Policy]] = {
     "zuo": Zuo,
     "adaptive": Adaptive,
+    "frugal": Frugal,
     "wang": Wang,
     "simple": Simple,
     "everywhere": Everywhere,

@@ -7,6 +7,7 @@ Waiting reads are not kept one by one: they flow from bin to bin as a fluid, and
 
 from bisect import bisect_left
 from math import ceil, exp, expm1, log2
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -19,6 +20,14 @@ MEMORY_AGES = 8  # ...but a bin never faster than this many times its age, which
 MAX_FRESH_READS = 64  # estimates are renewed after an eighth more evidence, or this many reads
 
 Plan = tuple[float, float]
+
+
+class Payoff(NamedTuple):
+    """The best lifetime for a copy, and what keeping it until its next read or its expiry should bring."""
+
+    lifetime_seconds: float
+    gain_seconds: float  # the transfer saved less the storage paid, in seconds of that storage
+    reread: float  # the chance of a read within the lifetime
 
 
 class Context(Struct, array_like=True):
@@ -41,9 +50,11 @@ class Gaps:
         self._stale_seconds = longest_period / 4
         self.contexts: dict[int, Context] = {}
         self._plans: dict[int, dict[float, Plan]] = {}  # they follow from `rates` alone, so are not stored
+        self._payoffs: dict[int, dict[float, Payoff]] = {}  # likewise
 
     def restore(self, contexts: dict[int, Context]) -> None:
         self.contexts, self._plans = contexts, {key: {} for key in contexts}
+        self._payoffs = {}
 
     def start(self, key: int, now: float, expected_rate: float) -> None:
         """A read in this context starts to wait for the next one at its site."""
@@ -59,6 +70,7 @@ class Gaps:
             or now - context.renewed_at > self._stale_seconds
         ):
             self._renew(context, now, expected_rate)
+            self._payoffs.pop(key, None)
             self._plans[key] = {}
         context.fresh += 1
         context.waiting[0] += 1
@@ -99,6 +111,27 @@ class Gaps:
                 repaid += min(seconds, saved)
         known = self._plans[key][period] = best, repaid / kept if kept else 0.0
         return known
+
+    def appraise(self, key: int, period: float) -> Payoff:
+        """The payoff of a copy that breaks even after `period`, which may be longer than any bin."""
+        payoffs = self._payoffs.setdefault(key, {})
+        if (known := payoffs.get(period)) is not None:
+            return known
+        best = Payoff(0.0, 0.0, 0.0)
+        gain = 0.0
+        unread = 1.0
+        for end, width, rate in zip(self.ends, self._widths, self.contexts[key].rates, strict=True):
+            if end > MAX_PERIODS * period:
+                break
+            read = unread * -expm1(-rate * width)
+            unread -= read
+            gain += read * period - read / rate
+            if gain > best.gain_seconds:
+                best = Payoff(end, gain, 1 - unread)
+        if best.lifetime_seconds == self.ends[-1]:  # nothing is known of later reads, so break even
+            best = best._replace(lifetime_seconds=max(period, self.ends[-1]))
+        payoffs[period] = best
+        return best
 
     def rate(self, key: int, age_seconds: float) -> float | None:
         """The chance per second of a re-read, for a read in this context that has waited so long."""

@@ -1,33 +1,17 @@
 """One copy is the anchor, which keeps the object alive. The others live as long as has paid off before."""
 
 from math import inf
-from statistics import median
 
-import msgspec
-
-from policies.adaptive.demand import Demand
-from policies.adaptive.gaps import Context, Gaps
 from policies.adaptive.guard import ALLOWANCE, Guard
-from policies.copies import Copies, PolicyError
-from policies.terms import DAY_SECONDS, Terms
+from policies.adaptive.learning import Learning
+from policies.copies import Copies
+from policies.terms import Terms
 from policies.zuo import Zuo, paper_bound
 
-FORMAT = 1
 # The anchor may be stuck at a dearer site after its reads stop. So a move there must gain several times the
 # difference in price, or else the site's reads over the object's memory must have been worth some transfers.
 MOVE_DIFFERENCES, MOVE_TRANSFERS = 4, 2
 GUARDED = -1.0  # in place of the anchor while `zuo` decides
-
-
-class Learnt(msgspec.Struct):
-    """Stored with each batch."""
-
-    format: int
-    ends: list[float] = []
-    contexts: dict[int, Context] = {}
-    site_reads: dict[str, float] = {}
-    total: float = 0.0
-    decayed_at: float = 0.0
 
 
 class Adaptive(Zuo):
@@ -41,15 +25,8 @@ class Adaptive(Zuo):
         super().__init__(terms)
         prices = self.prices
         self._index = {site: float(index) for index, site in enumerate(prices.sites)}
-        self._context_keys = {site: f"c{index}" for index, site in enumerate(prices.sites)}
-        periods = [
-            price * prices.unit_seconds / prices.storage[site]
-            for site, inbound in prices.tariffs.items()
-            for price, _ in inbound.values()
-            if price and prices.storage[site]
-        ] or [DAY_SECONDS]
-        self._gaps = Gaps(min(periods), max(periods))
-        self._demand = Demand(prices.sites, median(periods))
+        self._learning = Learning(prices)
+        self._gaps = self._learning.gaps
         # With fees the guard proves nothing, but it still stops a lesson that has turned costly.
         ratio = 2.0 if terms.pins_all else paper_bound(prices)
         self._guard = Guard(prices, ratio) if prices.uniform else None
@@ -68,19 +45,15 @@ class Adaptive(Zuo):
 
     def on_inherit(self, copies: Copies, now: float) -> None:
         super().on_inherit(copies, now)
-        self._demand.start(copies.memo, list(copies.until), now)
+        self._learning.demand.start(copies.memo, list(copies.until), now)
         if self._guard is not None:
             self._guard.start(copies, now, max(self.break_even(copies, site) for site in copies.until))
         self._choose_anchor(copies, now)
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
-        memo, context_key, period = copies.memo, self._context_keys[site], self.break_even(copies, site)
-        gap, context, rate, span = self._demand.count(memo, site, now)
-        if context_key in memo:
-            self._gaps.finish(int(memo[context_key]), gap)
-        memo[context_key] = float(context)
-        self._gaps.start(context, now, rate)
-
+        memo = copies.memo
+        period = self.break_even(copies, site)
+        gap, context, rate, span = self._learning.count(memo, site, now)
         if self._guard is not None and not self._guard.admit(copies, site, now, gap, period):
             if memo["anchor"] != GUARDED:
                 memo["anchor"] = GUARDED
@@ -115,25 +88,11 @@ class Adaptive(Zuo):
             self._guard.count_move(copies)
 
     def save(self) -> bytes:
-        gaps, demand = self._gaps, self._demand
-        learnt = Learnt(FORMAT, gaps.ends, gaps.contexts, demand.site_reads, demand.total, demand.decayed_at)
-        return msgspec.msgpack.encode(learnt)
+        return self._learning.save()
 
     def restore(self, saved: bytes) -> None:
-        if not saved:
-            return
-        try:
-            if msgspec.msgpack.decode(saved, type=dict)["format"] > FORMAT:
-                raise PolicyError("what `adaptive` has learnt was stored by a newer dynrep; upgrade this one")
-            learnt = msgspec.msgpack.decode(saved, type=Learnt)
-        except (msgspec.DecodeError, KeyError, TypeError) as error:
-            raise PolicyError(f"what `adaptive` has learnt cannot be read: {error}") from None
-        # Under other prices the bins mean other ages, so learning starts again.
-        if learnt.ends == self._gaps.ends and learnt.site_reads.keys() == self._index.keys():
-            self._gaps.restore(learnt.contexts)
-            demand = self._demand
-            demand.site_reads, demand.total = learnt.site_reads, learnt.total
-            demand.decayed_at = learnt.decayed_at
+        if saved:
+            self._learning.restore(saved, "adaptive")
 
     def _choose_anchor(self, copies: Copies, now: float) -> None:
         site = copies.first if copies.pinned else max(copies.until, key=self.prices.expiry_rank.__getitem__)
@@ -164,13 +123,8 @@ class Adaptive(Zuo):
             return False
         for other in [anchor] if prices.uniform else prices.sites:
             if other != site:
-                reads, kept = self._read_rate(copies.memo, other, now, span), stored[other] * size
+                reads, kept = self._learning.read_rate(copies.memo, other, now, span), stored[other] * size
                 gain -= min(kept, reads * cost(site, other, size))
                 if other != anchor:
                     gain += min(kept, reads * cost(anchor, other, size))
         return gain > 0
-
-    def _read_rate(self, memo: dict[str, float], site: str, now: float, span: float) -> float:
-        context = int(memo.get(self._context_keys[site], -1))
-        learnt = self._gaps.rate(context, self._demand.silence(memo, site, now))
-        return self._demand.rate(memo, site, now, span) if learnt is None else learnt

@@ -39,8 +39,8 @@ def test_a_read_pays_its_bytes_a_copy_adds_a_put_and_a_move_a_get(policy, sent, 
     assert sum(decision.cost for decision in decisions) == cost
 
 
-@pytest.mark.parametrize(("policy", "second"), [("home", 0), ("forever", 20.25)])
-def test_a_logged_read_is_paid_before_the_move_that_makes_its_copy(policy, second):
+@pytest.mark.parametrize(("policy", "second"), [("home", 0), ("forever", 200.25)])
+def test_a_logged_download_is_paid_whole_before_the_move_that_makes_its_copy(policy, second):
     bill = Bill(Terms(FEES, "us", served_remotely=True), policy)
     bill.feed([BIRTH, Event(1, "a", "eu", 100, sent=10)])
     assert bill.ledger.second_transfer == second

@@ -1,0 +1,47 @@
+"""The latest decision about each site's copy, in money. It is kept in the object's memo for `explain`."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class Outcome(IntEnum):
+    """Stored: keep the numbers."""
+
+    COPIED = 1
+    RENEWED = 2
+    NOT_WORTH_IT = 3
+    UNAFFORDABLE = 4
+    ANCHORED = 5  # the copy took the anchor's place
+    REPLACED = 6  # the copy was the anchor, and another took its place
+    RETURNED = 7  # a read cost more than the balance had, so the anchor came home
+
+
+class Reason(NamedTuple):
+    outcome: Outcome
+    time: float
+    saving: float  # expected from the copy or the move, once its storage is paid
+    price: float  # of making it
+
+
+class Reasons:
+    """In the memo, `wI`, `dI`, `sI` and `pI` are the fields of the `Reason` at the site with index I."""
+
+    def __init__(self, sites: tuple[str, ...]) -> None:
+        self._keys = {site: (f"w{i}", f"d{i}", f"s{i}", f"p{i}") for i, site in enumerate(sites)}
+
+    def note(self, memo: dict[str, float], site: str, reason: Reason) -> None:
+        outcome_key, time_key, saving_key, price_key = self._keys[site]
+        memo[outcome_key] = float(reason.outcome)
+        memo[time_key] = reason.time
+        memo[saving_key] = reason.saving
+        memo[price_key] = reason.price
+
+    def decided_at(self, memo: dict[str, float], site: str) -> float | None:
+        return memo.get(self._keys[site][1])
+
+    def of(self, memo: dict[str, float]) -> dict[str, Reason]:
+        return {
+            site: Reason(Outcome(int(memo[outcome])), memo[time], memo[saving], memo[price])
+            for site, (outcome, time, saving, price) in self._keys.items()
+            if outcome in memo
+        }
