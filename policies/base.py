@@ -42,7 +42,7 @@ class Policy:
         return None
 
     def headroom(self, now: float) -> float:
-        """With `max_overspend`: what the policy has saved and may still spend without breaking its promise."""
+        """With `max_overspend`: what the policy has saved, and may spend within its promise."""
         return 0.0
 
     def prepaid(self, copies: Copies, now: float) -> float:

@@ -1,4 +1,4 @@
-"""What a copy, or a move of the anchor, is expected to save. These are forecasts, and the promise needs none."""
+"""What a copy, or a move of the anchor, is expected to save. The promise rests on none of this."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -95,7 +95,9 @@ class Appraiser:
         context = forecast.outlook.context
         period = saved_per_second / forecast.outlook.rate / rent
         plan = self._learning.gaps.appraise(context, _rounded(period))
-        saving = max(saving, plan.gain_seconds * rent / (1 - CONTINUATION * plan.reread), MIN_WORTH * period * rent)
+        saving = max(
+            saving, plan.gain_seconds * rent / (1 - CONTINUATION * plan.reread), MIN_WORTH * period * rent
+        )
         if setup and saving > 0:
             plan = self._learning.gaps.appraise(context, _rounded(period + min(setup, saving) / rent))
         return Worth(max(plan.lifetime_seconds, MIN_LIFETIME_PERIODS * period), saving)
@@ -117,7 +119,9 @@ class Appraiser:
         rate = forecast.outlook.rate * forecast.trust
         renewed = expm1(min(rate * lifetime_seconds, 50.0)) / rate if rate else lifetime_seconds
         seconds = min(renewed, forecast.anchor_seconds)
-        return RENTED * self._saving(copies, anchor, reader, reader, forecast, seconds, seconds) - self._way_home(copies, reader)
+        return RENTED * self._saving(
+            copies, anchor, reader, reader, forecast, seconds, seconds
+        ) - self._way_home(copies, reader)
 
     def _saving(
         self,
@@ -156,7 +160,7 @@ class Appraiser:
         return 0.0 if site == copies.first else self._prices.transfer_cost(site, copies.first, copies.size)
 
     def _find_gains(self, site: str, holders: tuple[str, ...]) -> list[tuple[str, float]]:
-        """The readers that a copy at `site` serves for less than the other holders do, and by how much a byte."""
+        """The readers that a copy at `site` serves for less than the other holders, and the gain per byte."""
         gains = []
         for reader, per_byte in self._per_byte.items():
             gain = min(per_byte[holder] for holder in holders if holder != site) - per_byte[site]

@@ -29,5 +29,7 @@ class Lifespans(Struct):
         if not self.ended_bytes:
             return horizon_seconds
         ended_share = min(1.0, self.ended_bytes / max(self.born_bytes, self.ended_bytes))
-        typical = ended_share * self.ended_byte_seconds / self.ended_bytes + (1 - ended_share) * horizon_seconds
+        typical = (
+            ended_share * self.ended_byte_seconds / self.ended_bytes + (1 - ended_share) * horizon_seconds
+        )
         return min(horizon_seconds, max(typical, lived_seconds))

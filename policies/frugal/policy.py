@@ -92,7 +92,11 @@ class Frugal(Policy):
 
     def save(self) -> bytes:
         saved = Saved(
-            FORMAT, self._guard.funds, self._learning.save(), self._appraiser.lifespans, self._downloads.sequels
+            FORMAT,
+            self._guard.funds,
+            self._learning.save(),
+            self._appraiser.lifespans,
+            self._downloads.sequels,
         )
         return msgspec.msgpack.encode(saved)
 
@@ -177,7 +181,7 @@ class Frugal(Policy):
             self._reasons.note(copies.memo, former, Reason(Outcome.REPLACED, moment.time, saving, price))
 
     def _consider_copies(self, copies: Copies, read: Moment, forecast: Forecast, following: float) -> bool:
-        """After a miss, make a copy at the reader or at a hub that serves it. Returns whether one was made."""
+        """After a miss, make a copy at the reader or at a hub that serves it. Returns whether it did."""
         per_byte = self._appraiser.per_byte
         holders = self._holders(copies, read)
         paid_per_byte = per_byte(self.prices.read_source(holders, read.site), read.site)

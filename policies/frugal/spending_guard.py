@@ -196,7 +196,9 @@ class SpendingGuard:
         outlay = self.price_of_copy(copies, site, moment) + self._reserve(copies, site)
         if rent := self._rent(copies, site, is_anchor=True):
             outlay += rent * (until - now)
-        unused_rent = self._unused_rent(copies, site, now) + self._unused_rent(copies, self.anchor(copies), now)
+        unused_rent = self._unused_rent(copies, site, now) + self._unused_rent(
+            copies, self.anchor(copies), now
+        )
         return outlay - unused_rent - copies.memo.get(RESERVE, 0.0)
 
     def _note_anchor(self, copies: Copies, site: str, reserve: float) -> None:

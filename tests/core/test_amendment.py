@@ -51,7 +51,9 @@ def test_adaptive_goes_on_as_if_nothing_had_changed(change):
 def test_the_amended_value_holds_from_then_on():
     delete = {"time": 10, "object": "x", "site": "a", "size": 1, "op": "delete"}
     read = {"time": 15, "object": "x", "site": "a", "size": 1}
-    progress, _ = run_with_a_change(TERMS, replace(TERMS, tombstone_seconds=1), workload(0, 1), [delete, read])
+    progress, _ = run_with_a_change(
+        TERMS, replace(TERMS, tombstone_seconds=1), workload(0, 1), [delete, read]
+    )
     assert "verdict read_after_delete" not in progress.counts
 
 

@@ -57,7 +57,7 @@ def total(partitions):
 @pytest.mark.parametrize("policy", policy_names())
 def test_batches_restarts_and_evictions_change_no_cost(policy, seed):
     draw, events, terms = random.Random(seed), workload(seed), replace(TERMS, policy=policy)
-    topic = keyed(events, 1 if policy == "adaptive" else 3)  # it learns for each partition apart
+    topic = keyed(events, 1 if policy in ("adaptive", "frugal") else 3)  # they learn by partition
     sizes = {"step_size": draw.choice([1, 5, 500]), "cache_objects": draw.choice([1, 100])}
     driver = Driver(Catalog(Sqlite(None)), topic, terms=terms, **sizes)
     for _ in range(40):

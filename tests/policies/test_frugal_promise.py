@@ -1,4 +1,4 @@
-"""`frugal` never costs more than `1 + max_overspend` times `home`: at any prices, on any input, at any time."""
+"""`frugal` never costs more than `1 + max_overspend` times `home`, at any prices and on any input."""
 
 import os
 from collections import Counter

@@ -72,7 +72,7 @@ def test_every_policy_pays_the_cheapest_source_and_no_less_than_the_optimum(data
     for name in NAMES:
         run = Run(Terms(prices, "s0", name, keep_origin=pins, fixed_lifetime_seconds=5), size)
         cost, optimum = run.play(reads, horizon)
-        assert prices.has_fees or cost >= optimum - 1e-6
+        assert cost >= optimum - 1e-6
         if (bound := run.placer.policy.bound()) is not None:
             assert cost <= bound * optimum + run.placer.policy.allowance("s0", size) + 1e-6, name
         holders, paid = set(), 0

@@ -1,8 +1,5 @@
 """Generated price lists and reads of one object, and a search over every schedule to check against."""
 
-from itertools import combinations, permutations
-from math import inf
-
 from hypothesis import strategies as st
 
 from offline_audit.optimum import Optimum
@@ -10,6 +7,7 @@ from policies.events import Event
 from policies.ledger import Ledger
 from policies.placer import Placer
 from policies.prices import Prices
+from tests.audit import search
 
 RATES = st.sampled_from([0, 1, 1, 2, 3, 4, 10]) | st.floats(1, 16)
 TRANSFERS = st.sampled_from([12, 12, 0, 1, 30])
@@ -61,25 +59,8 @@ class Run:
 
 
 def searched_cost(prices, size, holders, reads, horizon, pinned=None, start=0):
-    """Tries every set of holders between reads, and every order of transfers through any other sites."""
-    sites = prices.sites
-    sets = [frozenset(c) for count in range(len(sites)) for c in combinations(sites, count + 1)]
-    spread = {}
-    for had in sets:
-        for order in permutations(set(sites) - had):
-            have, cost = had, 0.0
-            spread[had, have] = 0.0
-            for site in order:
-                cost += min(prices.transfer_cost(source, site, size) for source in have)
-                have |= {site}
-                spread[had, have] = min(cost, spread.get((had, have), inf))
-    best, before, reader = {frozenset(holders): 0.0}, start, set()
-    for time, site in [*reads, (horizon, None)]:
-        best = {
-            kept: sum(prices.rate[s] for s in kept) * size * (time - before)
-            + min(best[had] + c for (had, have), c in spread.items() if had in best and kept | reader <= have)
-            for kept in sets
-            if pinned is None or pinned in kept
-        }
-        before, reader = time, {site}
-    return min(best.values())
+    """The optimum by exhaustive search. A pinned copy must be among the holders."""
+    first_holders = sorted(holders, key=lambda site: site != pinned)
+    whole_reads = [(time - start, site, None) for time, site in reads]
+    case = search.Case(prices, size, first_holders, pinned is not None, whole_reads, horizon - start)
+    return search.searched_cost(case)
