@@ -4,7 +4,7 @@ WORKDIR /src
 COPY . .
 RUN python -m venv /opt/dynrep \
     && /opt/dynrep/bin/pip wheel --no-cache-dir --no-deps --wheel-dir /wheels . \
-    && /opt/dynrep/bin/pip install --no-cache-dir "$(echo /wheels/*.whl)[postgres]"
+    && /opt/dynrep/bin/pip install --no-cache-dir "$(echo /wheels/*.whl)[azure,gcs,msk,postgres]"
 
 FROM python:3.11-slim-bookworm
 # A new volume mounted here takes this folder's owner.

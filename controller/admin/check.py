@@ -9,10 +9,11 @@ import contextlib
 import os
 from collections.abc import Coroutine
 from math import inf
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import aiomqtt
 
+from controller.admin.site_checks import CheckResult, check_sites
 from controller.agent.peers import open_peers
 from controller.agent.ports import PeerError
 from controller.catalog.catalog import Catalog
@@ -33,13 +34,6 @@ FIRST_CONTROLLER_LOGIN = "controller"  # in the ACL that dynrep first shipped, w
 
 _FAILURES = (*KAFKA_ERRORS, aiomqtt.MqttError, PeerError, DynrepError)
 
-Grade = Literal["ok", "warning", "failed"]
-
-
-class CheckResult(NamedTuple):
-    result: Grade
-    detail: str
-
 
 async def check(config: Config, offline: bool) -> dict[str, Any]:
     """The report, as `--json` prints it."""
@@ -49,12 +43,15 @@ async def check(config: Config, offline: bool) -> dict[str, Any]:
         connections = await _try_connections(config)
         if connections["kafka"].result == "ok":
             findings |= await _check_topic(config.kafka)
+        findings |= await check_sites(config)
     terms = config.terms()
+    policy = make_policy(terms)
     break_even = terms.prices.break_even_seconds
     return {
         "ok": all(finding.result != "failed" for finding in [*connections.values(), *findings.values()]),
         "policy": terms.policy,
-        "bound": make_policy(terms).bound(),
+        "bound": policy.bound(),
+        "max_overspend": policy.max_overspend(),
         "keep_origin": config.keep_origin,
         "break_even_seconds": {
             site: None if seconds == inf else seconds for site, seconds in break_even.items()
@@ -188,8 +185,9 @@ def check_text(report: dict[str, Any]) -> str:
         [site, span_text(inf if seconds is None else seconds)]
         for site, seconds in report["break_even_seconds"].items()
     ]
+    promise = _promise(report["bound"], report["max_overspend"])
     parts = [
-        f"The config is valid. Policy {report['policy']} {_promise(report['bound'])}.\n"
+        f"The config is valid. Policy {report['policy']} {promise}.\n"
         f"An object's original copy {_fate_of_origin(report['keep_origin'])} (keep_origin).",
         table_text([["site", "breaks even after"], *sites]),
     ]
@@ -204,7 +202,9 @@ def check_text(report: dict[str, Any]) -> str:
     return "\n\n".join(parts)
 
 
-def _promise(bound: float | None) -> str:
+def _promise(bound: float | None, max_overspend: float | None) -> str:
+    if max_overspend is not None:
+        return f"never costs more than {1 + max_overspend:g} x leaving each object at home"
     if bound is None:
         return "has no proven bound with these prices"
     return f"has the bound {bound:.3g} x optimum"

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+from controller.agent.ownership import FOREIGNER_SECONDS
 from controller.agent.peers import HttpPeers, open_peers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Identity
@@ -16,11 +17,12 @@ from controller.core.bindings import Trouble
 from controller.errors import DynrepError
 
 MAX_SKEW_SECONDS = 2.0
-# A foreign controller repeats itself more often than this for as long as it runs.
-FOREIGN_ACTIVE_SECONDS = 60.0
 FOREIGN_RECENT_SECONDS = 3600.0
 
-Result = tuple[Literal["ok", "warning", "failed"], str]
+
+class CheckResult(NamedTuple):
+    result: Literal["ok", "warning", "failed"]
+    detail: str
 
 
 class CatalogFacts(NamedTuple):
@@ -36,10 +38,10 @@ class _Answer(NamedTuple):
     error_seconds: float
 
 
-async def check_sites(config: Config) -> dict[str, Result]:
+async def check_sites(config: Config) -> dict[str, CheckResult]:
     """A result and a sentence for each title. Agents that do not answer are left to the connection checks."""
     sites = [name for name, site in config.sites.items() if site.url]
-    results: dict[str, Result] = {}
+    results: dict[str, CheckResult] = {}
     answers: dict[str, _Answer] = {}
     with contextlib.suppress(DynrepError):
         async with open_peers(config) as peers:
@@ -60,14 +62,16 @@ async def check_sites(config: Config) -> dict[str, Result]:
     return results
 
 
-async def _ask(peers: HttpPeers, site: str) -> _Answer | Result | None:
+async def _ask(peers: HttpPeers, site: str) -> _Answer | CheckResult | None:
     try:
         identity = await peers.identity(site, ask_store=True)
         asked_at = time.time()
         clock = (await peers.identity(site)).time  # again, because asking the store takes a while
     except PeerError as error:
         if str(error).startswith("HTTP 404"):
-            return "warning", "could not tell: upgrade this agent to have its store, clock and disk checked"
+            return CheckResult(
+                "warning", "could not tell: upgrade this agent to have its store, clock and disk checked"
+            )
         return None
     half_trip = (time.time() - asked_at) / 2
     return _Answer(identity, clock - (asked_at + half_trip), half_trip)
@@ -108,34 +112,42 @@ def ownership_problem(identity: Identity, catalog: CatalogFacts) -> str | None:
     return None
 
 
-def _check_owner(identity: Identity, catalog: CatalogFacts) -> Result:
+def _check_owner(identity: Identity, catalog: CatalogFacts) -> CheckResult:
     if problem := ownership_problem(identity, catalog):
-        return "failed", problem
+        return CheckResult("failed", problem)
     ago = identity.foreign_seconds_ago
     if ago is not None and ago < FOREIGN_RECENT_SECONDS:
         clash = (
             f"it refused a foreign controller {ago:.0f} s ago. Another deployment uses this broker, "
             "mqtt.prefix and site name; stop it, or give it a prefix of its own"
         )
-        return "failed" if ago < FOREIGN_ACTIVE_SECONDS else "warning", clash
+        return CheckResult("failed" if ago < FOREIGNER_SECONDS else "warning", clash)
     if identity.catalog is None:
-        return "ok", "its store has no owner yet, and will take this catalog"
-    return "ok", "its store obeys this catalog"
+        return CheckResult("ok", "its store has no owner yet, and will take this catalog")
+    return CheckResult("ok", "its store obeys this catalog")
 
 
-def _check_clock(answer: _Answer) -> Result:
+def _check_clock(answer: _Answer) -> CheckResult:
     skew = answer.skew_seconds
     if abs(skew) - answer.error_seconds <= MAX_SKEW_SECONDS:
-        return "ok", f"it agrees with this machine's to within {abs(skew) + answer.error_seconds:.1f} s"
+        return CheckResult(
+            "ok", f"it agrees with this machine's to within {abs(skew) + answer.error_seconds:.1f} s"
+        )
     direction = "ahead of" if skew > 0 else "behind"
-    return "failed", f"clock skew: it is {abs(skew):.0f} s {direction} this machine's. Synchronise both"
+    return CheckResult(
+        "failed", f"clock skew: it is {abs(skew):.0f} s {direction} this machine's. Synchronise both"
+    )
 
 
-def _check_store(identity: Identity) -> Result:
+def _check_store(identity: Identity) -> CheckResult:
     if identity.full:
-        return "failed", "its disk is full, so it takes no new bytes. Free some room, or drain the site"
+        return CheckResult(
+            "failed", "its disk is full, so it takes no new bytes. Free some room, or drain the site"
+        )
     if identity.old_versions == "kept":
-        return "failed", f"a drop frees nothing: {identity.old_versions_detail}"
+        return CheckResult("failed", f"a drop frees nothing: {identity.old_versions_detail}")
     if identity.old_versions == "unknown":
-        return "warning", f"could not tell whether a drop frees anything: {identity.old_versions_detail}"
-    return "ok", identity.old_versions_detail
+        return CheckResult(
+            "warning", f"could not tell whether a drop frees anything: {identity.old_versions_detail}"
+        )
+    return CheckResult("ok", identity.old_versions_detail)

@@ -106,6 +106,10 @@ def _warnings(status: dict[str, Any]) -> Iterator[str]:
             yield f"NOT COMMANDED: {Trouble[site['trouble'].upper()].sentence(name)}."
         if site["full"]:
             yield f"The disk at {name} is full, so that site takes no new bytes."
+        if site["foreign_controller"]:
+            yield f"Site {name} is refusing another deployment's controller; give that its own mqtt.prefix."
+        if site["keeps_old_versions"]:
+            yield f"The bucket at {name} keeps old versions for ever, so a drop saves nothing there."
         if abs(site["clock_skew_seconds"]) > MAX_SKEW_SECONDS:
             yield f"The clock at {name} is {site['clock_skew_seconds']:+.0f} s from the controller's."
 

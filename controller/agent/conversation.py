@@ -24,6 +24,7 @@ class Conversation:
         self._clock = clock
         self._trash_seconds = trash_seconds
         self._usage = usage
+        self.keeps_old_versions = False
         self.status_wanted = False  # a controller cannot go on without one
 
     async def receive(self, message: wire.Commands) -> Admission:
@@ -58,6 +59,8 @@ class Conversation:
         status.trash_objects = trash.objects
         status.trash_bytes = trash.size_bytes
         status.full = self._objects.space.full
+        status.hears_foreigner = self._ownership.hears_foreigner
+        status.keeps_old_versions = self.keeps_old_versions
         status.usage = self._usage()
         status.skew_seconds = self._clock.skew_seconds
         status.tick = self._clock.tick()

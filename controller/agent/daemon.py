@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import secrets
+import ssl
 import time
 from collections.abc import AsyncIterator
 from urllib.parse import urlsplit
@@ -71,10 +72,10 @@ class _Agent:
         arrivals = Arrivals()
         executor = Executor(self._objects, peers, config.agent.repair_after_seconds)
         self._queue = CommandQueue(executor, peers.others, config.agent.workers, metrics, arrivals)
-        conversation = Conversation(
+        self._conversation = Conversation(
             self._objects, self._ownership, self._clock, config.trash_seconds, self._usage
         )
-        self._link = Link(config.mqtt, name, conversation, self._queue, metrics)
+        self._link = Link(config.mqtt, name, self._conversation, self._queue, metrics)
         self._writes = Writes(self._objects, peers)
         self._pump = EventPump(config.kafka, self._writes, metrics)
         self._reads = Reads(
@@ -88,19 +89,20 @@ class _Agent:
         )
 
     async def run(self, port: int, client_token: str | None) -> None:
+        tls = self._config.agent.server_tls()
         await self._load()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._queue.run())
             tasks.create_task(self._link.run())
             await self._wait_to_be_told()
-            async with _listening(self._config, port, self._routes(client_token)):
+            async with _listening(self._config.agent.host, port, tls, self._routes(client_token)):
                 fields = {"site": self._objects.site, "store": self._state.store.location, "port": port}
                 log.info("the agent is running", extra=fields)
                 self._link.start_serving()
                 tasks.create_task(upkeep.tidy(self._objects, self._state.database))
                 tasks.create_task(upkeep.clear_trash(self._objects, self._clock, self._ownership))
                 tasks.create_task(upkeep.watch_machine(self._state.reserve, self._clock, self._metrics))
-                tasks.create_task(upkeep.watch_versioning(self._state.store, self._metrics))
+                tasks.create_task(upkeep.watch_versioning(self._state.store, self._conversation))
                 tasks.create_task(upkeep.watch_peers(self._ownership, self._peers))
                 await self._pump.run(always=client_token is not None)
 
@@ -172,9 +174,9 @@ def _port(config: Config, name: str) -> int:
 
 
 @contextlib.asynccontextmanager
-async def _listening(config: Config, port: int, routes: list[web.RouteDef]) -> AsyncIterator[None]:
-    host = config.agent.host
-    tls = config.agent.server_tls()
+async def _listening(
+    host: str, port: int, tls: ssl.SSLContext | None, routes: list[web.RouteDef]
+) -> AsyncIterator[None]:
     app = web.Application()
     app.add_routes(routes)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=SHUTDOWN_SECONDS, auto_decompress=False)

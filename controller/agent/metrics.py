@@ -32,10 +32,6 @@ class Metrics:
         self.connected = self._gauge("mqtt_connected", "1 while the agent is subscribed to its commands.")
         self.refusing = self._gauge("wrong_store", "1 while the store is not the one known for this site.")
         self.full = self._gauge("disk_full", "1 while the disk is too full to take new bytes.")
-        self.skew = self._gauge("clock_skew_seconds", "How far this machine is ahead of the controller.")
-        self.keeps_old_versions = self._gauge(
-            "keeps_old_versions", "1 if the bucket keeps dropped bytes for ever, and -1 if that is unknown."
-        )
         for action in get_args(Action):
             for outcome in get_args(Outcome):
                 self.commands.labels(action, outcome)

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 NOTE = "owner.json"
 CHALLENGE_OBJECTS = 4
-LOG_SECONDS = 60.0
+FOREIGNER_SECONDS = 60.0  # a foreign controller speaks more often than this for as long as it runs
 _CONTROLLER = "a controller"
 
 
@@ -85,6 +85,10 @@ class Ownership:
             f"emptied, swapped or is not mounted. Mount it and restart the agent or, if the new store is "
             f"meant, run `dynrep bind {self._site}`"
         )
+
+    @property
+    def hears_foreigner(self) -> bool:
+        return self.foreign_at is not None and self._clock() - self.foreign_at < FOREIGNER_SECONDS
 
     async def identity(self) -> Identity:
         identity = Identity(
@@ -192,7 +196,7 @@ class Ownership:
 
     def _note_foreigner(self, catalog: str | None) -> None:
         self.foreign_at = self._clock()
-        if self._logged_at is None or abs(self.foreign_at - self._logged_at) > LOG_SECONDS:
+        if self._logged_at is None or abs(self.foreign_at - self._logged_at) > FOREIGNER_SECONDS:
             self._logged_at = self.foreign_at
             log.error(
                 "refused a foreign controller; give each deployment its own mqtt.prefix or, if this store's "

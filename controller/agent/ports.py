@@ -96,6 +96,6 @@ class Records(Protocol):
     async def trash_total(self) -> TrashTotal: ...
 
 
-class Publisher(Protocol):
+class EventSink(Protocol):
     async def publish(self, events: Sequence[Event]) -> None:
         """Returns once the topic has them all, each object's in order."""

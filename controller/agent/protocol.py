@@ -47,8 +47,8 @@ class Listed(Line):
     size: int | None = None
     version: str | None = None  # as recorded, if the bytes have not been touched since
     checksum: str | None = None  # likewise
-    written_at: float | None = None  # likewise
     rehashed: str | None = None  # the checksum of the bytes as they are now, if asked for
+    written_at: float | None = None  # of `version`
 
 
 class Bytes(Struct, frozen=True):

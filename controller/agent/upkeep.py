@@ -6,6 +6,7 @@ import logging
 import time
 
 from controller.agent.clock import SiteClock
+from controller.agent.conversation import Conversation
 from controller.agent.database import AgentDatabase
 from controller.agent.local_objects import LocalObjects
 from controller.agent.metrics import Metrics
@@ -23,8 +24,7 @@ TRASH_SECONDS = 2.0
 MACHINE_SECONDS = 1.0
 PEER_SECONDS = 5.0
 PEER_DEADLINE_SECONDS = 2.0
-VERSIONING_SECONDS = 3600.0
-_OLD_VERSIONS = {"kept": 1, "unknown": -1}
+VERSIONING_SECONDS = 900.0
 
 
 async def tidy(objects: LocalObjects, database: AgentDatabase) -> None:
@@ -60,15 +60,14 @@ async def watch_machine(reserve: Reserve, clock: SiteClock, metrics: Metrics) ->
         was_full = reserve.full
         was_skewed = skewed
         metrics.full.set(reserve.full)
-        metrics.skew.set(clock.skew_seconds or 0)
         await asyncio.sleep(MACHINE_SECONDS)
 
 
-async def watch_versioning(store: Store, metrics: Metrics) -> None:
+async def watch_versioning(store: Store, conversation: Conversation) -> None:
     while True:
         old_versions = await store.old_versions()
-        metrics.keeps_old_versions.set(_OLD_VERSIONS.get(old_versions.state, 0))
-        if old_versions.state == "kept":
+        conversation.keeps_old_versions = old_versions.state == "kept"
+        if conversation.keeps_old_versions:
             log.warning("a drop frees nothing in this bucket", extra={"cause": old_versions.detail})
         await asyncio.sleep(VERSIONING_SECONDS)
 

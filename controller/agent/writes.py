@@ -10,7 +10,7 @@ import contextlib
 from collections.abc import AsyncIterable
 
 from controller.agent.local_objects import LocalObjects
-from controller.agent.ports import Peers, Publisher
+from controller.agent.ports import EventSink, Peers
 from controller.agent.protocol import Undeletable
 from controller.agent.records import Copy, Record
 from controller.agent.stores.base import ChangedError, Entry, StoreError
@@ -87,7 +87,7 @@ class Writes:
         await self._trash.clear(item)
         return copy
 
-    async def flush(self, publisher: Publisher) -> int:
+    async def flush(self, publisher: EventSink) -> int:
         """Publish the outbox's oldest events and count them. Calls must not overlap."""
         events = await self._records.outbox(BATCH_EVENTS)
         if events:

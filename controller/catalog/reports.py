@@ -16,6 +16,8 @@ class SiteReport(Struct):
     heard_at: float | None = None
     trouble: Trouble = Trouble.NONE
     full: bool = False
+    hears_foreigner: bool = False
+    keeps_old_versions: bool = False
     skew_seconds: float = 0.0
     trash_objects: int = 0
     trash_bytes: int = 0
@@ -45,6 +47,8 @@ class Reports:
         if report.heard_at is not None:
             self.values[f"heard {site}"] = report.heard_at
             self.values[f"full {site}"] = report.full
+            self.values[f"foreigner {site}"] = report.hears_foreigner
+            self.values[f"old_versions {site}"] = report.keeps_old_versions
             self.values[f"skew {site}"] = report.skew_seconds
             self.values[f"trash_objects {site}"] = report.trash_objects
             self.values[f"trash_bytes {site}"] = report.trash_bytes
@@ -55,6 +59,8 @@ class Reports:
             heard_at=self.values.get(f"heard {site}"),
             trouble=Trouble(int(self.values.get(f"trouble {site}", 0))),
             full=bool(self.values.get(f"full {site}")),
+            hears_foreigner=bool(self.values.get(f"foreigner {site}")),
+            keeps_old_versions=bool(self.values.get(f"old_versions {site}")),
             skew_seconds=self.values.get(f"skew {site}", 0.0),
             trash_objects=int(self.values.get(f"trash_objects {site}", 0)),
             trash_bytes=int(self.values.get(f"trash_bytes {site}", 0)),

@@ -57,6 +57,8 @@ class SiteSummary(Struct):
     acks: dict[str, int] = {}
     trouble: str | None = None  # the name of a `Trouble`, in lower case
     full: bool = False
+    foreign_controller: bool = False
+    keeps_old_versions: bool = False
     clock_skew_seconds: float = 0.0
     trash: TrashSummary = field(default_factory=TrashSummary)
     store_requests: StoreRequests = field(default_factory=StoreRequests)
@@ -156,6 +158,8 @@ def _add_reports(summary: Summary, name: str, reports: Reports, prices: Prices |
     site.online = is_fresh and report.online
     site.trouble = report.trouble.name.lower() if report.trouble else None
     site.full = report.full
+    site.foreign_controller = report.hears_foreigner
+    site.keeps_old_versions = report.keeps_old_versions
     site.clock_skew_seconds = report.skew_seconds
     rate = prices.rate.get(name, 0.0) if prices else 0.0
     site.trash = TrashSummary(

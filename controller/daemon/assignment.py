@@ -136,6 +136,8 @@ def _site_report(online: bool, standing: Standing) -> SiteReport:
     report = SiteReport(online, standing.heard_at, standing.trouble)
     if (status := standing.status) is not None:
         report.full = status.full
+        report.hears_foreigner = status.hears_foreigner
+        report.keeps_old_versions = status.keeps_old_versions
         report.skew_seconds = round(status.skew_seconds or 0.0, 1)
         report.trash_objects = status.trash_objects
         report.trash_bytes = status.trash_bytes

@@ -47,6 +47,7 @@ class CatalogCollector(Collector):
             yield from _costs(summary, self._config.source.format != "dynrep")
             yield from _commands(summary)
             yield from _state(summary)
+            yield from _hazards(summary)
             yield from _stores(summary)
 
     def _read(self) -> Summary | None:
@@ -164,16 +165,28 @@ def _state(summary: Summary) -> Iterator[Metric]:
     yield _metric("dry_run", "Whether the catalog is a dry run's.", summary.dry_run)
 
 
-def _stores(summary: Summary) -> Iterator[Metric]:
+def _hazards(summary: Summary) -> Iterator[Metric]:
     sites = summary.sites.items()
     kinds = [trouble.name.lower() for trouble in Trouble if trouble]
     troubles = {(name, kind): site.trouble == kind for name, site in sites for kind in kinds}
+    foreign = {name: site.foreign_controller for name, site in sites}
+    full = {name: site.full for name, site in sites}
+    keeping = {name: site.keeps_old_versions for name, site in sites}
+    skews = {name: site.clock_skew_seconds for name, site in sites}
+    yield _metric("site_trouble", "Why a site that answers is not commanded.", troubles, "site", "trouble")
+    yield _metric("site_foreign_controller", "Whether it is refusing another controller.", foreign, "site")
+    yield _metric("site_full", "Whether its disk is full.", full, "site")
+    yield _metric("site_keeps_old_versions", "Whether its bucket keeps dropped bytes.", keeping, "site")
+    yield _metric("site_clock_skew_seconds", "How far its clock is ahead of the controller's.", skews, "site")
+
+
+def _stores(summary: Summary) -> Iterator[Metric]:
+    sites = summary.sites.items()
     requests = {(name, kind): n for name, site in sites for kind, n in asdict(site.store_requests).items()}
     bytes_read = {name: site.store_bytes_read for name, site in sites}
     trash_objects = {name: site.trash.objects for name, site in sites}
     trash_bytes = {name: site.trash.size_bytes for name, site in sites}
     trash_cost = {name: site.trash.cost_per_month for name, site in sites}
-    yield _metric("site_trouble", "Why a site that answers is not commanded.", troubles, "site", "trouble")
     yield _metric("store_requests_total", "The agents' own store requests.", requests, "site", "request")
     yield _metric("store_read_bytes_total", "Bytes that agents read from their stores.", bytes_read, "site")
     yield _metric("trash_objects", "Deleted objects that are kept aside.", trash_objects, "site")

@@ -48,7 +48,7 @@ services:
     restart: unless-stopped
     user: "1883:1883"
     entrypoint: [sh, /opt/start-mosquitto.sh]
-    command: [controller, us, eu, edge]
+    command: [controller@dynrep, us, eu, edge]
     tmpfs: ["/etc/mosquitto:uid=1883,gid=1883,mode=0700"]
     volumes:
       - ./start-mosquitto.sh:/opt/start-mosquitto.sh:ro
@@ -79,7 +79,7 @@ services:
     build: { context: ../.., dockerfile: deploy/Dockerfile }
     command: [run, --config, /etc/dynrep/dynrep.toml]
     environment:
-      DYNREP_MQTT__USERNAME: controller
+      DYNREP_MQTT__USERNAME: controller@dynrep
       DYNREP_MQTT__PASSWORD_FILE: /run/secrets/mqtt-controller
     volumes: [*config]
     secrets: [catalog-url, mqtt-certificate, mqtt-controller, agent-token] # the last is for `dynrep verify`

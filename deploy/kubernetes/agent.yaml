@@ -35,16 +35,17 @@ spec:
           ports:
             - { name: https, containerPort: 8700 }
           startupProbe:
-            httpGet: { path: /healthz, port: https, scheme: HTTPS }
+            httpGet: { path: /livez, port: https, scheme: HTTPS }
             periodSeconds: 5
             timeoutSeconds: 10
             failureThreshold: 60
           livenessProbe:
-            httpGet: { path: /healthz, port: https, scheme: HTTPS }
+            httpGet: { path: /livez, port: https, scheme: HTTPS }
             timeoutSeconds: 10
             failureThreshold: 12 # it checks the store, whose short outages a restart would not mend
+          # Not /healthz: a full site, or one on the wrong store, must stay reachable to be drained or bound.
           readinessProbe:
-            httpGet: { path: /healthz, port: https, scheme: HTTPS }
+            httpGet: { path: /livez, port: https, scheme: HTTPS }
             timeoutSeconds: 10
           resources:
             requests: { cpu: 100m, memory: 256Mi }

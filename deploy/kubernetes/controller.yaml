@@ -37,7 +37,7 @@ spec:
           image: dynrep:0.1.0
           args: [run, --config, /etc/dynrep/config/dynrep.toml]
           env:
-            - { name: DYNREP_MQTT__USERNAME, value: controller }
+            - { name: DYNREP_MQTT__USERNAME, value: controller@dynrep }
           ports:
             - { name: metrics, containerPort: 9464 }
           startupProbe:

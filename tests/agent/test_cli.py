@@ -26,7 +26,14 @@ async def test_import_publishes_what_a_bucket_holds(dynrep, kafka, s3, tmp_path)
         ]
         assert dynrep.run(*call, "--dry-run").stdout == "Would import 3 objects (28 bytes) at a.\n"
         result = json.loads(dynrep.run(*call, "--prefix", "in", "--json").stdout)
-        assert result == {"site": "a", "dry_run": False, "objects": 2, "bytes": 20, "refused": 0}
+        assert result == {
+            "site": "a",
+            "dry_run": False,
+            "objects": 2,
+            "bytes": 20,
+            "refused": 0,
+            "tracked": 0,
+        }
         assert [(await topic.expect("import", name, "a")).size for name in ("in/007", "in/1")] == [11, 9]
     assert len(s3.store(bucket).list().collect()) == 4
 

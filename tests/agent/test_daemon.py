@@ -99,7 +99,7 @@ async def test_bad_messages_names_and_requests_change_nothing(dynrep, mosquitto,
             listed = {item.name: item async for item in peers.listing("a", rehash=True)}
             assert listed.pop("link").problem
             assert listed == {
-                "x": protocol.Listed("x", 1, "v1", sha(b"x"), sha(b"x")),
+                "x": protocol.Listed("x", 1, "v1", sha(b"x"), sha(b"x"), written_at=0.0),
                 "unknown": protocol.Listed("unknown", 2, rehashed=sha(b"??")),
             }
             (tmp_path / "a/x").write_bytes(b"y")

@@ -38,7 +38,7 @@ async def test_only_objects_that_are_not_here_are_forgotten(tmp_path, monkeypatc
 
 def test_a_newer_or_damaged_database_is_refused(tmp_path):
     with contextlib.closing(sqlite3.connect(tmp_path / "newer.db")) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 99")
     (tmp_path / "damaged.db").write_bytes(b"not a database, but precious" * 100)
     for name, cause in [("newer.db", "newer dynrep"), ("damaged.db", "cannot open")]:
         with pytest.raises(UsageError, match=cause):

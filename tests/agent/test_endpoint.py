@@ -202,4 +202,4 @@ async def test_with_both_brokers_away_reads_work_and_changes_wait(dynrep, kafka,
     ],
 )
 def test_ranges(header, span):
-    assert byte_range(header, 10) == span
+    assert byte_range(header, 10) == (span and range(*span))

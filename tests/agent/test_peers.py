@@ -6,8 +6,11 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
 
+from controller.agent.api.admin_routes import AdminRoutes
 from controller.agent.api.peer_routes import PeerRoutes
+from controller.agent.clock import SiteClock
 from controller.agent.metrics import Metrics
+from controller.agent.ownership import Ownership
 from controller.agent.peers import open_peers
 from controller.agent.ports import PeerError
 from controller.agent.stores.base import StoreError
@@ -29,8 +32,12 @@ async def peers(s):
         agent = {"token": "t", "peer_timeout_seconds": 30}
         return Config(origin="a", prices={"transfer": 1}, sites=sites, agent=agent)
 
-    s.routes, app = PeerRoutes(s.a.holdings, config(None).agent, Metrics([])), web.Application()
-    app.add_routes(s.routes.routes())
+    objects, agent, now = s.a.holdings, config(None).agent, s.network.clock
+    ownership = Ownership("a", s.a.store, s.a.records, now)
+    s.routes = PeerRoutes(objects, ownership, agent, Metrics([]))
+    admin = AdminRoutes(objects, s.a.records, ownership, SiteClock(now, now), s.a.writes, agent, lambda: None)
+    app = web.Application()
+    app.add_routes(s.routes.routes() + admin.routes())
     async with Server(app) as server, open_peers(config(str(server.make_url("")))) as peers:
         yield peers
 
@@ -43,7 +50,7 @@ async def test_a_witness_is_the_site_that_was_meant(peers):
 
 
 async def test_a_slow_witness_shows_that_it_is_alive(s, peers):
-    pulse, s.routes._pulse_seconds = asyncio.Event(), 0.001
+    pulse, s.routes._answers._pulse_seconds = asyncio.Event(), 0.001
     s.at("a store read", pulse.wait)
     query = {"object": "x", "version": "v1", "checksum": sha(OLD)}
     async with peers._request("GET", "a", "/peer/v1/vouch", query) as response:

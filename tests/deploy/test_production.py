@@ -17,7 +17,9 @@ from tests.servers.process import HOST
 
 pytestmark = [needs_linux, may_install]
 
-PASSWORDS = {user: secrets.token_hex(8) for user in ("controller", "us", "edge", "kafka", "agent", "client")}
+PASSWORDS = {
+    user: secrets.token_hex(8) for user in ("controller@dynrep", "us", "edge", "kafka", "agent", "client")
+}
 CATALOG = "postgresql://catalog.example.com:5432/dynrep"
 NAMES = ["us.example.com", "edge.example.com", "controller-0", "controller-1", "audit-0"]
 
@@ -31,7 +33,7 @@ def authority(tmp_path):
 def network(tmp_path, authority, postgres):
     with SecureKafka(authority, "dynrep", PASSWORDS["kafka"]) as kafka:
         kafka.create_topic(4, "dynrep-events")
-        with DeployedMosquitto(authority, PASSWORDS) as mosquitto:
+        with DeployedMosquitto(authority, PASSWORDS, controller_login=None) as mosquitto:
             fixed = {
                 "kafka.example.com:9093": kafka.address("SASLTLS"),
                 "mqtt.example.com": HOST,
@@ -100,7 +102,9 @@ def test_an_object_written_at_the_edge_is_copied_to_the_cluster(network, authori
         pod = workload["spec"]["template"]["spec"]
         role = pod["containers"][0]["name"]
         for replica in range(workload["spec"]["replicas"]):
-            name, user = ("us.example.com", "us") if role == "agent" else (f"{role}-{replica}", "controller")
+            name, user = (
+                ("us.example.com", "us") if role == "agent" else (f"{role}-{replica}", "controller@dynrep")
+            )
             host = hosts[name] = Host(network, name)
             probes |= start_pod(host, pod, secret_files(host, authority, user))
     cluster, edge = hosts["us.example.com"], Host(network, "edge.example.com")
