@@ -1,4 +1,8 @@
-"""What every store offers."""
+"""What every store offers.
+
+Others may write to a store at any moment. So a caller first takes an `Entry`, and then reads or removes
+exactly that entry, or gets a `ChangedError`. New bytes are staged in full, and take their name in one step.
+"""
 
 from collections.abc import AsyncGenerator, AsyncIterable
 from typing import Literal, Protocol
@@ -75,18 +79,19 @@ class OldVersions(Struct, frozen=True):
 
 
 class Store(Protocol):
-    """Any method may raise `StoreError`. A change is durable once its method returns."""
+    """A site's objects. Any method may raise `StoreError`. A change is durable once its method returns."""
 
     id: str
     usage: Usage
 
     def check_name(self, name: str) -> None:
-        """Raises `BadNameError`."""
+        """Raises `BadNameError` if the store cannot hold `name`."""
 
     async def check_identity(self) -> None:
         """Raises `StoreError` if this is no longer the store that was opened."""
 
-    async def stat(self, name: str) -> Entry | None: ...
+    async def stat(self, name: str) -> Entry | None:
+        """What `name` holds now, if anything."""
 
     def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         """The bytes of `entry` from `start` up to `stop`, or `ChangedError`."""
@@ -94,10 +99,11 @@ class Store(Protocol):
     async def sync(self, name: str) -> None:
         """Make durable what someone else wrote."""
 
-    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> Staged: ...
+    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> Staged:
+        """Take in bytes for a later `install`. A failure leaves nothing."""
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
-        """Atomic. Without `replace`, raises `ChangedError` if the name is taken."""
+        """Give staged bytes their name in one step. Without `replace`, a taken name is a `ChangedError`."""
 
     async def discard(self, staged: Staged) -> None:
         """Free what `stage` took, whether or not it was installed."""

@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 async def on_disk(work: Callable[..., T], *args: object) -> T:
-    """A cancelled caller still waits for `work`, so no change outlives the lock that covered it."""
+    """Run `work` in a thread, and raise its `OSError` as a `StoreError`.
+
+    A cancelled caller still waits for `work`, so no change outlives the lock that covered it.
+    """
     future = asyncio.get_running_loop().run_in_executor(None, work, *args)
     try:
         return await asyncio.shield(future)
@@ -36,6 +39,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def write_new(path: Path, content: bytes) -> None:
+    """Create a small file durably."""
     with path.open("xb") as file:
         file.write(content)
         file.flush()
@@ -44,6 +48,7 @@ def write_new(path: Path, content: bytes) -> None:
 
 
 def empty_folder(folder: Path) -> None:
+    """Make sure that `folder` exists and holds nothing. It must be one of dynrep's own."""
     folder.mkdir(exist_ok=True)
     for path in folder.iterdir():
         path.unlink()

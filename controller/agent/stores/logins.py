@@ -50,6 +50,7 @@ def _is_on(variable: str) -> bool:
 
 
 def _refuse(*variables: str) -> None:
+    """These switches send obstore to another server, and a direct request must not ask the wrong one."""
     for variable in filter(_is_on, variables):
         raise StoreError(f"this request cannot be made while {variable} is set")
 

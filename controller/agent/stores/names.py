@@ -10,6 +10,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
 def check_name(name: str, max_bytes: int = MAX_NAME_BYTES, max_segment_bytes: int = MAX_NAME_BYTES) -> None:
+    """Raises `BadNameError`, which says which rule `name` breaks."""
     try:
         encoded = name.encode()
     except UnicodeError:

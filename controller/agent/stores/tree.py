@@ -15,6 +15,7 @@ _FOLDER = os.O_RDONLY | os.O_DIRECTORY
 
 
 def entry_of(status: os.stat_result) -> Entry:
+    """A rename keeps the stamp. The fingerprint adds the ctime, which a writer cannot set back."""
     stamp = f"{status.st_ino}-{status.st_size}-{status.st_mtime_ns}"
     return Entry(status.st_size, stamp, f"{stamp}-{status.st_ctime_ns}", status.st_ctime)
 
@@ -22,7 +23,7 @@ def entry_of(status: os.stat_result) -> Entry:
 class Tree:
     def __init__(self, root: Path) -> None:
         self._root = root
-        self.folds_case = False
+        self.folds_case = False  # whether the file system takes `A` and `a` for one name
 
     def status(self, folder: int, segment: str, name: str) -> os.stat_result | None:
         """The file or folder `segment` of `folder`, on the way to `name`."""
@@ -37,12 +38,17 @@ class Tree:
         return status
 
     def file(self, folder: int, name: str) -> Entry | None:
+        """The entry of `name`, whose open parent is `folder`, if it is a file."""
         status = self.status(folder, name.rpartition("/")[2], name)
         return entry_of(status) if status and stat.S_ISREG(status.st_mode) else None
 
     @contextlib.contextmanager
     def parent(self, name: str, *, create: bool = False, sync: bool = False) -> Iterator[tuple[int, str]]:
-        """The open folder that holds `name`, and the last part of it. Raises `FileNotFoundError`."""
+        """The open folder that holds `name`, and the last part of `name`.
+
+        A missing folder on the way raises `FileNotFoundError`, unless `create` is set. With `sync`, each
+        folder on the way is made durable.
+        """
         *segments, leaf = name.split("/")
         folder = os.open(self._root, _FOLDER)
         try:
@@ -57,7 +63,8 @@ class Tree:
                     raise FileNotFoundError(errno.ENOENT, "the object is gone")
                 if sync or (create and status is None):
                     os.fsync(folder)
-                above, folder = folder, os.open(segment, _FOLDER | os.O_NOFOLLOW, dir_fd=folder)
+                above = folder
+                folder = os.open(segment, _FOLDER | os.O_NOFOLLOW, dir_fd=above)
                 os.close(above)
                 if os.access(MARKER, os.F_OK, dir_fd=folder):
                     raise BadNameError(name, f"{segment!r} is another site's store")

@@ -19,9 +19,9 @@ ABORT_SECONDS = 10.0
 
 class Uploader:
     def __init__(self, client: Client, usage: Usage) -> None:
-        self._usage = usage
         self._client = client
-        self._multipart = asyncio.Semaphore(MAX_MULTIPART_UPLOADS)
+        self._usage = usage
+        self._multipart_turns = asyncio.Semaphore(MAX_MULTIPART_UPLOADS)
 
     async def upload(
         self,
@@ -36,7 +36,7 @@ class Uploader:
             if check_free:
                 await check_free()
             if size > PART_BYTES:
-                async with self._multipart:
+                async with self._multipart_turns:
                     await self._in_parts(key, chunks, size, attributes, check_free)
                 return
             content = b"".join([chunk async for chunk in chunks])

@@ -1,0 +1,161 @@
+"""Moves files into and out of a folder store, so that no crash and no other writer loses one.
+
+A file comes in by a hard link, which fails if the name is taken, or by a rename if it is meant to replace.
+
+A file cannot simply be unlinked, because that would hit whatever has the name by then. It is first renamed
+into a holder, `.dynrep/leaving/KEY/`, as `bytes` beside a file `name`. There nobody else replaces it, so it
+can be checked. Only if it is the file that the caller meant is it deleted, or is its holder moved to
+`.dynrep/aside/`. Whatever is still in a holder after a failure or a crash was not cleared to go: it is put
+back, or set aside if its name has been taken meanwhile.
+
+Everything here blocks.
+"""
+
+import contextlib
+import logging
+import os
+import secrets
+import shutil
+import threading
+from pathlib import Path
+
+from controller.agent.stores.base import BadNameError, ChangedError, Entry
+from controller.agent.stores.disk import sync_folder, write_new
+from controller.agent.stores.tree import Tree, entry_of
+
+log = logging.getLogger(__name__)
+
+
+class Mover:
+    def __init__(self, tree: Tree, own: Path) -> None:
+        self._tree = tree
+        self._own = own
+        self._folders_lock = threading.Lock()  # pruning must not take a folder that is about to be filled
+
+    def move_in(self, source: Path, name: str, replace: bool) -> None:
+        with contextlib.ExitStack() as stack:
+            with self._folders_lock:
+                folder, leaf = stack.enter_context(self._tree.parent(name, create=True))
+                if self._tree.status(folder, leaf, name) and not self._tree.file(folder, name):
+                    _remove_empty_folder(folder, leaf, name)
+                if replace:
+                    os.rename(source, leaf, dst_dir_fd=folder)
+                else:
+                    _link(source, folder, leaf)
+            os.fsync(folder)
+        source.unlink(missing_ok=True)
+
+    def move_out(self, name: str, entry: Entry, key: str, *, keep: bool) -> None:
+        """Delete exactly `entry`, or with `keep` set it aside under `key`."""
+        holder = self._own / "leaving" / key
+        if holder.exists():  # an earlier try with this key failed
+            self._put_back(holder)
+        holder.mkdir()
+        try:
+            self._take_into(holder, name, entry)
+            if keep:
+                self._shelve(holder, name)
+            else:
+                (holder / "bytes").unlink()
+                sync_folder(holder)  # or a power cut could bring the copy back
+        except FileNotFoundError:
+            raise ChangedError("the bytes are gone") from None
+        finally:
+            self._put_back(holder)
+        with self._folders_lock:
+            self._tree.prune(name)
+
+    def restore(self, name: str, key: str) -> None:
+        holder = self._own / "aside" / key
+        if not (holder / "bytes").exists():
+            raise ChangedError("the bytes that were set aside are gone")
+        self._move_back(holder / "bytes", name)
+        _remove_holder(holder)
+
+    def clear_aside(self, key: str) -> None:
+        holder = self._own / "aside" / key
+        (holder / "bytes").unlink(missing_ok=True)
+        _remove_holder(holder)
+        with contextlib.suppress(FileNotFoundError):
+            sync_folder(holder.parent)
+
+    def recover(self) -> None:
+        """Put back every file that a crash caught on its way out."""
+        leaving = self._own / "leaving"
+        leaving.mkdir(exist_ok=True)
+        sync_folder(self._own)
+        for holder in sorted(leaving.iterdir()):
+            self._put_back(holder)
+
+    def _take_into(self, holder: Path, name: str, entry: Entry) -> None:
+        write_new(holder / "name", name.encode())
+        sync_folder(holder.parent)
+        with self._tree.parent(name) as (folder, leaf):
+            if self._tree.file(folder, name) != entry:
+                raise ChangedError("the bytes changed just before they were to go")
+            os.rename(leaf, holder / "bytes", src_dir_fd=folder)
+            sync_folder(holder)
+            os.fsync(folder)
+        # The rename has changed the fingerprint, so only the stamp can be compared.
+        if entry_of((holder / "bytes").lstat()).stamp != entry.stamp:
+            raise ChangedError("the bytes changed just before they were to go")
+
+    def _put_back(self, holder: Path) -> None:
+        if os.path.lexists(holder / "bytes"):
+            name = (holder / "name").read_bytes().decode()
+            try:
+                self._move_back(holder / "bytes", name)
+            except (ChangedError, BadNameError):
+                self._shelve(holder, name)
+        _remove_holder(holder)
+
+    def _move_back(self, source: Path, name: str) -> None:
+        try:
+            self.move_in(source, name, replace=False)
+        except PermissionError:  # Linux lets us rename another user's file, but not link it
+            draft = self._own / "tmp" / secrets.token_hex(16)
+            try:
+                shutil.copy2(source, draft)
+                with draft.open("rb") as file:
+                    os.fsync(file.fileno())
+                self.move_in(draft, name, replace=False)
+            finally:
+                draft.unlink(missing_ok=True)
+            source.unlink()
+
+    def _shelve(self, holder: Path, name: str) -> None:
+        aside = self._own / "aside"
+        aside.mkdir(exist_ok=True)  # people clear it out
+        sync_folder(self._own)
+        place = aside / holder.name
+        if os.path.lexists(place / "bytes"):  # an earlier try caught other bytes, and they must live too
+            place.rename(aside / secrets.token_hex(16))
+        _remove_holder(place)
+        holder.rename(place)
+        sync_folder(aside)
+        sync_folder(holder.parent)
+        log.warning("set bytes aside", extra={"object": name, "place": str(place / "bytes")})
+
+
+def _link(source: Path, folder: int, leaf: str) -> None:
+    try:
+        os.link(source, leaf, dst_dir_fd=folder, follow_symlinks=False)
+    except FileExistsError:
+        there = os.stat(leaf, dir_fd=folder, follow_symlinks=False)
+        linked_by_an_earlier_try = os.path.samestat(there, source.lstat())
+        if not linked_by_an_earlier_try:
+            raise ChangedError("other bytes took the name") from None
+
+
+def _remove_empty_folder(parent: int, leaf: str, name: str) -> None:
+    try:
+        os.rmdir(leaf, dir_fd=parent)
+    except OSError:
+        raise BadNameError(name, "it is a folder of other objects") from None
+
+
+def _remove_holder(holder: Path) -> None:
+    """Remove a holder whose bytes have gone."""
+    with contextlib.suppress(FileNotFoundError):
+        (holder / "name").unlink(missing_ok=True)
+        holder.rmdir()
