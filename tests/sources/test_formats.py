@@ -192,7 +192,7 @@ def test_a_header_says_which_columns_a_file_has():
     gcs += f"a.bin,GET_Object,{TIME}000000,GET,/media/a.bin,200,0,4096\n"
     as_json = {"date": "2024-03-04", "time": "12:00:00", "sc-bytes": "4096", "sc-status": 200}
     as_json |= {"cs-method": "GET", "cs-uri-stem": "/a.bin"}
-    for content in (cloudfront, gcs, json.dumps(as_json)):
+    for content in (cloudfront, gcs, gcs.replace(",", ";"), json.dumps(as_json)):
         assert load_text(content, source=US) == [event()]
 
 

@@ -172,6 +172,12 @@ def test_a_doubtful_delete_counts_in_a_file_and_not_on_a_topic(log, line):
     assert (deleted.op, deleted.via, deleted.replay_only) == ("delete", "log", True)
 
 
+@pytest.mark.parametrize("key", ["a+b%3D", "a%20b%3D", "a%2520b%253D"])
+def test_a_lifecycle_rules_key_however_it_is_encoded(key):
+    line = s3_line(operation="S3.EXPIRE.OBJECT", key=key, uri='"-"', status="- -")
+    assert read(line, source={"default_site": "us"})[0].object == "a b="
+
+
 def test_random_sites_depend_only_on_the_message_and_the_seed():
     lines = [f"{time} REST.GET.OBJECT a 1".encode() for time in range(400)]
 

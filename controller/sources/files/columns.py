@@ -44,6 +44,7 @@ class Columns:
 
     def __init__(self, named: Mapping[str, str], *, needs_site: bool, places_clients: bool) -> None:
         self._named = named
+        self.are_named = bool(named)
         self._headers = {field: _fold(named.get(field, field)) for field in FIELDS if named.get(field) != ""}
         self._needs_site = needs_site
         self._places_clients = places_clients

@@ -7,7 +7,7 @@ from functools import lru_cache
 from controller.sources.event_json import RejectedError, parse_json
 from controller.sources.files.lines import MAX_LINE_CHARS, Lines
 from controller.sources.files.recording import is_recorded
-from controller.sources.files.rows import Layout, Rows
+from controller.sources.files.rows import PLAIN_JSON_KEYS, Layout, Rows
 from controller.sources.files.tally import Tally
 from controller.sources.formats.fields import parse_document
 from policies.events import Event
@@ -68,12 +68,16 @@ class JsonRows:
         self._partitions = partitions
         self._rows = rows
         self._tally = tally
+        self._may_be_plain = not partitions and not rows.columns.are_named
         self._layout = lru_cache(maxsize=64)(self._find_layout)
 
     def parse(self, text: str) -> list[Event]:
+        if self._may_be_plain and (event := self._rows.plain_json_event(text)):
+            return [event]
         if rejected := _REJECTED.match(text):
             return self._reject(rejected[1])
         fields = parse_json(text)
+        self._may_be_plain &= isinstance(fields, dict) and fields.keys() <= PLAIN_JSON_KEYS
         if not isinstance(fields, dict):
             raise RejectedError("malformed", "not a JSON object")
         if "format" in fields and is_recorded(fields, self._place):

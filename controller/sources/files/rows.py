@@ -8,11 +8,14 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
+
+import msgspec
 
 from controller.config.source import SourceSection
 from controller.sources.event_json import (
     MAX_NAME_BYTES,
+    MAX_SECONDS,
     MAX_SIZE_BYTES,
     EventParser,
     RejectedError,
@@ -31,6 +34,19 @@ from policies.events import Event, Op, Via
 
 _VIAS: dict[str, Via] = {via: via for via in get_args(Via)}
 Cells = Mapping[str, Any]  # text, numbers or None, by field
+
+
+class _PlainJson(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    time: Annotated[float, msgspec.Meta(lt=MAX_SECONDS)]
+    object: str
+    site: str
+    size: int
+    op: Op = "read"
+    sent: int | None = None
+
+
+PLAIN_JSON_KEYS = set(_PlainJson.__struct_fields__)
+_decode_plain_json = msgspec.json.Decoder(_PlainJson).decode
 
 
 @dataclass(frozen=True)
@@ -180,6 +196,16 @@ class Rows:
             by_lifecycle=operation in s3.LIFECYCLE_OPERATIONS,
         )
 
+    def plain_json_event(self, text: str) -> Event | None:
+        """The quick reading of a JSON line of the usual shape, or None if it needs a closer look."""
+        try:
+            row = _decode_plain_json(text)
+            sent = row.sent if row.op == "read" else None
+            site = self._sites[row.site.lower()]
+            return self._check(row.time, row.object, site, row.size, row.op, sent=sent)
+        except (ValueError, KeyError, RejectedError):
+            return None
+
     def plain_events(
         self,
         times: list[float],
@@ -214,10 +240,13 @@ class Rows:
         return list(map(Event, times, objects, map(known.__getitem__, sites), sizes, *rest))
 
 
-def _failed(status: object) -> bool:
+def _failed(status: Any) -> bool:
     """Only an HTTP status can say so. A column of that name may hold anything else."""
-    text = str(status).strip().removesuffix(".0")
-    return len(text) == 3 and text.isdigit() and text[0] in "01345"
+    try:
+        code = float(status)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return 300 <= code < 600
 
 
 def _s3_key(operation: str, logged: str, request_line: str) -> str:

@@ -16,7 +16,7 @@ _STANDARD_FIELDS = """
     cs_host cs_referer cs_user_agent s_request_id cs_operation cs_bucket cs_object
 """.split()  # noqa: SIM905
 _NEEDED_FIELDS = ("time_micros", "cs_method", "cs_uri", "sc_status", "cs_bytes", "sc_bytes", "cs_object")
-_HEADER = re.compile(r'(?=.*\btime_micros\b)(?=.*\bcs_object\b)[\w",]+$')
+_HEADER = re.compile(r'(?=.*\btime_micros\b)(?=.*\bcs_object\b)[\w",;\t]+$')
 _STORAGE_HEADER = re.compile(r'"?bucket"?,"?storage_byte_hours')
 _ROW = re.compile(r'"\d{16}","[^"]*","\d?","[^"]*","[A-Z]+",')
 OPS: dict[str, Op] = {
@@ -41,13 +41,16 @@ def recognises(line: str) -> bool:
 def parser_below(line: str) -> ParseRecord | None:
     if _STORAGE_HEADER.match(line):  # the daily storage logs lie beside the usage logs, and hold no request
         return lambda row: [] if row.count(",") < 2 else parse(row)
-    return partial(parse, names=split_quoted(line, ",")) if _HEADER.match(line) else None
+    if not _HEADER.match(line):
+        return None
+    delimiter = max(",;\t", key=line.count)  # a spreadsheet may have saved it
+    return partial(parse, names=split_quoted(line, delimiter), delimiter=delimiter)
 
 
-def parse(line: str, names: Sequence[str] = _STANDARD_FIELDS) -> list[Entry]:
+def parse(line: str, names: Sequence[str] = _STANDARD_FIELDS, delimiter: str = ",") -> list[Entry]:
     if _HEADER.match(line) or _STORAGE_HEADER.match(line):
         return []
-    fields = dict(zip(names, split_quoted(line, ","), strict=False))
+    fields = dict(zip(names, split_quoted(line, delimiter), strict=False))
     if missing := [name for name in _NEEDED_FIELDS if name not in fields]:
         raise RejectedError("malformed", f"not a Cloud Storage usage log row: it has no {', '.join(missing)}")
     return [_entry(fields)]

@@ -18,6 +18,7 @@ _USER_AGENT = re.compile(r'(?:-|".*?") ++(?:-|"++(?P<agent>[^"]*+))')
 _REGION = re.compile(
     r"(?:^|[ .])s3[.-](?:dualstack\.|website[.-])?([a-z]{2}(?:-[a-z]{1,12}){1,2}-\d)\.amazon"
 )
+_ENCODED_TWICE = re.compile("%25[0-9A-F]{2}")
 LIFECYCLE_OPERATIONS = ("S3.EXPIRE.OBJECT", "S3.CREATE.DELETEMARKER")
 OPS: dict[str, Op] = {
     "REST.GET.OBJECT": "read",
@@ -83,7 +84,10 @@ def key_of(operation: str, logged: str, request_line: str) -> str:
 
     Amazon encodes the key field a second time for most operations, and the request line shows where it did.
     A batch delete has no request line, and its key is encoded as in a form, with a plus for a space.
+    A lifecycle rule's key is decoded twice if it looks encoded twice.
     """
+    if operation in LIFECYCLE_OPERATIONS and _ENCODED_TWICE.search(logged):
+        return decode_key(decode_key(logged))
     if not operation.startswith(("REST.", "WEBSITE.")):
         return decode_key(logged.replace("+", " "))
     key = decode_key(logged)

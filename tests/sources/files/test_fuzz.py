@@ -13,6 +13,7 @@ from controller.sources import make_parser
 from controller.sources.event_json import EventParser, RejectedError
 from controller.sources.files import delimited
 from controller.sources.files.recording import event_fields
+from controller.sources.files.rows import Rows
 from controller.sources.files.tally import Tally
 from tests.sources.files.reading import SITES, read
 from tests.sources.files.test_files import JSONL, SAVED
@@ -75,7 +76,7 @@ def test_messages(log):
         check(event)
 
 
-def test_reading_by_the_column_equals_reading_by_the_row(monkeypatch):
+def test_the_quick_paths_equal_reading_by_the_row(monkeypatch):
     def outcome(content):
         try:
             return read(content)
@@ -88,8 +89,10 @@ def test_reading_by_the_column_equals_reading_by_the_row(monkeypatch):
     )
     samples = [*(SAVED[name] for name in names), "time;object;site;size;op\n1;a;us;2;write\n3;b;us;4;\n"]
     samples.append("time,object,site,size,op,sent\n1,a,us,9,write,2\n3,b,us,9,,4\n3,b,us,9,read,\n")
+    samples.append(JSONL.replace("}", ', "op": "write", "sent": 1}', 1) + JSONL.replace("}", ', "sent": 1}'))
     contents = [damage(sample, draw) for sample in samples * 2 * ROUNDS]
     by_column = list(map(outcome, contents))
     monkeypatch.setattr(delimited, "_read_plain", lambda *_: None)
+    monkeypatch.setattr(Rows, "plain_json_event", lambda *_: None)
     for content, expected in zip(contents, by_column, strict=True):
         assert outcome(content) == expected

@@ -89,6 +89,11 @@ def test_an_export_of_an_s3_log_is_read_as_that_log():
     assert (tally.ignored, tally.guessed_sites, tally.served_remotely) == (4, 2, True)
 
 
+@pytest.mark.parametrize("status", ["403", "403.0", "4.03E+02", "304"])
+def test_a_failed_request_is_no_demand(status):
+    assert read(f"{HEADER},status\n1,a,us,1,{status}\n") == []
+
+
 def test_a_site_may_be_written_as_an_address_or_a_region():
     source = NETWORKS | {"regions": {"eu-west": ["eu-west-1"]}}
     events = read(f"{HEADER}\n1,a,10.0.0.1,1\n1,a,EU-WEST-1,1\n1,a,192.0.2.1,1\n", source=source)
