@@ -16,14 +16,17 @@ def wide_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    for encoding, low, high in (("utf-16-le", 0, 1), ("utf-16-be", 1, 0)):
-        if head[high:8:2] == bytes(4) and 0 not in head[low:8:2]:
-            return encoding
+    even_bytes = head[0:8:2]
+    odd_bytes = head[1:8:2]
+    if odd_bytes == bytes(4) and 0 not in even_bytes:
+        return "utf-16-le"
+    if even_bytes == bytes(4) and 0 not in odd_bytes:
+        return "utf-16-be"
     return None
 
 
 def mend_line(line: str) -> str:
-    """Read as Windows-1252 a line that was decoded as UTF-8 with `surrogateescape`, and was none."""
+    """A line that was decoded with `surrogateescape`, read again as Windows-1252 if it was not UTF-8."""
     try:
         line.encode()
     except UnicodeError:

@@ -1,4 +1,4 @@
-"""The options that `replay`, `record` and `publish` share."""
+"""The options that `replay`, `record`, `publish` and `init` share."""
 
 import io
 from enum import StrEnum

@@ -19,12 +19,17 @@ def refuse_overlap(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> No
     taken = [Path("/dev/stdin") if str(path) == "-" else path for path in inputs]
     for output in filter(None, outputs):
         for other in taken:
-            if other.is_dir() and output.resolve().is_relative_to(other.resolve()):
+            if other.is_dir() and Path(os.path.realpath(output)).is_relative_to(other.resolve()):
                 raise UsageError(f"{output} lies in the input folder {other}; write it elsewhere")
-            same_file = output.is_file() and other.exists() and output.samefile(other)
-            if same_file or (not _is_stream(output) and os.path.realpath(output) == os.path.realpath(other)):
+            if _is_same_file(output, other):
                 raise UsageError(f"{output} is also an input or another output; choose another name")
         taken.append(output)
+
+
+def _is_same_file(output: Path, other: Path) -> bool:
+    if output.is_file() and other.exists():
+        return output.samefile(other)
+    return not _is_stream(output) and os.path.realpath(output) == os.path.realpath(other)
 
 
 def _is_stream(path: Path) -> bool:
@@ -33,7 +38,7 @@ def _is_stream(path: Path) -> bool:
 
 @contextlib.contextmanager
 def open_output(path: Path) -> Iterator[IO[bytes]]:
-    """`-` is standard output. A name that ends in `.gz` or `.zst` is compressed."""
+    """Opens an output. `-` is standard output. A name that ends in `.gz` or `.zst` is compressed."""
     try:
         with _replacing(path) as file:
             if path.suffix == ".gz":
@@ -52,6 +57,7 @@ def open_output(path: Path) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Writes to a draft beside `path`, which takes its place only once it is complete and on disk."""
     if str(path) in ("-", "/dev/stdout"):
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()

@@ -13,7 +13,7 @@ from policies.events import Event
 
 @dataclass(frozen=True)
 class Period:
-    """Both ends are part of it."""
+    """A span of Unix time that includes both its ends."""
 
     since: float = -inf
     until: float = inf

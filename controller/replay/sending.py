@@ -27,7 +27,7 @@ async def send_trace(
     served_remotely: bool,
     progress: Progress,
 ) -> int:
-    """Returns how many partitions the topic has.
+    """Sends the events, and returns how many partitions the topic has.
 
     With `shift`, each event bears the time at which it is due; with no `speed`, the last one is due now.
     """
@@ -41,8 +41,11 @@ async def send_trace(
             flushed = 0.0
             for event in events:
                 due_seconds = (event.time - first) / speed if speed else event.time - last
-                # Also when behind, or a quiet partition's batch would wait until it is full.
-                if speed and not due_seconds <= time.monotonic() - started < flushed + MAX_LINGER_SECONDS:
+                elapsed_seconds = time.monotonic() - started
+                is_early = elapsed_seconds < due_seconds
+                # A quiet partition's batch would otherwise wait until it is full.
+                has_lingered = elapsed_seconds >= flushed + MAX_LINGER_SECONDS
+                if speed and (is_early or has_lingered):
                     await publisher.flush()
                     await asyncio.sleep(due_seconds - (time.monotonic() - started))
                     flushed = time.monotonic() - started

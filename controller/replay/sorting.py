@@ -1,9 +1,14 @@
-"""Puts events or decisions in order of time, on disk if they do not fit in memory."""
+"""Puts events or decisions in order of time, on disk if they do not fit in memory.
+
+When the items in memory pass their allowance, they are sorted and appended to one temporary file as a run, in
+chunks that each start with their length. Iterating merges the runs, and holds one chunk of each.
+"""
 
 import heapq
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from math import inf
 from operator import attrgetter
 from typing import IO, Generic, Self, TypeVar
 
@@ -20,7 +25,7 @@ _time = attrgetter("time")
 
 
 class Sorter(Generic[T]):
-    """Equal times keep their order. Once filled it can be iterated any number of times."""
+    """Items in order of time. Equal times keep their order, and it can be iterated any number of times."""
 
     def __init__(self, kind: type[T], memory_bytes: int) -> None:
         self.count = 0
@@ -30,7 +35,8 @@ class Sorter(Generic[T]):
         self._held_bytes = 0
         self._file: IO[bytes] | None = None
         self._runs: list[range] = []  # where each sorted run lies in the file
-        self._span = (float("inf"), float("-inf"))
+        self._first_time = inf
+        self._last_time = -inf
 
     def __enter__(self) -> Self:
         return self
@@ -65,7 +71,7 @@ class Sorter(Generic[T]):
     def span(self) -> tuple[float, float]:
         """The first and the last time. Only for a sorter that is not empty."""
         self._sort()
-        return self._span
+        return self._first_time, self._last_time
 
     def __iter__(self) -> Iterator[T]:
         self._sort()
@@ -77,13 +83,16 @@ class Sorter(Generic[T]):
     def _sort(self) -> None:
         if held := self._held:
             held.sort(key=_time)
-            self._span = min(self._span[0], held[0].time), max(self._span[1], held[-1].time)
+            self._first_time = min(self._first_time, held[0].time)
+            self._last_time = max(self._last_time, held[-1].time)
 
     def _spill(self) -> None:
         self._sort()
         try:
-            # Unbuffered, so that a full disk shows here and not on closing.
-            self._file = file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            if self._file is None:
+                # Unbuffered, so that a full disk shows here and not on closing.
+                self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            file = self._file
             start = file.tell()
             for at in range(0, len(self._held), CHUNK_ITEMS):
                 chunk = msgspec.msgpack.encode(self._held[at : at + CHUNK_ITEMS])

@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 async def read_topic(
     config: Config, from_offsets: Sequence[str], to_offsets: Sequence[str], tally: Tally, progress: Progress
 ) -> AsyncIterator[list[Outcome]]:
-    """Up to the end offsets seen at the start, one partition after another, so that the order repeats."""
+    """Reads to the end offsets seen at the start, one partition after another, so that the order repeats."""
     topic = config.kafka.topic
     parse = _make_parser(config, tally)
     starts = _parse_offsets("--from-offset", from_offsets)
@@ -71,7 +71,7 @@ def _make_parser(config: Config, tally: Tally) -> Parse:
 
 
 def _parse_offsets(flag: str, texts: Sequence[str]) -> dict[int | None, int]:
-    """By partition, with None for all others."""
+    """The offset for each partition that is named. The one under None is for all others."""
     offsets: dict[int | None, int] = {}
     for text in texts:
         partition, colon, offset = text.rpartition(":")

@@ -1,4 +1,9 @@
-"""Turns one JSON message into an event, or says why it is none."""
+"""Turns one JSON message into an event, or says why it is none.
+
+A message is first tried against the usual shape, which msgspec decodes and checks in one step. Whatever does
+not fit goes the long way, through pydantic and `EventParser.check`, which also word the errors. A property
+test holds the two ways to the same result.
+"""
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
@@ -73,7 +78,7 @@ _decode_plain = msgspec.json.Decoder(_Plain).decode
 
 
 class RejectedError(Exception):
-    """`reason` is one of a few fixed words, fit for a metric label; the message has the detail."""
+    """A message or row that is no valid event. `reason` is one of a few fixed words, for metrics."""
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
@@ -84,7 +89,9 @@ class EventParser:
     """Reads and checks dynrep's own events. With `sites` of None, any site is accepted as written."""
 
     def __init__(self, sites: Iterable[str] | None, *, live: bool = True) -> None:
-        self._sites = None if sites is None else {key: s for s in sites for key in (s, s.lower())}
+        self._sites: dict[str, str] | None = None
+        if sites is not None:
+            self._sites = {spelling: site for site in sites for spelling in (site, site.lower())}
         self._live = live
 
     def parse(self, message: bytes | None) -> Event | None:
@@ -105,13 +112,11 @@ class EventParser:
         return self.parse_any(message)
 
     def parse_any(self, message: bytes) -> Event | None:
+        """The long way, for a message of any shape."""
         try:
             fields = _validate(message)
         except ValidationError as error:
-            problems = error.errors(include_url=False)
-            problem = next((found for found in problems if found["type"] == "finite_number"), problems[0])
-            reason = "bad_number" if problem["type"] == "finite_number" else "malformed"
-            raise RejectedError(reason, ": ".join([*map(str, problem["loc"][:1]), problem["msg"]])) from None
+            raise _rejection(error) from None
         time = fields["time"]
         version = fields.get("version")
         op: Op | Literal["replay_delete"] = fields.get("op") or "read"
@@ -152,14 +157,9 @@ class EventParser:
             size = 0
         size = byte_count("size", size)
         sent = None if sent is None else byte_count("sent", sent)
-        if not name or "\0" in name:
-            raise RejectedError("bad_name", "object: the name is empty or holds a NUL")
-        if (len(name) if name.isascii() else _utf8_bytes("object", name)) > MAX_NAME_BYTES:
-            raise RejectedError("bad_name", f"object: the name is longer than {MAX_NAME_BYTES} bytes")
-        if version and (
-            len(version) > MAX_VERSION_CHARS or "\0" in version or not _utf8_bytes("version", version)
-        ):
-            raise RejectedError("malformed", f"version: holds a NUL or over {MAX_VERSION_CHARS} characters")
+        _check_name(name)
+        if version:
+            _check_version(version)
         site = self._known_site("site", site)
         served_by = self._known_site("served_by", served_by) if served_by else None
         return Event(time, name, site, size, op, version or None, sent, served_by, via)
@@ -173,6 +173,28 @@ class EventParser:
         return site
 
 
+def _rejection(error: ValidationError) -> RejectedError:
+    """A number that is not finite fails each type of its field, and only one of those errors says why."""
+    problems = error.errors(include_url=False)
+    problem = next((found for found in problems if found["type"] == "finite_number"), problems[0])
+    reason = "bad_number" if problem["type"] == "finite_number" else "malformed"
+    return RejectedError(reason, ": ".join([*map(str, problem["loc"][:1]), problem["msg"]]))
+
+
+def _check_name(name: str) -> None:
+    if not name or "\0" in name:
+        raise RejectedError("bad_name", "object: the name is empty or holds a NUL")
+    length_bytes = len(name) if name.isascii() else _utf8_bytes("object", name)
+    if length_bytes > MAX_NAME_BYTES:
+        raise RejectedError("bad_name", f"object: the name is longer than {MAX_NAME_BYTES} bytes")
+
+
+def _check_version(version: str) -> None:
+    if len(version) > MAX_VERSION_CHARS or "\0" in version:
+        raise RejectedError("malformed", f"version: holds a NUL or over {MAX_VERSION_CHARS} characters")
+    _utf8_bytes("version", version)
+
+
 def byte_count(key: str, number: float) -> int:
     if not 0 <= number <= MAX_SIZE_BYTES or number % 1:
         raise RejectedError("bad_number", f"{key}: {str(number)[:40]} is not a number of bytes up to 2^50")
@@ -180,6 +202,7 @@ def byte_count(key: str, number: float) -> int:
 
 
 def _utf8_bytes(key: str, text: str) -> int:
+    """The length of `text` in UTF-8. Raises `RejectedError` if it holds undecoded bytes."""
     try:
         return len(text.encode())
     except UnicodeError:
@@ -205,7 +228,7 @@ def parse_json(text: str) -> Any:
 
 
 def parse_iso_time(text: str) -> float:
-    """A time with no offset is UTC."""
+    """Unix seconds, from ISO 8601. A time with no offset is UTC."""
     try:
         if text.strip().replace(".", "").replace(",", "").isdigit():  # could pass as a compact date
             raise ValueError

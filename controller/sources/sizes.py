@@ -10,6 +10,7 @@ fetches in a burst are taken for the parts of one download, and are added up too
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from controller.sources.event_json import MAX_SIZE_BYTES, TraceEvent
 from controller.sources.findings import Findings
@@ -17,6 +18,11 @@ from policies.events import Event
 
 BURST_SECONDS = 60
 MIN_PART_BYTES = 1 << 20
+
+
+class _Version(NamedTuple):
+    object: str
+    changes: int  # the writes and deletes of the object so far
 
 
 @dataclass(slots=True)
@@ -84,8 +90,8 @@ def with_sizes(events: Iterable[Event], findings: Findings) -> Iterator[Event]:
             )
 
 
-def _collect(events: Iterable[Event]) -> dict[tuple[str, int], _Evidence]:
-    evidence: defaultdict[tuple[str, int], _Evidence] = defaultdict(_Evidence)
+def _collect(events: Iterable[Event]) -> dict[_Version, _Evidence]:
+    evidence: defaultdict[_Version, _Evidence] = defaultdict(_Evidence)
     uploaded: Counter[str] = Counter()
     for version, event in _by_version(events):
         if _is_part(event):
@@ -97,13 +103,12 @@ def _collect(events: Iterable[Event]) -> dict[tuple[str, int], _Evidence]:
     return evidence
 
 
-def _by_version(events: Iterable[Event]) -> Iterator[tuple[tuple[str, int], Event]]:
-    """Names each event's version by its object, and by how many changes that has had."""
+def _by_version(events: Iterable[Event]) -> Iterator[tuple[_Version, Event]]:
     changes: Counter[str] = Counter()
     for event in events:
         if event.op in ("write", "delete") and not _is_part(event):
             changes[event.object] += 1
-        yield (event.object, changes[event.object]), event
+        yield _Version(event.object, changes[event.object]), event
 
 
 def _is_part(event: Event) -> bool:

@@ -15,7 +15,7 @@ MAX_LINE_CHARS = 1 << 26  # a whole file of CloudTrail's is one line
 
 
 class Lines:
-    """Every line ends in a line feed. `number` is that of the last one taken.
+    """The decoded lines of a file. Each ends in a line feed, and `number` is that of the last one taken.
 
     With no `encoding`, a line is UTF-8 if it can be, and Windows-1252 otherwise.
     """
@@ -23,7 +23,7 @@ class Lines:
     def __init__(self, content: IO[bytes], label: str, encoding: str | None) -> None:
         self.label = label
         self.number = 0
-        self.first_mended: int | None = None
+        self.first_mended: int | None = None  # the number of the first line that was not UTF-8
         self._blocks = self._read_blocks(content, encoding)
         self._waiting: deque[str] = deque()
 
@@ -43,7 +43,9 @@ class Lines:
 
     def take_block(self) -> str:
         """Many whole lines, or none at the end. The caller adds them to `number`, or puts them back."""
-        block = "".join(self._waiting) or next(self._blocks, "")
+        if not self._waiting:
+            return next(self._blocks, "")
+        block = "".join(self._waiting)
         self._waiting.clear()
         return block
 
@@ -88,5 +90,6 @@ class Lines:
         lines = block.split("\n")
         mended = [mend_line(line) for line in lines]
         if self.first_mended is None:
-            self.first_mended = seen + 1 + [a is b for a, b in zip(lines, mended, strict=True)].index(False)
+            unchanged = [before is after for before, after in zip(lines, mended, strict=True)]
+            self.first_mended = seen + 1 + unchanged.index(False)
         return "\n".join(mended)

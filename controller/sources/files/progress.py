@@ -5,6 +5,7 @@ import time
 from typing import Self
 
 BAR_CELLS = 24
+_CLEAR_TO_END = "\x1b[K"
 
 
 class Progress:
@@ -23,7 +24,7 @@ class Progress:
 
     def __exit__(self, failure: object, *_: object) -> None:
         if self._terminal:
-            sys.stderr.write("\x1b[K")
+            sys.stderr.write(_CLEAR_TO_END)
         elif failure is None:
             sys.stderr.write(f"{self._step}: {self.count:,}, done\n")
         sys.stderr.flush()
@@ -33,11 +34,13 @@ class Progress:
         if time.monotonic() - self._shown_at < self._pause_seconds:
             return
         self._shown_at = time.monotonic()
-        share = self.count / self.total if self.total else share
-        line = f"{self._step}: {self.count:,}" + ("" if share is None else f" ({min(share, 1):.0%})")
-        if self._terminal:
-            bar = "" if share is None else f"[{'#' * int(min(share, 1) * BAR_CELLS):{BAR_CELLS}}] "
-            sys.stderr.write(f"{bar}{line}\x1b[K\r")
-        else:
-            sys.stderr.write(f"{line}\n")
+        if self.total:
+            share = self.count / self.total
+        line = f"{self._step}: {self.count:,}"
+        if share is not None:
+            share = min(share, 1)
+            line += f" ({share:.0%})"
+            if self._terminal:
+                line = f"[{'#' * int(share * BAR_CELLS):{BAR_CELLS}}] {line}"
+        sys.stderr.write(f"{line}{_CLEAR_TO_END}\r" if self._terminal else f"{line}\n")
         sys.stderr.flush()

@@ -37,7 +37,7 @@ class FileFlags:
 
 
 class FileReader:
-    """With no `file_format` or `encoding`, each file's own is found from its content.
+    """Reads the files of one trace. With no `file_format` or `encoding`, each file's content tells its own.
 
     To read logs before there is a config, pass `sites` of None and a `take_request` to see each request.
     """
@@ -52,7 +52,9 @@ class FileReader:
         encoding: str | None = None,
         take_request: Callable[[Entry], Event | None] | None = None,
     ) -> None:
-        self._take_request = take_request or Demand(source, sites or [], live=False, findings=tally).event
+        if take_request is None:
+            take_request = Demand(source, sites or [], live=False, findings=tally).event
+        self._take_request = take_request
         self._rows = Rows(source, sites, columns or {}, tally, self._take_request)
         self._tally = tally
         self._format = file_format

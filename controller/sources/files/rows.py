@@ -60,7 +60,7 @@ class Layout:
 
 
 class Rows:
-    """With `sites` of None, any site is accepted. `take_request` turns the rows of logs into events."""
+    """Reads rows. With `sites` of None, any site is accepted. `take_request` gets the rows of logs."""
 
     def __init__(
         self,
@@ -149,9 +149,10 @@ class Rows:
         time = parse_time(cells.get("time"), layout.decimal_mark)
         name = _text(cells, "object")
         if not site:
-            site = self._rules.guess(time, name) or ""
-            if not site:
+            guess = self._rules.guess(time, name)
+            if guess is None:
                 raise RejectedError("unknown_site", "site: missing")
+            site = guess
             self._tally.guessed_sites += 1
         return self._check(
             time,
@@ -167,7 +168,8 @@ class Rows:
 
     def _site_named(self, text: str) -> str:
         """A table may name a site by one of its regions."""
-        return self._sites.get(text.lower()) or self._rules.of_region(text) or text
+        site = self._sites.get(text.lower(), self._rules.of_region(text))
+        return text if site is None else site
 
     def _request(self, cells: Cells, layout: Layout, op: Op, site: str, address: str) -> Entry:
         operation = _loose_text(cells, "op").upper()
@@ -222,7 +224,9 @@ class Rows:
         if ticks > 1:
             times = [time / ticks for time in times]
         joined = "".join(names)
-        longest = MAX_NAME_BYTES if joined.isascii() else MAX_NAME_BYTES // 4 if joined.isprintable() else 0
+        if not (joined.isascii() or joined.isprintable()):
+            return None
+        longest = MAX_NAME_BYTES if joined.isascii() else MAX_NAME_BYTES // 4
         if "\0" in joined or not all(names) or max(map(len, names)) > longest:
             return None
         known = {site: self._sites.get(site.strip().lower(), "") for site in set(sites)}

@@ -19,15 +19,21 @@ _LOG_TIME = re.compile(rf"\[?({LOG_TIME})\]?", re.ASCII)
 
 
 def parse_number(key: str, text: str, decimal_mark: str) -> float | None:
-    """None if `text` is no number. `decimal_mark` is what the file's delimiter suggests, if anything."""
+    """A number that may have its thousands grouped, or None if `text` is no number.
+
+    `decimal_mark` is the one that the file's delimiter suggests, if any. Raises `RejectedError` where the
+    number could be read in two ways.
+    """
     if len(text) > 64 or ":" in text:
         return None
     if text.isdigit() and text.isascii():
         return float(text)
     if grouped := _GROUPED.fullmatch(text):
         whole, mark, fraction = grouped.groups()
-        if fraction or mark not in ".," or whole.count(mark) > 1 or (mark, decimal_mark) == (",", "."):
+        could_be_decimal = not fraction and mark in ".," and whole.count(mark) == 1
+        if not could_be_decimal or (mark, decimal_mark) == (",", "."):
             return float(f"{whole.replace(mark, '')}.{fraction or 0}")
+        # Bytes are whole, so where the comma is the decimal mark, 1.000 and 1,000 may each be either.
         if (key != "time" and decimal_mark == ",") or (mark == "," and not decimal_mark):
             readings = f"{whole.replace(mark, '')} or {float(whole.replace(',', '.')):g}"
             raise RejectedError("bad_number", f"{key}: {text!r} could be {readings}; leave out the {mark!r}")

@@ -90,9 +90,8 @@ def _entry(fields: Mapping[str, str]) -> Entry:
         request.is_range = fields["sc_status"] == "206"
     elif op == "write":
         received = parse_count("cs_bytes", fields["cs_bytes"]) or 0
-        is_whole_body = (
-            received > 0 and fields["cs_method"] == "PUT" and not query.keys() & {"upload_id", "compose"}
-        )
+        is_plain_put = fields["cs_method"] == "PUT" and not query.keys() & {"upload_id", "compose"}
+        is_whole_body = is_plain_put and received > 0  # a copy is a PUT with no body
         if request.is_part or is_whole_body or query.get("uploadType") == ["media"]:
             request.size = received
         elif "upload_id" in query or query.get("uploadType") == ["multipart"]:
