@@ -57,7 +57,11 @@ def test_buckets_regions_and_clients():
 
 def test_a_cdns_edges():
     Path("cdn").write_text(cloudfront_line())
-    assert init_and_replay("cdn")[0]["source"]["regions"] == {"guess-fra": ["FRA"]}
+    Path("more").write_text(cloudfront_line().replace("FRA", "NRT"))
+    assert init_and_replay("cdn", "more")[0]["source"]["regions"] == {
+        "guess-fra": ["FRA"],
+        "guess-nrt": ["NRT"],
+    }
 
 
 @pytest.mark.parametrize(

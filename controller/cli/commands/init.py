@@ -20,6 +20,8 @@ def command(
         list[str] | None,
         typer.Option("--from", metavar="LOGS", help="Take the sites from a log file, folder or bucket URL."),
     ] = None,
+    # What a shell makes of `--from logs/*`.
+    more_logs: Annotated[list[str] | None, typer.Argument(metavar="LOGS", hidden=True)] = None,
     as_json: JsonOption = False,
     file_format: options.FormatOption = None,
     column: options.ColumnOption = None,
@@ -29,14 +31,15 @@ def command(
     """Write a commented config. Never replaces a file."""
     config_flag = f"--config {shlex.quote(str(config))}"
     if not logs:
-        if file_format or column or encoding or skip_bad_rows:
-            raise UsageError("--format, --column, --encoding and --skip-bad-rows need --from")
+        if any([more_logs, file_format, column, encoding, skip_bad_rows]):
+            raise UsageError("logs, --format, --column, --encoding and --skip-bad-rows need --from")
         write_starter(config, starter_text())
         advice = f"Wrote {config}. Put in your sites and prices, then run `dynrep check {config_flag}`."
         show({"config": str(config)}, as_json, lambda _: advice)
         return
 
     refuse_existing(config)  # now, and not after a long read
+    logs = [*logs, *(more_logs or [])]
     tally = Tally(skip_bad_rows)
     proposal = survey_logs(logs, options.file_flags(file_format, column, encoding), tally)
     tally.summarize()

@@ -42,12 +42,12 @@ def _dated(event: Event, label: str) -> Event:
 
 
 def _as_date(number: float) -> float | None:
-    """Unix seconds, from YYYYMMDD or YYYYMMDDHH."""
+    """Unix seconds, from YYYYMM, YYYYMMDD or YYYYMMDDHH."""
     digits = f"{number:.0f}"
-    if number % 1 or len(digits) not in (8, 10) or int(digits[:4]) not in _YEARS:
+    if number % 1 or len(digits) not in (6, 8, 10) or int(digits[:4]) not in _YEARS:
         return None
     try:
-        day = datetime(int(digits[:4]), int(digits[4:6]), int(digits[6:8]), tzinfo=UTC)
+        day = datetime(int(digits[:4]), int(digits[4:6]), int(digits[6:8] or 1), tzinfo=UTC)
         return day.replace(hour=int(digits[8:] or 0)).timestamp()
     except ValueError:
         return None

@@ -87,6 +87,10 @@ class Columns:
             fix += ", or use --random-sites SEED"
         return f"no column {names} among {seen:.300}; name yours with {fix}"
 
+    def has_no(self, field: str) -> bool:
+        """Whether the user said that no column holds this field."""
+        return field not in self._headers
+
     def is_chosen(self, field: str, header: str) -> bool:
         """Whether the user meant this column for the field, so that a value that does not fit is an error."""
         return self._headers.get(field) == _fold(header)

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import msgspec
@@ -10,7 +11,7 @@ import msgspec
 from controller.errors import UsageError
 from controller.sources.event_json import RejectedError
 from controller.sources.files.lines import Lines
-from controller.sources.files.rows import Layout, Rows
+from controller.sources.files.rows import SAMPLE_ROWS, Layout, Rows
 from controller.sources.files.tally import Tally
 from controller.sources.files.values import parse_time
 from policies.events import Event
@@ -43,6 +44,10 @@ def read_delimited(
     header = _find_header(lines, partitions, rows)
     for _ in range(header.line):
         next(lines)
+    if len(header.cells) > len(header.layout.positions):
+        with suppress(csv.Error):  # reported below, with its line
+            for cells in _parse(lines.peek(SAMPLE_ROWS), header):
+                rows.look_for_ops(header.cells, cells, header.layout)
     while block := lines.take_block():
         events = _read_plain(block, header, rows)
         if events is None:

@@ -7,7 +7,7 @@ from functools import lru_cache
 from controller.sources.event_json import RejectedError, parse_json
 from controller.sources.files.lines import MAX_LINE_CHARS, Lines
 from controller.sources.files.recording import is_recorded
-from controller.sources.files.rows import PLAIN_JSON_KEYS, Layout, Rows
+from controller.sources.files.rows import PLAIN_JSON_KEYS, SAMPLE_ROWS, Layout, Rows
 from controller.sources.files.tally import Tally
 from controller.sources.formats.fields import parse_document
 from policies.events import Event
@@ -84,7 +84,12 @@ class JsonRows:
             if "rejected" in fields:
                 return self._reject(fields["rejected"])
             self._tally.served_remotely |= fields.get("served_remotely") is True
-        event = self._rows.event(list(fields.values()), self._layout(tuple(fields)))
+        keys = tuple(fields)
+        values = list(fields.values())
+        layout = self._layout(keys)
+        if self._lines.number <= SAMPLE_ROWS:
+            self._rows.look_for_ops(keys, values, layout)
+        event = self._rows.event(values, layout)
         return [] if event is None else [event]
 
     @property

@@ -16,7 +16,15 @@ _METHODS: dict[str, Op | None] = {
 }
 _STORE_OPS = {name.lower(): op for name, op in (s3.OPS | cloudtrail.OPS | azure.OPS).items()}
 _GCS_OPS: dict[str, Op] = {"get_object": "read", "put_object": "write", "delete_object": "delete"}
-_STORE_NAME = re.compile(r"(rest|batch|website|soap|s3)\.[\w.]+|\w+(object|blob|block|bucket|part|upload)\w*")
+_STORE_NAME = re.compile(
+    r"(rest|batch|website|soap|s3)\.[\w.]+"
+    r"|(get|put|head|post|list|delete|copy|create|complete|abort|upload|restore|select|set|query|lease)"
+    r"\w*(object|blob|block|bucket|container|part)\w*"
+)
+# A column that holds one of these words is probably the operation's.
+CHANGE_WORDS = {
+    word for word, op in (OWN_OPS | _METHODS | _STORE_OPS | _GCS_OPS).items() if op in ("write", "delete")
+}
 
 
 def is_store_operation(word: str) -> bool:

@@ -4,13 +4,14 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import islice
 from typing import IO, Any
 
 from controller.errors import UsageError
 from controller.sources.event_json import RejectedError
 from controller.sources.files.listing import TraceFile
 from controller.sources.files.opening import Content
-from controller.sources.files.rows import Rows
+from controller.sources.files.rows import SAMPLE_ROWS, Rows
 from controller.sources.files.tally import Tally
 from policies.events import Event
 
@@ -40,6 +41,13 @@ def _read_table(table: Any, file: TraceFile, rows: Rows, tally: Tally) -> Iterat
     # Only the columns in use are read, so the positions are found again among those.
     wanted = list(dict.fromkeys(headers[at] for at in rows.layout(headers, partitions).positions.values()))
     layout = rows.layout(wanted, partitions)
+    others = [
+        column.name for column in table.schema_arrow if _is_text(column.type) and column.name not in wanted
+    ]
+    if others and "op" not in layout.positions:
+        for sample in islice(table.iter_batches(SAMPLE_ROWS, columns=others), 1):
+            for row in sample.to_pylist():
+                rows.look_for_ops([*wanted, *row], [*[None] * len(wanted), *row.values()], layout)
     number = 0
     for batch in table.iter_batches(BATCH_ROWS, columns=wanted):
         events = []
@@ -67,6 +75,12 @@ def _seekable(content: Content, stack: ExitStack) -> IO[bytes]:
     saved = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(content.stream, saved)
     return saved
+
+
+def _is_text(kind: Any) -> bool:
+    from pyarrow import types
+
+    return bool(types.is_string(kind) or types.is_large_string(kind) or types.is_dictionary(kind))
 
 
 def _values(column: Any) -> list[Any]:

@@ -23,7 +23,7 @@ from controller.sources.event_json import (
     byte_count,
 )
 from controller.sources.files.columns import Columns
-from controller.sources.files.operations import OWN_OPS, is_store_operation, op_of
+from controller.sources.files.operations import CHANGE_WORDS, OWN_OPS, is_store_operation, op_of
 from controller.sources.files.tally import Tally
 from controller.sources.files.values import parse_size, parse_time, ticks_per_second
 from controller.sources.formats import s3
@@ -32,6 +32,7 @@ from controller.sources.requests import Entry, Ignored, Request
 from controller.sources.site_rules import SiteRules, parse_address
 from policies.events import Event, Op, Via
 
+SAMPLE_ROWS = 1000  # of each file, in which a column of operations is looked for
 _VIAS: dict[str, Via] = {via: via for via in get_args(Via)}
 Cells = Mapping[str, Any]  # text, numbers or None, by field
 
@@ -101,6 +102,18 @@ class Rows:
         """A file's headers, and then those of its folders that it does not have itself."""
         own = {header.strip().casefold() for header in headers} if partitions else set()
         return [*headers, *(name for name in partitions if name.casefold() not in own)]
+
+    def look_for_ops(self, headers: Sequence[str], values: Sequence[Any], layout: Layout) -> None:
+        """Warns if a table has no column of operations, and this row seems to hold one all the same."""
+        if "op" in layout.positions or "op" in layout.constants or self.columns.has_no("op"):
+            return
+        for at, (header, value) in enumerate(zip(headers, values, strict=False)):
+            is_change = isinstance(value, str) and value.strip().lower() in CHANGE_WORDS
+            if is_change and at not in layout.positions.values():
+                self._tally.assume(
+                    f"Took every row for a read, though the column {header[:80]!r} seems to hold writes or"
+                    " deletes. If it does, name it with --column op=NAME."
+                )
 
     def event(self, values: Sequence[Any], layout: Layout) -> Event | None:
         """None for a row that is no demand."""

@@ -8,6 +8,7 @@ from controller.errors import UsageError
 from controller.sources.files.tally import Tally
 from policies.events import Event
 from tests.sources.files.reading import load_text, read
+from tests.sources.files.test_files import parquet
 from tests.sources.samples import TIME
 
 HEADER = "time,object,site,size"
@@ -35,6 +36,7 @@ def test_times(written):
 def test_numbers_are_dates_only_if_all_of_them_are():
     tally = Tally()
     assert read(f"{HEADER}\n20240304,a,us,1\n", tally)[0].time == TIME - 12 * 3600
+    assert read(f"{HEADER}\n202403,a,us,1\n")[0].time == TIME - 84 * 3600
     assert "as dates" in tally.notes()[0]
     assert read(f"{HEADER}\n20240304,a,us,1\n20240399,a,us,1\n")[0].time == 20240304
     with pytest.raises(UsageError, match=r"20240399\.0 is no date"):
@@ -59,13 +61,26 @@ def test_an_op_column_is_found_by_its_usual_names_but_its_deletes_erase_nothing(
     assert [event.op for event in read(table, columns={"op": ""})] == ["read"] * 4
 
 
+def test_operations_in_a_column_of_any_other_name_get_a_warning():
+    records = [
+        {"time": 1, "object": "put", "site": "us", "size": 1, "what": word} for word in ("read", "Delete")
+    ]
+    table = f"{HEADER},what\n1,put,us,1,read\n1,put,us,1,Delete\n"
+    for content in (table, "\n".join(map(json.dumps, records)), parquet(records)):
+        tally = Tally()
+        assert [event.op for event in read(content, tally)] == ["read", "read"]
+        [note] = tally.notes()
+        assert "'what'" in note
+        assert "--column op=NAME" in note
+
+
 def test_a_guessed_op_column_has_the_same_deletes_on_the_quick_path():
     assert read(f"{HEADER},operation\n1,a,us,1,delete\n")[0].replay_only
 
 
 def test_columns_that_only_share_a_name_with_a_field_stop_nothing():
     tally = Tally()
-    table = f"{HEADER},action,status,user,user,ip\n1,a,us,1,click,active,x,y,z\n"
+    table = f"{HEADER},action,status,user,user,ip\n1,a,us,1,department,active,x,y,z\n"
     assert read(table, tally, NETWORKS) == [Event(1, "a", "us", 1)]
     assert "--column op=" in tally.notes()[0]
 
