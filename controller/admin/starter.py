@@ -28,7 +28,12 @@ Values = Mapping[str, object]
 def starter_text(proposal: Proposal | None = None) -> str:
     prices = _EXAMPLE_SITES if proposal is None else dict.fromkeys(proposal.sites, _EXAMPLE_STORAGE)
     values: dict[str, Values] = {
-        "": {"origin": next(iter(prices)), "keep_origin": True, "trash_seconds": _WEEK_SECONDS},
+        "": {
+            "policy": "frugal",
+            "origin": next(iter(prices)),
+            "keep_origin": True,
+            "trash_seconds": _WEEK_SECONDS,
+        },
         "prices": {"transfer": _EXAMPLE_TRANSFER},
     }
     parts = [_HEAD]

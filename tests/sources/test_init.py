@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from controller.config import load_config
 from tests.sources.commands import run
 from tests.sources.samples import cloudfront_line, s3_line
 from tests.sources.test_cases import ATHENA, CASES, columns
@@ -51,8 +52,14 @@ def test_buckets_regions_and_clients():
             "us-east-2": ["10.2.0.0/16"],
         },
     }
-    assert (config["origin"], config["trash_seconds"]) == ("eu-west-1", 7 * 86_400)
+    assert config["origin"] == "eu-west-1"
     assert "made up these sites" in output
+
+
+def test_a_new_config_starts_with_the_guarded_policy_and_a_week_of_trash():
+    assert run("init").exit_code == 0
+    config = load_config(Path("dynrep.toml"))
+    assert (config.policy, config.trash_seconds) == ("frugal", 7 * 86_400)
 
 
 def test_a_cdns_edges():
