@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from controller.errors import UsageError
 from offline_audit.report.savings import SAFE_POLICY
-from policies.registry import BASELINES, policy_class, policy_names
+from policies.registry import BASELINES, policy_class
 
 COMPARED = ("zuo", "wang", "simple")
 
@@ -25,7 +25,7 @@ def choose_policies(named: Sequence[str], configured: str, *, only_one: bool, ba
     else:
         chosen = [configured, *COMPARED]
     if baselines:
-        if not named and SAFE_POLICY in policy_names():
+        if not named:
             chosen.append(SAFE_POLICY)  # the recommendation rests on it
         chosen += BASELINES
     return list(dict.fromkeys(chosen))

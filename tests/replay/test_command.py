@@ -95,15 +95,15 @@ def test_a_split_download_is_no_saving(dynrep, folder):
     (folder / "c.toml").write_text(f'{CONFIG}[source.networks]\neu = ["0.0.0.0/0"]\n')
     log = "\n".join([s3_line(status="206 -", sizes="100 2500")] * 25 + [s3_line(status="404 NoSuchKey")])
     done = dynrep.run("replay", "-", "-c", "c.toml", "--report", "r.html", input=log)
-    assert "more than the cheapest baseline" in done.stdout.splitlines()[0]
+    assert done.stdout.startswith("zuo costs 100.0% more than the cheapest baseline")
     for text in (done.stdout, (folder / "r.html").read_text()):
         assert "Ignored 1 request" in text
         assert "Do without dynrep." in text
 
     result = replay_json(dynrep, "-", "--baselines", input=log)
     zuo = result["policies"]["zuo"]
-    assert (result["cheapest_baseline"], result["bound"]) == ("home", None)
-    assert zuo["saving"] == 1 - zuo["bill"] / result["policies"]["home"]["total"] < 0
+    assert (result["cheapest_baseline"], zuo["saving"], result["bound"]) == ("home", -1, None)
+    assert zuo["bill"] == 2 * zuo["total"]
 
 
 def test_a_changed_size_is_a_warning_beside_json(dynrep, folder):
