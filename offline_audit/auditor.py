@@ -1,4 +1,4 @@
-"""Sets one partition's ledger against the optimum of its events, checkpoint by checkpoint.
+"""Sets one partition's ledger against the optimum of its events and against `home`, at each checkpoint.
 
 Each object counts in the optimum by a line. Only an event or a timer replaces it, so closing a window takes
 time for the objects that changed in it and none for the others.
@@ -10,30 +10,41 @@ from math import fsum, inf
 from offline_audit.books import Books
 from offline_audit.bulk_reads import read_in_bulk
 from offline_audit.bulk_trends import trends_in_bulk
+from offline_audit.frontier import Frontier
+from offline_audit.guarantees import Guarantees, running_policy
 from offline_audit.journal import Checkpoint
 from offline_audit.optimum import Optimum
 from offline_audit.shadows import Judged, Shadow
 from offline_audit.tracking import Tracked, Tracker, Unsaved
-from offline_audit.windows import Totals, Window, exceeds
-from policies.base import Policy
+from offline_audit.windows import HOME, Totals, Window, exceeds, overspends
 from policies.events import Event
 from policies.lifecycle import judge
-from policies.registry import make_policy
 from policies.terms import Terms
+
+LEDGER_PRECISION = 1e-12  # relative to its totals since the catalog began
+TIME_PRECISION_SECONDS = 1e-6
 
 
 class Auditor:
-    """Serves one set of terms and shadows: build another when either changes."""
+    """Feeds events to the optimum and the shadows, and closes windows.
+
+    It serves one set of terms and shadows: build another when either changes.
+    """
 
     def __init__(self, books: Books, terms: Terms, tracker: Tracker) -> None:
-        self.books, self.terms, self.tracker = books, terms, tracker
-        self.optimum, self.policy = Optimum(terms), _running_policy(terms)
+        self.books = books
+        self.terms = terms
+        self.tracker = tracker
+        self.optimum = Optimum(terms)
+        self.policy = running_policy(terms)
+        self.guarantees = Guarantees(books, self.policy, self.optimum.exact)
         self.shadows = [Shadow(policy, terms, state) for policy, state in books.shadows.items()]
         self.unsettled: dict[str, Tracked] = {}  # whose lines and timers are out of date
 
     def feed(self, timed_events: Sequence[tuple[Event, float]]) -> None:
         """Apply some events, each at its effective time, in order of that."""
-        books, tombstone_seconds = self.books, self.terms.tombstone_seconds
+        books = self.books
+        tombstone_seconds = self.terms.tombstone_seconds
         objects = self.tracker.edit([event.object for event, _ in timed_events])
         self.unsettled |= objects
         judged: list[Judged] = []
@@ -46,63 +57,78 @@ class Auditor:
             shadow.apply(judged)
         if books.basis.time is None:
             books.basis.time = timed_events[0][1]
-        books.clock, books.at_cut = timed_events[-1][1], False
+        books.clock = timed_events[-1][1]
+        books.at_cut = False
         books.events += len(judged)
 
     def _optimize(self, judged: list[Judged]) -> None:
-        books, optimum = self.books, self.optimum
-        read, sites, times, sents, ended = [], [], [], [], []
+        frontiers: list[Frontier] = []
+        reads: list[Event] = []
+        times: list[float] = []
+        ended: list[tuple[Frontier, float]] = []  # priced once their waiting reads are in
         for tracked, verdict, event, now in judged:
-            frontier = tracked.frontier
-            if verdict == "read" and frontier is not None:
-                read.append(frontier)
-                sites.append(event.site)
+            if verdict != "read":
+                if verdict not in ("first_read", "write", "delete"):
+                    continue
+                if tracked.frontier is not None:
+                    ended.append((tracked.frontier, now))
+                tracked.frontier = None if verdict == "delete" else self._birth(event, now)
+            if event.op == "read" and (frontier := tracked.frontier) is not None:
+                frontiers.append(frontier)
+                reads.append(event)
                 times.append(now)
-                sents.append(event.sent)
-            elif verdict in ("first_read", "write", "delete"):
-                if frontier is not None:
-                    ended.append((frontier, now))  # priced once its waiting reads are in
-                tracked.frontier = born = optimum.apply(None, verdict, event, now)[0]
-                if born is not None and books.basis.bound is not None:
-                    books.allowance += self.policy.allowance(born.first, born.size)
-        read_in_bulk(optimum, self.terms.prices, read, sites, times, sents)
-        books.growth.gained += fsum(optimum.cost(frontier, now) for frontier, now in ended)
+                if event.sent is not None and event.sent < frontier.size:
+                    self.guarantees.note_range_read(event.site, frontier.size - event.sent)
+        sites = [read.site for read in reads]
+        read_in_bulk(self.optimum, self.terms.prices, frontiers, sites, times, [read.sent for read in reads])
+        self.books.growth.gained += fsum(self.optimum.cost(frontier, now) for frontier, now in ended)
+
+    def _birth(self, event: Event, now: float) -> Frontier:
+        home = self.terms.first_seen_at(event) if event.op == "read" else event.site
+        self.guarantees.note_birth(home, event.size)
+        return self.optimum.birth(home, event.size, now, event.object)
 
     def settle(self) -> None:
         """Bring the lines, shadows and timers of the objects that changed up to the clock."""
-        now, growth = self.books.clock, self.books.growth
-        shadows = [(shadow.policy, shadow.placer.expire) for shadow in self.shadows]
-        wake_at = self.tracker.wake_at
+        now = self.books.clock
+        growth = self.books.growth
         live = [tracked.frontier for tracked in self.unsettled.values() if tracked.frontier is not None]
         trends = iter(trends_in_bulk(self.optimum, self.terms.prices, live, now))
         growth.advance(now)
         gains: list[float] = []
-        slopes: list[float] = []
+        slope_changes: list[float] = []
         for name, tracked in self.unsettled.items():
-            cost, slope, due = 0.0, 0.0, inf
-            if tracked.frontier is not None:
-                cost, slope, due = next(trends)
-                for policy, expire in shadows:
-                    copies = tracked.shadows[policy]
-                    if copies.due < now:
-                        expire(name, copies, now)
-                    if copies.due < due:
-                        due = copies.due
-            elif tracked.life is not None and (forget_at := tracked.life.forget_at) is not None:
-                tracked.shadows.clear()  # or one that is off the list now would find its old copies later
-                tracked.life, due = (None, inf) if forget_at < now else (tracked.life, forget_at)
+            if tracked.frontier is None:
+                cost = slope = 0.0
+                due = _age_tombstone(tracked, now)
+            else:
+                cost, slope, bend = next(trends)
+                due = min(bend, self._expire_shadows(name, tracked, now))
             gains.append(cost - tracked.cost - tracked.slope * (now - tracked.at))
             if slope != tracked.slope:
-                slopes += (slope, -tracked.slope)
-            tracked.cost, tracked.slope, tracked.at = cost, slope, now
+                slope_changes += (slope, -tracked.slope)
+            tracked.cost = cost
+            tracked.slope = slope
+            tracked.at = now
             if due < tracked.timer:
-                wake_at(name, tracked, due)
+                self.tracker.wake_at(name, tracked, due)
         growth.gained += fsum(gains)
-        growth.tilt(slopes)
+        growth.tilt(slope_changes)
         self.unsettled = {}
 
+    def _expire_shadows(self, name: str, tracked: Tracked, now: float) -> float:
+        """Fire the expiries before `now`, and return when the next may be due."""
+        due = inf
+        for shadow in self.shadows:
+            copies = tracked.shadows[shadow.policy]
+            if copies.due < now:
+                shadow.placer.expire(name, copies, now)
+            if copies.due < due:
+                due = copies.due
+        return due
+
     def close(self, checkpoint: Checkpoint, limit: int) -> Window | None:
-        """None means that more than `limit` timers were due: commit, and call again."""
+        """End the open window. None means that more than `limit` timers were due: commit, and call again."""
         books = self.books
         books.clock = now = checkpoint.time
         fired, complete = self.tracker.fire(now, limit)
@@ -114,45 +140,76 @@ class Auditor:
         if books.basis.time is None:
             books.basis.time = now
         previous = books.window
-        start, before = (books.basis.time, Totals()) if previous is None else (previous.end, previous.after)
+        start = books.basis.time if previous is None else previous.end
+        before = Totals() if previous is None else previous.after
         after = self._add_up(checkpoint, before)
+        if books.prices_home_alike():
+            books.savings.add_window(start, now, before, after)
         if previous is not None and previous.end == now:  # late events came after a checkpoint at this time
-            start, before = previous.start, previous.before
-        # What the ledger's sums can be off by, even when the optimum is nothing.
-        rounding = 1e-12 * (1 + checkpoint.storage + checkpoint.transfer) + 1e-6 * sum(books.growth.slope)
-        exceeded = exceeds(after, books.basis.bound, rounding)
-        books.exceeded_windows += exceeded
-        books.growth.gained, books.at_cut = 0.0, True
+            start = previous.start
+            before = previous.before
+
+        books.window = self._judge_window(checkpoint, start, before, after)
+        books.exceeded_windows += books.window.exceeded
+        books.growth.gained = 0.0
+        books.at_cut = True
         books.events = books.events_at_cut = checkpoint.events
-        books.window = Window(books.basis, start, now, before, after, exceeded)
+        books.second_transfer_at_cut = checkpoint.second_transfer
         return books.window
 
     def _add_up(self, checkpoint: Checkpoint, before: Totals) -> Totals:
         books = self.books
         cost = checkpoint.storage + checkpoint.transfer - books.ledger_at_baseline
+        second_transfer = None  # in this window, if the journal tells
+        if checkpoint.second_transfer is not None and books.second_transfer_at_cut is not None:
+            second_transfer = checkpoint.second_transfer - books.second_transfer_at_cut
+        controller_bill = cost - before.cost + (second_transfer or 0.0)
+
         shadows = dict(before.shadows)
         for shadow in self.shadows:
+            bill = shadow.bill(checkpoint.time)
+            own_second_transfer = shadow.bill_second_transfers()
+            if second_transfer is not None:
+                bill += own_second_transfer
             own, controllers = shadows.get(shadow.policy, (0.0, 0.0))
-            shadows[shadow.policy] = (own + shadow.bill(checkpoint.time), controllers + (cost - before.cost))
+            shadows[shadow.policy] = (own + bill, controllers + controller_bill)
         return Totals(
-            cost,
-            before.optimum + max(0.0, books.growth.gained),
-            books.allowance,
-            before.events + checkpoint.events - books.events_at_cut,
-            before.miscounted + abs(checkpoint.events - books.events),
-            shadows,
+            cost=cost,
+            optimum=before.optimum + max(0.0, books.growth.gained),
+            allowance=books.allowance,
+            events=before.events + checkpoint.events - books.events_at_cut,
+            miscounted=before.miscounted + abs(checkpoint.events - books.events),
+            shadows=shadows,
         )
 
+    def _judge_window(self, checkpoint: Checkpoint, start: float, before: Totals, after: Totals) -> Window:
+        books = self.books
+        self.guarantees.require_bound_for(self.terms.origin)  # an earlier release may have stored the bound
+        # What the ledger's sums can be off by, even when the optimum is nothing.
+        rounding = LEDGER_PRECISION * (1 + checkpoint.storage + checkpoint.transfer)
+        rounding += TIME_PRECISION_SECONDS * sum(books.growth.slope)
+        overspent = HOME in after.shadows and overspends(after, books.basis, rounding)
+        exceeded = overspent or exceeds(after, books.basis.bound, rounding)
+        return Window(books.basis, start, checkpoint.time, before, after, exceeded, overspent)
+
     def take_unsaved(self) -> Unsaved:
-        """Commit this together with `books`."""
+        """What has changed about the objects. Commit it together with `books`."""
+        self.save_shadows()
+        return self.tracker.take_unsaved()
+
+    def save_shadows(self) -> None:
+        """Leave in `books` and the tracker all that another auditor needs to go on."""
         self.settle()
         for shadow in self.shadows:
             shadow.save()
-        return self.tracker.take_unsaved()
 
 
-def _running_policy(terms: Terms) -> Policy:
-    try:
-        return make_policy(terms)
-    except LookupError:  # a plug-in of the past, uninstalled since; its bound is unknown
-        return Policy(terms)
+def _age_tombstone(tracked: Tracked, now: float) -> float:
+    """Forget a deleted object once its tombstone has run out. Returns when to look again."""
+    if tracked.life is None or tracked.life.forget_at is None:
+        return inf
+    tracked.shadows.clear()  # or a shadow that is off the list now would find its old copies later
+    if tracked.life.forget_at < now:
+        tracked.life = None
+        return inf
+    return tracked.life.forget_at

@@ -5,6 +5,7 @@ from math import fsum, inf
 from msgspec import Struct, field
 
 from offline_audit.journal import Checkpoint
+from offline_audit.savings import Savings
 from offline_audit.shadows import ShadowState
 from offline_audit.windows import Basis, Reason, Window
 from policies.terms import Terms
@@ -23,7 +24,9 @@ class Growth(Struct):
         self.at = now
 
     def tilt(self, changes: list[float]) -> None:
-        terms, self.slope = self.slope + changes, []
+        """Add `changes` to the slope, with no rounding."""
+        terms = self.slope + changes
+        self.slope = []
         while rest := fsum(terms):
             self.slope.append(rest)
             terms.append(-rest)
@@ -38,6 +41,8 @@ class Rewrite(Struct):
 
 
 class Books(Struct):
+    """All that the audit knows of a partition besides its objects. Sums count from the baseline."""
+
     basis: Basis
     terms: Terms | None = None  # until the journal has given the first
     clock: float = -inf
@@ -57,6 +62,19 @@ class Books(Struct):
     # Over all baselines
     baselines: dict[Reason, int] = {}
     exceeded_windows: int = 0
+    savings: Savings = field(default_factory=Savings)
+
+    real_bills: bool = False  # see `journal.has_real_bills`
+    second_transfer_at_cut: float | None = None  # the controller's since the catalog began, if it told
+
+    def prices_home_alike(self) -> bool:
+        """Whether the controller's ledger and the shadow of `home` follow the same rules.
+
+        Before real bills, a ledger was wrong about fees and about the ranges in logs.
+        """
+        if self.real_bills:
+            return True
+        return self.terms is not None and not self.terms.prices.has_fees and not self.terms.served_remotely
 
     def successor(self, reason: Reason) -> "Books":
         """Empty books for a new baseline."""
@@ -64,4 +82,6 @@ class Books(Struct):
             Basis(self.basis.number + 1, reason),
             baselines=self.baselines | {reason: self.baselines.get(reason, 0) + 1},
             exceeded_windows=self.exceeded_windows,
+            savings=Savings() if reason == "catalog_replaced" else self.savings,
+            real_bills=self.real_bills,
         )

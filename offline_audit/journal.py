@@ -4,11 +4,9 @@ An entry takes effect after every record below its `offset` and before any other
 Stored: keep the tags, and add fields at the end, with defaults.
 """
 
-from msgspec import Struct, msgpack
+from msgspec import Struct, json, msgpack
 
 from policies.events import Event
-
-JOURNAL_FORMAT = 2
 
 
 class _Entry(Struct, array_like=True, frozen=True):
@@ -45,7 +43,7 @@ class Checkpoint(_Entry, tag=4, frozen=True):
     storage: float
     transfer: float
     events: int
-    second_transfer: float | None = None  # None in a journal of format 1
+    second_transfer: float | None = None  # None from a controller older than real bills
 
 
 class Baseline(_Entry, tag=5, frozen=True):
@@ -78,17 +76,17 @@ class Amendment(_Entry, tag=8, frozen=True):
     terms: str
 
 
-class Upgrade(_Entry, tag=9, frozen=True):
-    """From here on the journal has this format. Without such an entry it has format 1.
-
-    A controller of format 1 took every read for a whole one and put every object first seen in a read at
-    the origin. It also charged both fees for each transfer, and read logs with other parsers.
-    """
-
-    format: int
-
-
-Entry = Clock | Skip | Forwarded | Checkpoint | Baseline | Reading | Gap | Amendment | Upgrade
+Entry = Clock | Skip | Forwarded | Checkpoint | Baseline | Reading | Gap | Amendment
 
 encode_entries = msgpack.Encoder().encode
 decode_entries = msgpack.Decoder(list[Entry]).decode
+
+
+def has_real_bills(terms: str) -> bool:
+    """Whether the controller that wrote these terms prices ranges, fees and first reads as real bills do.
+
+    An older one took every read for a whole one, put every object first seen in a read at the origin, and
+    charged both fees for each transfer. Its terms lack a key that came with real bills, so the first newer
+    controller amends them before it applies any event.
+    """
+    return "max_overspend" in json.decode(terms)

@@ -146,7 +146,8 @@ def inherited_allowance(policy: Policy, size_bytes: int, holders: Collection[str
     The policy acts as if one of k copies had been born and the others fetched, which the optimum would have
     paid for with k - 1 transfers. `keep_origin` may have to fetch the first copy back, which is one more.
     """
-    bound, prices = policy.bound(), policy.prices
+    prices = policy.prices
+    bound = policy.bound_for(policy.terms.origin)
     if bound is None:
         return 0.0
     copies = len(prices.sites)

@@ -19,26 +19,32 @@ Judged = tuple[Tracked, Verdict, Event, float]  # the effective time last
 
 
 class ShadowState(Struct):
-    """Stored: a new field needs a default."""
+    """One shadow's sums for one partition. Stored: a new field needs a default."""
 
     ledger: Ledger = field(default_factory=Ledger)
     learned: bytes = b""
     billed: float = 0.0  # the part of the ledger that belongs to no open window
     remote_reads: float = 0.0  # their cost in the open window, as far as the ledger lacks it
+    billed_second_transfer: float = 0.0
 
 
 class Shadow:
+    """Runs one policy beside the controller. Each object's copies are kept in its `Tracked`."""
+
     def __init__(self, policy: str, terms: Terms, state: ShadowState) -> None:
-        self.policy, self.state = policy, state
+        self.policy = policy
+        self.state = state
         self.placer = Placer(replace(terms, policy=policy), state.ledger)
         if state.learned:
             self.placer.policy.restore(state.learned)
 
     def apply(self, judged: Iterable[Judged]) -> None:
+        # A measured hot loop, which is why it works on local names.
         policy, apply, price = self.policy, self.placer.apply, self.placer.prices.read_cost
         # These baselines ignore a hit, and `home` only pays for a miss, so most reads need no policy.
         kind = type(self.placer.policy)
-        ignores_hits, remote_reads = kind in (Home, Forever, Everywhere), 0.0
+        ignores_hits = kind in (Home, Forever, Everywhere)
+        remote_reads = 0.0
         for tracked, verdict, event, now in judged:
             if verdict == "read":
                 held = tracked.shadows[policy]
@@ -60,7 +66,15 @@ class Shadow:
         state = self.state
         state.ledger.accrue(self.placer.prices, now)
         cost = state.ledger.total - state.billed + state.remote_reads
-        state.billed, state.remote_reads = state.ledger.total, 0.0
+        state.billed = state.ledger.total
+        state.remote_reads = 0.0
+        return cost
+
+    def bill_second_transfers(self) -> float:
+        """Their cost since the last call. `bill` leaves them out."""
+        state = self.state
+        cost = state.ledger.second_transfer - state.billed_second_transfer
+        state.billed_second_transfer = state.ledger.second_transfer
         return cost
 
     def adopt(self, name: str, size_bytes: int, first: str, holders: Collection[str], now: float) -> Copies:

@@ -7,9 +7,16 @@ from typing import Literal
 from msgspec import Struct
 
 Reason = Literal[
-    "start", "terms_changed", "offsets_lost", "journal_lost", "catalog_restored", "catalog_replaced"
+    "start",
+    "terms_changed",
+    "offsets_lost",
+    "journal_lost",
+    "catalog_restored",
+    "catalog_replaced",
+    "upgraded",
 ]
 
+HOME = "home"  # the shadow that the audit always keeps
 TOLERANCE = 1e-6  # relative; expiries are rounded to what a Unix time can hold
 
 
@@ -24,15 +31,26 @@ class Basis(Struct):
     bound: float | None = None
     exact: bool = True
     inherited: int = 0  # objects that existed already
+    has_ranges: bool = False  # so `bound` holds only together with the allowance
+    max_overspend: float | None = None  # the policy's promise against `home`, while that can be checked
+    credit: float = 0.0  # what the policy had saved up under its promise when a snapshot began this baseline
+
+    @property
+    def plain_bound(self) -> float | None:
+        """The bound, if it may be shown as a limit on the ratio."""
+        return None if self.has_ranges else self.bound
 
 
 class Totals(Struct, frozen=True):
+    """Sums over some stretch of time. `cost` is the controller's, without second transfers."""
+
     cost: float = 0.0
     optimum: float = 0.0
     allowance: float = 0.0
     events: int = 0
     miscounted: int = 0  # events that only one of the controller and the audit saw
-    shadows: dict[str, tuple[float, float]] = {}  # each one's cost, and the controller's while it ran
+    # Each shadow's cost, and the controller's while that ran. Both include second transfers.
+    shadows: dict[str, tuple[float, float]] = {}
 
     @property
     def ratio(self) -> float | None:
@@ -50,28 +68,43 @@ class Window(Struct, frozen=True):
     end: float
     before: Totals
     after: Totals
-    exceeded: bool
+    exceeded: bool  # the alarm: the cost broke the bound, or the promise
+    overspent: bool = False  # it broke the promise
 
 
 def combine(added: Iterable[Totals], taken: Iterable[Totals] = ()) -> Totals:
+    """The sum of `added`, less the sum of `taken`."""
     signed = [(1, totals) for totals in added] + [(-1, totals) for totals in taken]
 
     def shadow(name: str, column: int) -> float:
         return fsum(sign * t.shadows[name][column] for sign, t in signed if name in t.shadows)
 
+    names = dict.fromkeys(name for _, totals in signed for name in totals.shadows)
     return Totals(
         fsum(sign * t.cost for sign, t in signed),
         fsum(sign * t.optimum for sign, t in signed),
         fsum(sign * t.allowance for sign, t in signed),
         sum(sign * t.events for sign, t in signed),
         sum(sign * t.miscounted for sign, t in signed),
-        {name: (shadow(name, 0), shadow(name, 1)) for name in {n: 0 for _, t in signed for n in t.shadows}},
+        {name: (shadow(name, 0), shadow(name, 1)) for name in names},
     )
 
 
 def exceeds(totals: Totals, bound: float | None, rounding: float) -> bool:
     """Whether the cost since a baseline breaks the bound, by more than `rounding` can explain."""
-    return bound is not None and not totals.cost <= totals.limit(bound) * (1 + TOLERANCE) + rounding
+    return bound is not None and _is_above(totals.cost, totals.limit(bound), rounding)
+
+
+def overspends(totals: Totals, basis: Basis, rounding: float) -> bool:
+    """Whether the cost since a baseline breaks the promise against `home`, in the same way."""
+    if basis.max_overspend is None:
+        return False
+    home, cost = totals.shadows[HOME]
+    return _is_above(cost, (1 + basis.max_overspend) * home + basis.credit, rounding)
+
+
+def _is_above(cost: float, limit: float, rounding: float) -> bool:
+    return not cost <= limit * (1 + TOLERANCE) + rounding  # negated, so that NaN raises the alarm
 
 
 def grid_before(time: float, window_seconds: float) -> float:

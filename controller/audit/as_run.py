@@ -5,8 +5,8 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import dataclass
 from math import inf
 
-from controller.audit.following import ROWS_PER_QUERY, Follower, Step, TrailLostError
-from controller.audit.position import Position
+from controller.audit.following import ROWS_PER_QUERY, Follower, Step
+from controller.audit.position import Position, TrailLostError
 from controller.audit.topic import Read, open_topic
 from controller.catalog.catalog import Catalog
 from controller.catalog.connect import open_existing
@@ -14,7 +14,7 @@ from controller.config.model import Config
 from controller.core.state import PartitionRecord, terms_from_json
 from controller.errors import DynrepError, UsageError
 from controller.kafka.reading import BATCH_RECORDS, reaching
-from offline_audit.journal import Baseline, Checkpoint
+from offline_audit.journal import Amendment, Baseline, Checkpoint
 from policies.copies import Copies
 from policies.ledger import Ledger
 from policies.lifecycle import Life, judge
@@ -35,7 +35,7 @@ class PartitionRun:
     _checkpoints: int
 
     async def steps(self) -> AsyncGenerator[Step, None]:
-        """Baselines, lists of (event, effective time) and checkpoints. Read one partition at a time."""
+        """What the controller did, in order. Read one partition at a time."""
         follower = Follower(
             self._catalog, self._read, self.partition, Position(), self._progress, BATCH_RECORDS
         )
@@ -52,11 +52,14 @@ class PartitionRun:
 
 
 def find_runs(catalog: Catalog, read: Read) -> list[PartitionRun]:
-    """Partitions that have no checkpoint yet are left out."""
+    """A run for each partition that has a checkpoint."""
     runs = []
     for number, _, _, progress in catalog.partitions():
         terms: list[Terms] = []
-        final, checkpoints, baselines, after = None, 0, 0, 0
+        final = None
+        checkpoints = 0
+        baselines = 0  # before `final`
+        after = 0
         while progress is not None and after < progress.journal_seq:
             rows = catalog.journal(number, after, min(ROWS_PER_QUERY, progress.journal_seq - after))
             if not rows or rows[0][0] != after + 1:
@@ -68,7 +71,9 @@ def find_runs(catalog: Catalog, read: Read) -> list[PartitionRun]:
                 if isinstance(entry, Baseline):
                     terms.append(terms_from_json(entry.terms))
                 elif isinstance(entry, Checkpoint):
-                    final, checkpoints, baselines = entry, checkpoints + 1, len(terms)
+                    final = entry
+                    checkpoints += 1
+                    baselines = len(terms)
             after = rows[-1][0]
         if progress is not None and final is not None:
             runs.append(PartitionRun(number, terms[:baselines], final, catalog, read, progress, checkpoints))
@@ -77,7 +82,7 @@ def find_runs(catalog: Catalog, read: Read) -> list[PartitionRun]:
 
 @contextlib.asynccontextmanager
 async def open_runs(config: Config) -> AsyncIterator[list[PartitionRun]]:
-    """Changes nothing in the catalog or in Kafka."""
+    """The runs of the config's catalog. This changes nothing in the catalog or in Kafka."""
     with contextlib.closing(open_existing(config.catalog)) as catalog, reaching(config.kafka):
         if (stamp := catalog.stamp()) is not None and stamp.topic != config.kafka.topic:
             raise UsageError(f"kafka.topic: {catalog.database.place} belongs to the topic {stamp.topic!r}")
@@ -87,7 +92,8 @@ async def open_runs(config: Config) -> AsyncIterator[list[PartitionRun]]:
 
 async def recompute(run: PartitionRun) -> tuple[Ledger, int]:
     """Run the policy again, with every object in memory. The ledger and events should match `run.final`."""
-    ledger, events, terms = Ledger(), 0, iter(run.terms)
+    ledger = Ledger()
+    events = 0
     placer = Placer(run.terms[0], ledger)
     lives: dict[str, Life] = {}
     placed: dict[str, Copies | None] = {}
@@ -102,12 +108,18 @@ async def recompute(run: PartitionRun) -> tuple[Ledger, int]:
 
     async for step in run.steps():
         if isinstance(step, Baseline):
-            now, new = -inf if step.time is None else step.time, Placer(next(terms), ledger)
+            now = -inf if step.time is None else step.time
+            new = Placer(terms_from_json(step.terms), ledger)
             removed = [site for site in placer.prices.sites if site not in new.prices.sites]
             for name, copies in settle(now).items():
                 placer.evacuate(name, copies, now, removed)
                 new.inherit(name, copies, now)
             placer = new
+        elif isinstance(step, Amendment):
+            learned = placer.policy.save()
+            placer = Placer(terms_from_json(step.terms), ledger)
+            if learned:
+                placer.policy.restore(learned)
         elif isinstance(step, list):
             events += len(step)
             for event, now in step:

@@ -15,9 +15,9 @@ from controller.config.model import Config
 from controller.errors import UsageError
 from offline_audit.books import Books
 from offline_audit.tracking import Unsaved
-from offline_audit.windows import Window
+from offline_audit.windows import Totals, Window
 
-FORMAT = 1
+FORMAT = 2  # format 1 lacks only fields that have defaults, and the savings
 
 META = Table("dynrep_audit_meta", {"name": "text", "value": "text"})
 PARTITIONS = Table(
@@ -55,7 +55,7 @@ class OvertakenError(Exception):
 
 
 class State(Struct):
-    """One partition. Stored: a new field needs a default."""
+    """The audit of one partition. Stored: a new field needs a default."""
 
     catalog: str  # its stamp's id
     books: Books
@@ -65,6 +65,8 @@ class State(Struct):
 
 
 class Row(NamedTuple):
+    """One partition's row: its encoded `State`, and what lets several audits share it."""
+
     partition: int
     revision: int  # random, so that it does not repeat after a restore
     worker: str  # the audit that is at work on it, if any
@@ -73,7 +75,23 @@ class Row(NamedTuple):
     body: bytes | None
 
     def state(self) -> State | None:
-        return None if self.body is None else _decode_state(self.body)
+        if self.body is None:
+            return None
+        state = _decode_state(self.body)
+        _start_savings(state.books)
+        return state
+
+
+def _start_savings(books: Books) -> None:
+    """Format 1 kept no savings. Its shadow of `home` tells those since the baseline, if it was priced right."""
+    window = books.window
+    if (
+        books.savings.since is None
+        and window is not None
+        and books.prices_home_alike()
+        and not books.real_bills
+    ):
+        books.savings.add_window(books.basis.time or 0.0, window.end, Totals(), window.after)
 
 
 encode = msgpack.Encoder().encode
@@ -82,11 +100,13 @@ _decode_window = msgpack.Decoder(Window).decode
 
 
 class AuditDatabase:
+    """The audit's rows and windows, in SQLite or in the catalog's PostgreSQL database."""
+
     def __init__(self, database: Database) -> None:
         self.database = database
 
     def meta(self) -> dict[str, str]:
-        """Empty if no audit has run."""
+        """The format and the audited catalog's id. Empty if no audit has run."""
         rows = self.database.query(f"SELECT * FROM {META.name}") if self.database.has(META) else []
         found: dict[str, str] = dict(rows)
         if int(found.get("format", FORMAT)) > FORMAT:
@@ -98,11 +118,12 @@ class AuditDatabase:
 
     def prepare(self, catalog: str, partitions: Collection[int]) -> None:
         """Say which catalog is audited, and which partitions it has."""
-        if self.meta().get("catalog") == catalog and not set(partitions) - self.rows().keys():
+        meta = {"format": str(FORMAT), "catalog": catalog}
+        if self.meta() == meta and self.rows().keys() >= set(partitions):
             return
         with self.database.transaction():
             self.database.create(TABLES)
-            self.database.put(META, [("format", str(FORMAT)), ("catalog", catalog)])
+            self.database.put(META, list(meta.items()))
             rows = [Row(partition, 0, "", 0.0, 0.0, None) for partition in sorted(partitions)]
             self.database.put(PARTITIONS, rows, replace=False)
 
@@ -122,7 +143,7 @@ class AuditDatabase:
             yield found[0]
 
     def put_row(self, row: Row, body: bytes | None = None) -> Row:
-        """A `body` makes a new revision."""
+        """Store the row and return it. A `body` makes a new revision."""
         if body is not None:
             row = row._replace(revision=secrets.randbits(63), body=body)
         self.database.put(PARTITIONS, [row])
@@ -156,7 +177,7 @@ class AuditDatabase:
         ]
 
     def windows(self, partition: int, chunk: int = 256) -> Iterator[tuple[str, float, Window]]:
-        """Each with its catalog and the wall time of its closing, the latest first."""
+        """The windows, the latest first, each with its catalog and the wall time of its closing."""
         sql = (
             f"SELECT baseline, ends, catalog, at, body FROM {WINDOWS.name} "
             "WHERE part = ? AND (baseline, ends) < (?, ?) ORDER BY baseline DESC, ends DESC LIMIT ?"
@@ -168,11 +189,13 @@ class AuditDatabase:
 
 
 class SavedObjects:
-    """Implements the tracker's `Saved`."""
+    """One partition's committed objects and timers. Implements the tracker's `Saved`."""
 
     def __init__(self, database: Database, partition: int) -> None:
-        self._database, self._partition = database, partition
-        self._prefix, self._beyond = f"{partition} ", f"{partition}!"
+        self._database = database
+        self._partition = partition
+        self._prefix = f"{partition} "
+        self._beyond = f"{partition}!"  # sorts just after every key with the prefix
 
     def objects(self, names: Collection[str]) -> list[tuple[str, bytes]]:
         prefix = self._prefix
@@ -189,7 +212,9 @@ class SavedObjects:
         return self._database.query(sql, [self._partition, since, before, limit])
 
     def save(self, unsaved: Unsaved) -> None:
-        database, prefix, partition = self._database, self._prefix, self._partition
+        database = self._database
+        prefix = self._prefix
+        partition = self._partition
         database.put(OBJECTS, [(prefix + name, body) for name, body in unsaved.objects])
         database.delete(OBJECTS, [(prefix + name,) for name in unsaved.forgotten])
         database.delete(TIMERS, [(partition, *timer) for timer in sorted(unsaved.cleared_timers)])

@@ -1,20 +1,25 @@
-"""Merges a partition's journal with its records, into what the controller applied and when."""
+"""Merges a partition's journal with its records, into what the controller applied and when.
+
+The records alone do not show which of them were rejected or forwarded, nor where an idle clock stood. The
+journal does. So the follower reads records up to each entry's offset, obeys the entry, and goes on. Its
+`Position` can be committed after any step, and the next follower starts exactly there.
+"""
 
 from bisect import bisect_left
 from collections.abc import AsyncGenerator, Iterator
 from operator import attrgetter
 from typing import Any
 
-from controller.audit.position import Position, checksum
+from controller.audit.parsing import parser_at
+from controller.audit.position import Position, TrailLostError, checksum
 from controller.audit.topic import Read
 from controller.catalog.catalog import Catalog
-from controller.config.source import SourceSection
-from controller.core.state import PartitionRecord, terms_from_json
-from controller.errors import DynrepError
+from controller.core.state import PartitionRecord
 from controller.kafka.reading import OffsetsLostError
-from controller.sources import Parse, make_parser
+from controller.sources import Parse
 from controller.sources.event_json import RejectedError
 from offline_audit.journal import (
+    Amendment,
     Baseline,
     Checkpoint,
     Clock,
@@ -24,28 +29,18 @@ from offline_audit.journal import (
     Reading,
     Skip,
     decode_entries,
-    encode_entries,
 )
-from offline_audit.windows import Reason
 from policies.events import Event
 
 ROWS_PER_QUERY = 16  # one can hold an entry for every event of a controller's step
 
 TimedEvents = list[tuple[Event, float]]  # each with its effective time
-Step = TimedEvents | Checkpoint | Baseline
+Step = TimedEvents | Checkpoint | Baseline | Amendment
 _offset = attrgetter("offset")
 
 
-class TrailLostError(DynrepError):
-    """What the controller did from here on can no longer be told."""
-
-    def __init__(self, reason: Reason, detail: str) -> None:
-        super().__init__(detail)
-        self.reason: Reason = reason
-
-
 class Follower:
-    """Goes as far as `progress`, which must have been read after `position` was."""
+    """Follows one partition from `position` to `progress`, which must have been read after it."""
 
     def __init__(
         self,
@@ -56,27 +51,34 @@ class Follower:
         progress: PartitionRecord,
         batch: int,
     ) -> None:
-        self._catalog, self._read, self._partition, self._batch = catalog, read, partition, batch
-        self._position, self._last_seq, self._end = position, progress.journal_seq, progress.offset or 0
+        self._catalog = catalog
+        self._read = read
+        self._partition = partition
+        self._batch = batch
+        self._position = position
+        self._last_seq = progress.journal_seq
+        self._end = progress.offset or 0
         self._parse: Parse | None = None
         self._stream: AsyncGenerator[list[Any], None] | None = None
         self._records: list[Any] = []
         self._events: TimedEvents = []
 
     async def steps(self) -> AsyncGenerator[Step, None]:
-        """At each step, and at the end, the position is just past it. Raises `TrailLostError`."""
+        """Yield what happened, in order, with the position just past it. Raises `TrailLostError`."""
         position = self._position
         try:
             for entry in self._entries():
                 offset = self._end if entry is None else entry.offset
-                if not position.offset <= offset <= self._end:
+                # The entries for a skipped record's own event may still bear that record's offset.
+                earliest = position.offset - isinstance(entry, Forwarded | Clock)
+                if not earliest <= offset <= self._end:
                     detail = f"the catalog names offset {offset}, where {position.offset} was reached already"
                     raise TrailLostError("catalog_restored", detail)
                 while position.offset < offset:
                     await self._read_up_to(offset)
                     if len(self._events) >= self._batch:
                         yield self._take_events()
-                if entry is None or isinstance(entry, Checkpoint | Baseline):
+                if entry is None or isinstance(entry, Checkpoint | Baseline | Amendment):
                     if self._events:
                         yield self._take_events()
                     if entry is not None:
@@ -92,7 +94,7 @@ class Follower:
             await self._stop_reading()
 
     def _entries(self) -> Iterator[Entry | None]:
-        """Those still to come, and then None."""
+        """The entries still to come, and then None."""
         position = self._position
         if position.seq > self._last_seq:
             detail = f"the journal ends at row {self._last_seq}, but row {position.seq} was read already"
@@ -102,19 +104,27 @@ class Follower:
             rows = self._catalog.stored_journal(
                 self._partition, after, min(ROWS_PER_QUERY, self._last_seq - after)
             )
-            for seq, stored in rows or [(-1, encode_entries([]))]:
+            if not rows:
+                raise self._journal_lost()
+            for seq, stored in rows:
                 entries = decode_entries(stored)
                 if seq == position.seq:
                     if checksum(stored) != position.checksum:
                         raise TrailLostError("catalog_restored", f"row {seq} of the journal has changed")
                 elif seq != position.seq + 1 or position.left:
-                    detail = f"the journal no longer holds row {position.seq + (not position.left)}"
-                    raise TrailLostError("journal_lost", detail)
+                    raise self._journal_lost()
                 elif seq <= self._last_seq:
-                    position.seq, position.left, position.checksum = seq, len(entries), checksum(stored)
+                    position.seq = seq
+                    position.left = len(entries)
+                    position.checksum = checksum(stored)
                 yield from entries[len(entries) - position.left :]
                 after = seq
         yield None
+
+    def _journal_lost(self) -> TrailLostError:
+        position = self._position
+        needed = position.seq if position.left else position.seq + 1
+        return TrailLostError("journal_lost", f"the journal no longer holds row {needed}")
 
     async def _obey(self, entry: Entry) -> None:
         position = self._position
@@ -128,10 +138,12 @@ class Follower:
                 self._events.append((entry.event, position.clock))
             case Clock() | Checkpoint():
                 position.clock = entry.time
-            case Baseline():
-                position.terms, self._parse = entry.terms, None
+            case Baseline() | Amendment():
+                position.terms = entry.terms
+                self._parse = None
             case Reading():
-                position.source, self._parse = entry.source, None
+                position.source = entry.source
+                self._parse = None
             case Gap():
                 position.offset = entry.resume
                 await self._stop_reading()
@@ -149,8 +161,8 @@ class Follower:
         first = bisect_left(records, position.offset, key=_offset)
         end = min(bisect_left(records, stop, first, key=_offset), first + self._batch)
         if self._parse is None:
-            sites = terms_from_json(position.terms).prices.sites
-            self._parse = make_parser(SourceSection.model_validate_json(position.source), sites)
+            self._parse = parser_at(position)
+        # A measured hot loop, which is why it works on local names.
         parse, clock, append = self._parse, position.clock, self._events.append
         for record in records[first:end]:
             try:
@@ -165,10 +177,13 @@ class Follower:
         position.offset = min(stop, records[end].offset if end < len(records) else records[-1].offset + 1)
 
     def _take_events(self) -> TimedEvents:
-        events, self._events = self._events, []
+        events = self._events
+        self._events = []
         return events
 
     async def _stop_reading(self) -> None:
-        stream, self._stream, self._records = self._stream, None, []
+        stream = self._stream
+        self._stream = None
+        self._records = []
         if stream is not None:
             await stream.aclose()

@@ -39,10 +39,11 @@ def read_history(config: Config, count: int) -> list[Json]:
     order = sorted(
         lines, key=lambda line: (closed_at[line.catalog], max(w.end for w in lines[line]), not line.undone)
     )
-    return [_summarize(line, lines[line], config) for line in order[-count:]]
+    return [_summarize(line, lines[line]) for line in order[-count:]]
 
 
 def _windows(store: AuditDatabase, partition: int, length: float) -> Iterator[tuple[_Line, float, Window]]:
+    """One partition's windows, the latest first, each with its line and the wall time of its closing."""
     later: Window | None = None
     rerun_from: dict[str, float] = {}
     later_catalog = ""
@@ -51,19 +52,22 @@ def _windows(store: AuditDatabase, partition: int, length: float) -> Iterator[tu
             rerun_from[later_catalog] = min(later.basis.time or 0.0, rerun_from.get(later_catalog, inf))
         undone = window.end > rerun_from.get(catalog, inf)
         yield _Line(catalog, grid_before(window.end, length), undone, window.basis.terms_id), at, window
-        later, later_catalog = window, catalog
+        later = window
+        later_catalog = catalog
 
 
-def _summarize(line: _Line, windows: list[Window], config: Config) -> Json:
+def _summarize(line: _Line, windows: list[Window]) -> Json:
     totals = combine([w.after for w in windows], [w.before for w in windows])
     basis = windows[0].basis
+    bounds = [window.basis.plain_bound for window in windows]
     reasons = {w.basis.reason for w in windows if w.start == w.basis.time}
     span = figures(min(w.start for w in windows), max(w.end for w in windows), totals, totals.shadows)
     return span | {
         "policy": basis.policy,
-        "bound": basis.bound,
+        "bound": None if None in bounds else basis.plain_bound,
         "optimum_exact": basis.exact,
         "bound_exceeded": any(window.exceeded for window in windows),
+        "overspent": any(window.overspent for window in windows),
         "miscounted_events": totals.miscounted,
         "baselines": sorted(reasons),
         "undone": line.undone,

@@ -27,7 +27,10 @@ _BY_SHADOW = {
 
 
 class AuditCollector(Collector):
-    """Each scrape has its own connection, so threads share nothing but the last known time."""
+    """Reads the report at each scrape.
+
+    Each scrape has its own connection, so threads share nothing but the last known time.
+    """
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -37,10 +40,11 @@ class AuditCollector(Collector):
         return []  # or registering would read the database
 
     def collect(self) -> Iterator[Metric]:
-        report, readable = None, True
+        report = None
+        readable = True
         try:
             report = read_report(self._config)
-            self._checked_at = (report and report["checked_at"]) or 0.0
+            self._checked_at = 0.0 if report is None else report["checked_at"] or 0.0
         except Exception as error:  # the controller's metrics share the scrape
             readable = False
             log.debug("cannot read the audit's results", extra={"cause": str(error)})
@@ -49,6 +53,7 @@ class AuditCollector(Collector):
         yield _gauge("last_success_timestamp_seconds", meaning, self._checked_at)
         if report is not None:
             yield from _verdicts(report)
+            yield from _against_home(report)
             yield from _spans(report["windows"])
 
 
@@ -59,17 +64,30 @@ def _gauge(name: str, meaning: str, value: float) -> Metric:
 def _verdicts(report: Mapping[str, Any]) -> Iterator[Metric]:
     if report["bound"] is not None:
         yield _gauge("bound", "The running policy's proven bound. Absent if it has none.", report["bound"])
-    meaning = "1 if any partition's cost since its baseline is above bound * optimum + allowance."
+    meaning = "1 if any partition's cost since its baseline breaks the policy's bound, or its promise."
     yield _gauge("bound_exceeded", meaning, report["bound_exceeded"])
     yield _gauge("optimum_exact", "0 if the optimum is only a lower bound.", report["optimum_exact"])
     meaning = "Events since the baseline that only one of the controller and the audit saw."
     yield _gauge("miscounted_events", meaning, report["miscounted_events"])
-    meaning = "Checkpoints at which a partition was above the bound."
+    meaning = "Checkpoints at which a partition was above the bound or the promise."
     yield CounterMetricFamily("dynrep_audit_exceeded_windows", meaning, report["exceeded_windows"])
     baselines = CounterMetricFamily("dynrep_audit_baselines", "Partitions' new baselines.", labels=["reason"])
     for reason, count in report["baselines"].items():
         baselines.add_metric([reason], count)
     yield baselines
+
+
+def _against_home(report: Mapping[str, Any]) -> Iterator[Metric]:
+    if report["max_overspend"] is not None:
+        meaning = "The share by which the policy may cost more than home. Absent if it promises nothing."
+        yield _gauge("max_overspend", meaning, report["max_overspend"])
+    meaning = "1 if any partition's cost since its baseline is above (1 + max_overspend) times home's."
+    yield _gauge("overspent", meaning, report["overspent"])
+    if report["against_home"] is not None:
+        meaning = "What home would have cost since the start, less what the controller spent."
+        yield _gauge("saved_against_home", meaning, report["saved_against_home"])
+        meaning = "What home would have cost since the start."
+        yield _gauge("home_cost", meaning, report["against_home"]["home_cost"])
 
 
 def _spans(spans: Mapping[str, Any]) -> Iterator[Metric]:

@@ -1,4 +1,13 @@
-"""One audit's turn at one partition."""
+"""One audit's turn at one partition.
+
+Any number of audits may run. One claims a partition for a few seconds at a time, which only avoids duplicated
+work. What keeps the books right is the revision: a commit happens only if nobody else has committed since
+this audit read the row. The books, the objects and the position always go in one transaction, so each event
+counts once however the audit is killed.
+
+Where the journal cannot be followed any further, the turn clears the partition's objects and starts a new
+baseline from a snapshot of the catalog.
+"""
 
 import asyncio
 import contextlib
@@ -9,7 +18,8 @@ from dataclasses import dataclass, field
 from math import inf
 
 from controller.audit.database import AuditDatabase, OvertakenError, Row, SavedObjects, State, encode
-from controller.audit.following import Follower, TrailLostError
+from controller.audit.following import Follower, Step
+from controller.audit.position import TrailLostError
 from controller.audit.snapshot import take_snapshot
 from controller.audit.topic import Read
 from controller.catalog.catalog import Catalog
@@ -17,9 +27,9 @@ from controller.config.model import Config
 from controller.core.state import PartitionRecord, decode_record, terms_from_json
 from offline_audit.bookkeeper import Bookkeeper
 from offline_audit.books import Books
-from offline_audit.journal import Baseline, Checkpoint
+from offline_audit.journal import Amendment, Baseline, Checkpoint, has_real_bills
 from offline_audit.tracking import Tracked, Tracker, Unsaved, trim
-from offline_audit.windows import Basis, Reason, Window
+from offline_audit.windows import HOME, Basis, Reason, Window
 from policies.lifecycle import Life
 
 log = logging.getLogger(__name__)
@@ -43,13 +53,17 @@ class AuditContext:
 
 
 class PartitionAudit:
-    """The lease only avoids duplicated work. What keeps the books right is the revision in each commit."""
+    """Brings one partition's audit up to date, and commits as it goes. It is used once."""
 
     def __init__(
         self, worker: AuditContext, catalog: Catalog, catalog_id: str, store: AuditDatabase, row: Row
     ) -> None:
-        self._worker, self._catalog, self._catalog_id, self._store = worker, catalog, catalog_id, store
-        self._row, self._number = row, row.partition
+        self._worker = worker
+        self._catalog = catalog
+        self._catalog_id = catalog_id
+        self._store = store
+        self._row = row
+        self._number = row.partition
         self._state = row.state() or State(catalog_id, Books(Basis(0, "start")))
         self._saved = SavedObjects(store.database, row.partition)
         self._capacity = worker.config.catalog.cache_objects
@@ -58,7 +72,8 @@ class PartitionAudit:
 
     async def run(self, progress: PartitionRecord | None, as_of: float) -> bool:
         """Audit up to `progress`, read at the wall time `as_of`. False if another audit is at it."""
-        worker, number = self._worker, self._number
+        worker = self._worker
+        number = self._number
         try:
             if not self._claim():
                 return False
@@ -115,13 +130,15 @@ class PartitionAudit:
     async def _clear(self) -> None:
         self._worker.caches[self._number].clear()
         while self._state.clearing:
-            names, timers = self._saved.names("", self._step), self._saved.timers(-inf, inf, self._step)
+            names = self._saved.names("", self._step)
+            timers = self._saved.timers(-inf, inf, self._step)
             self._state.clearing = bool(names or timers)
             self._commit(Unsaved(forgotten=names, cleared_timers=timers))
             await asyncio.sleep(0)
 
     async def _snapshot(self) -> bool:
-        state, tracker = self._state, Tracker(self._saved, self._worker.caches[self._number])
+        state = self._state
+        tracker = Tracker(self._saved, self._worker.caches[self._number])
         shadows = self._worker.config.audit.shadow
         chunks = take_snapshot(self._catalog, self._number, state, tracker, shadows, self._step)
         with contextlib.closing(chunks):
@@ -133,26 +150,40 @@ class PartitionAudit:
         return not state.needs_snapshot
 
     async def _follow(self, progress: PartitionRecord, as_of: float) -> None:
-        worker, state = self._worker, self._state
+        worker = self._worker
+        state = self._state
         tracker = Tracker(self._saved, worker.caches[self._number])
         keeper = Bookkeeper(state.books, tracker, worker.config.audit.shadow, self._find_firsts)
         follower = Follower(self._catalog, worker.read, self._number, state.position, progress, self._step)
         await self._work(keeper)
         async with contextlib.aclosing(follower.steps()) as steps:
             async for step in steps:
-                if isinstance(step, Checkpoint):
-                    keeper.close(step)
-                elif isinstance(step, Baseline):
-                    keeper.rebase(terms_from_json(step.terms), step.time, step.storage + step.transfer)
-                    state.books = keeper.books
-                else:
-                    keeper.feed(step)
+                self._take(step, keeper)
                 await self._work(keeper)
         self._commit(*keeper.take_unsaved(), release=True, checked_at=as_of)
 
+    def _take(self, step: Step, keeper: Bookkeeper) -> None:
+        position = self._state.position
+        match step:
+            case Checkpoint():
+                if position.doubtful and step.events != keeper.books.events:
+                    raise TrailLostError("upgraded", "an older controller took other events from these logs")
+                position.doubtful = False
+                keeper.close(step)
+            case Baseline():
+                keeper.rebase(terms_from_json(step.terms), step.time, step.storage + step.transfer)
+                keeper.books.real_bills = has_real_bills(step.terms)
+                self._state.books = keeper.books
+            case Amendment():
+                keeper.amend(terms_from_json(step.terms))
+                keeper.books.real_bills = has_real_bills(step.terms)
+            case _:
+                keeper.feed(step)
+
     async def _work(self, keeper: Bookkeeper) -> None:
         while True:
-            done, full = keeper.work(self._step), keeper.unsaved >= min(self._capacity, MAX_UNSAVED)
+            done = keeper.work(self._step)
+            full = keeper.unsaved >= min(self._capacity, MAX_UNSAVED)
             if not done or full or time.monotonic() > self._commit_at:
                 self._commit(*keeper.take_unsaved())
                 await asyncio.sleep(0)
@@ -170,26 +201,34 @@ class PartitionAudit:
         release: bool = False,
         checked_at: float | None = None,
     ) -> None:
-        worker, store, body, wall = self._worker, self._store, encode(self._state), time.time()
+        worker = self._worker
+        store = self._store
+        body = encode(self._state)
         changed = body != self._row.body or unsaved not in (None, Unsaved())
         with store.holding(self._number, self._row.revision) as row:
             if unsaved is not None:
                 self._saved.save(unsaved)
-            store.put_windows(self._number, self._catalog_id, windows, wall)
+            store.put_windows(self._number, self._catalog_id, windows, time.time())
             row = row._replace(worker="" if release else worker.name, busy_at=time.time())
             row = store.put_row(
                 row._replace(checked_at=checked_at or row.checked_at), body if changed else None
             )
-        self._row, self._commit_at = row, time.monotonic() + COMMIT_SECONDS
+        self._row = row
+        self._commit_at = time.monotonic() + COMMIT_SECONDS
         trim(worker.caches.values(), self._capacity)
         worker.on_progress()
         _warn(self._number, windows)
 
 
 def _warn(partition: int, windows: Sequence[Window]) -> None:
-    """At most once per commit for each cause."""
-    if exceeded := [window for window in windows if window.exceeded]:
-        totals, bound = exceeded[-1].after, exceeded[-1].basis.bound
+    """Log alarms and miscounts, each at most once for a commit."""
+    if overspent := [window for window in windows if window.overspent]:
+        home, cost = overspent[-1].after.shadows[HOME]
+        figures = {"cost": cost, "home_cost": home, "max_overspend": overspent[-1].basis.max_overspend}
+        log.error("the cost exceeds the promise against home", extra={"partition": partition, **figures})
+    elif exceeded := [window for window in windows if window.exceeded]:
+        totals = exceeded[-1].after
+        bound = exceeded[-1].basis.bound
         figures = {"cost": totals.cost, "optimum": totals.optimum, "allowance": totals.allowance}
         log.error("the cost exceeds the bound", extra={"partition": partition, "bound": bound, **figures})
     if events := sum(window.after.miscounted - window.before.miscounted for window in windows):

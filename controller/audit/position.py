@@ -5,6 +5,17 @@ from zlib import crc32
 
 from msgspec import Struct
 
+from controller.errors import DynrepError
+from offline_audit.windows import Reason
+
+
+class TrailLostError(DynrepError):
+    """What the controller did from here on can no longer be told."""
+
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(detail)
+        self.reason: Reason = reason
+
 
 class Position(Struct):
     """How far a partition has been followed. Stored: a new field needs a default."""
@@ -16,6 +27,7 @@ class Position(Struct):
     clock: float = -inf
     terms: str = ""
     source: str = ""
+    doubtful: bool = False  # since the last checkpoint, logs were read that an older parser had read first
 
 
 def checksum(stored_entries: bytes) -> int:

@@ -1,23 +1,25 @@
 """The stored results, summed over partitions, as plain JSON values."""
 
 from collections.abc import Collection
+from math import fsum
 from typing import Any, get_args
 
 from controller.audit.database import AuditDatabase, open_results
 from controller.config.model import Config
 from offline_audit.books import Books
-from offline_audit.windows import Reason, Totals, Window, combine, common_end, grid_before
+from offline_audit.windows import HOME, Reason, Totals, Window, combine, common_end, grid_before
 from policies.terms import DAY_SECONDS, WEEK_SECONDS
 
 Json = dict[str, Any]
 
 
 def read_report(config: Config) -> Json | None:
-    """None if no audit has run. Raises `UnavailableError` if the database is away."""
+    """The report, or None if no audit has run. Raises `UnavailableError` if the database is unreachable."""
     with open_results(config) as store:
         if store is None:
             return None
-        catalog, rows = store.meta()["catalog"], store.rows()
+        catalog = store.meta()["catalog"]
+        rows = store.rows()
         states = {number: state for number, row in rows.items() if (state := row.state()) is not None}
         current = {n: state.books for n, state in states.items() if state.catalog == catalog}
         spans = _spans(store, current, config)
@@ -25,9 +27,16 @@ def read_report(config: Config) -> Json | None:
     bases = [books.basis for books in current.values() if books.basis.policy]
     newest = max(bases, key=lambda basis: (basis.time or 0.0, basis.number), default=None)
     partitions = [_partition(number, books) for number, books in current.items() if books.basis.policy]
+    against_home = _against_home(current.values())
+    # The partitions of a controller that is changing its terms may differ for a moment.
+    alike = [basis for basis in bases if newest is not None and basis.terms_id == newest.terms_id]
     return {
         "policy": newest and newest.policy,
-        "bound": newest and newest.bound,
+        "bound": _shared([basis.plain_bound for basis in alike]),
+        "max_overspend": _shared([basis.max_overspend for basis in alike]),
+        "overspent": any(partition["overspent"] for partition in partitions),
+        "saved_against_home": against_home and against_home["home_cost"] - against_home["cost"],
+        "against_home": against_home,
         "optimum_exact": all(basis.exact for basis in bases),
         "bound_exceeded": any(partition["bound_exceeded"] for partition in partitions),
         "exceeded_windows": sum(books.exceeded_windows for books in every),
@@ -39,11 +48,29 @@ def read_report(config: Config) -> Json | None:
     }
 
 
+def _shared(guarantees: list[float | None]) -> float | None:
+    """A guarantee holds for the whole only if it holds for every partition."""
+    return guarantees[0] if guarantees and None not in guarantees else None
+
+
+def _against_home(all_books: Collection[Books]) -> Json | None:
+    savings = [books.savings for books in all_books]
+    starts = [saved.since for saved in savings if saved.since is not None]
+    if not starts:
+        return None
+    return {
+        "since": min(starts),
+        "home_cost": fsum(saved.home for saved in savings),
+        "cost": fsum(saved.cost for saved in savings),
+    }
+
+
 def _spans(store: AuditDatabase, current: dict[int, Books], config: Config) -> dict[str, Json]:
     latest = {number: books.window for number, books in current.items() if books.window is not None}
     if not latest:
         return {}
-    length, shadows = config.audit.window_seconds, config.audit.shadow
+    length = config.audit.window_seconds
+    shadows = config.audit.shadow
     end = common_end([window.end for window in latest.values()], length)
     slack = min(length, DAY_SECONDS) / 1000  # a point of the grid is rounded
     starts = {"last": grid_before(end, length), "day": end - DAY_SECONDS, "week": end - WEEK_SECONDS}
@@ -55,11 +82,13 @@ def _spans(store: AuditDatabase, current: dict[int, Books], config: Config) -> d
             totals = combine([last.after for _, last in edges], [first.before for first, _ in edges])
             spans[name] = figures(min(first.start for first, _ in edges), end, totals, shadows)
     windows: Collection[Window] = latest.values()
-    since, until = min(w.basis.time or 0.0 for w in windows), max(w.end for w in windows)
+    since = min(window.basis.time or 0.0 for window in windows)
+    until = max(window.end for window in windows)
     return spans | {"all": figures(since, until, combine(w.after for w in windows), shadows)}
 
 
 def figures(start: float, end: float, totals: Totals, shadows: Collection[str]) -> Json:
+    """One span of time, as the report and the history give it."""
     compared = {name: totals.shadows[name] for name in shadows if name in totals.shadows}
     return {
         "start": start,
@@ -77,8 +106,10 @@ def figures(start: float, end: float, totals: Totals, shadows: Collection[str]) 
 
 
 def _partition(number: int, books: Books) -> Json:
-    basis, window = books.basis, books.window
+    window = books.window
+    basis = books.basis if window is None else window.basis  # the one by which that window was judged
     totals = Totals() if window is None else window.after
+    home_cost, whole_cost = totals.shadows.get(HOME, (0.0, 0.0))
     return {
         "partition": number,
         "baseline": {"time": basis.time, "reason": basis.reason, "inherited_objects": basis.inherited},
@@ -90,4 +121,7 @@ def _partition(number: int, books: Books) -> Json:
         "allowance": totals.allowance,
         "bound_exceeded": window is not None and window.exceeded,
         "miscounted_events": totals.miscounted,
+        "max_overspend": basis.max_overspend,
+        "against_home": {"home_cost": home_cost, "cost": whole_cost, "credit": basis.credit},
+        "overspent": window is not None and window.overspent,
     }

@@ -18,51 +18,101 @@ _REASONS = {
     "journal_lost": "the journal had been pruned before it was audited",
     "catalog_restored": "the catalog was restored",
     "catalog_replaced": "the catalog was replaced",
+    "upgraded": "logs from before an upgrade are read differently now",
 }
 
 
 def report_text(report: Json | None) -> str:
-    """Plain text with no markup."""
+    """The report as plain text, with no markup."""
     if report is None:
         return "No audit has run yet."
-    spans, parts = report["windows"], []
-    if spans:
-        optimum = "optimum" if report["optimum_exact"] else "lower bound"
-        rows = [["audit", "from (UTC)", "to", "events", "cost", optimum, "ratio"]]
-        parts.append(
-            table_text(rows + [[_SPANS[name], *_cells(span)] for name, span in spans.items()], (0, 1, 2))
-        )
-        if shadows := spans["all"]["shadows"]:
-            rows = [["shadow policy", "its cost", "controller's", "controller costs"]]
-            for name, shadow in shadows.items():
-                costs = [shadow["cost"], shadow["controller_cost"]]
-                rows.append(
-                    [name, *(money(cost, max(costs)) for cost in costs), saving_text(shadow["saving"])]
-                )
-            parts.append(table_text(rows))
-    return "\n\n".join([*parts, "\n".join(_notes(report))])
+    parts = []
+    if report["windows"]:
+        parts.append(_spans_table(report))
+        if shadows := report["windows"]["all"]["shadows"]:
+            parts.append(_shadows_table(shadows))
+    lines = [*_savings(report), *_verdicts(report), *_notes(report)]
+    return "\n\n".join([*parts, "\n".join(lines)])
 
 
 def breaches(report: Json) -> list[str]:
-    return [
-        f"partition {p['partition']} has cost {p['cost']:.6g}, more than {p['bound']:.4g} x optimum "
-        f"{p['optimum']:.6g} + allowance {p['allowance']:.6g}"
-        for p in report["partitions"]
-        if p["bound_exceeded"]
-    ]
+    """A phrase for each partition that has raised the alarm."""
+    return [_breach(partition) for partition in report["partitions"] if partition["bound_exceeded"]]
+
+
+def _breach(partition: Json) -> str:
+    if partition["overspent"]:
+        bills = partition["against_home"]
+        cost = bills["cost"]
+        limit = f"{1 + partition['max_overspend']:.6g} x home {bills['home_cost']:.6g}"
+        if bills["credit"]:
+            limit += f" + credit {bills['credit']:.6g}"
+    else:
+        cost = partition["cost"]
+        limit = f"{partition['bound']:.4g} x optimum {partition['optimum']:.6g}"
+        limit += f" + allowance {partition['allowance']:.6g}"
+    return f"partition {partition['partition']} has cost {cost:.6g}, more than {limit}"
+
+
+def _spans_table(report: Json) -> str:
+    optimum = "optimum" if report["optimum_exact"] else "lower bound"
+    rows = [["audit", "from (UTC)", "to", "events", "cost", optimum, "ratio"]]
+    rows += [[_SPANS[name], *_cells(span)] for name, span in report["windows"].items()]
+    return table_text(rows, left=(0, 1, 2))
+
+
+def _shadows_table(shadows: Json) -> str:
+    rows = [["shadow policy", "its cost", "controller's", "controller costs"]]
+    for name, shadow in shadows.items():
+        costs = [shadow["cost"], shadow["controller_cost"]]
+        rows.append([name, *(money(cost, max(costs)) for cost in costs), saving_text(shadow["saving"])])
+    return table_text(rows)
+
+
+def _savings(report: Json) -> Iterator[str]:
+    bills = report["against_home"]
+    if bills is None:
+        return
+    saved = report["saved_against_home"]
+    scale = max(bills["home_cost"], bills["cost"])
+    yield (
+        f"{'Saved' if saved >= 0 else 'Lost'} {money(abs(saved), scale)} against home since "
+        f"{time_text(bills['since'])} UTC: {money(bills['cost'], scale)} spent, where home would have cost "
+        f"{money(bills['home_cost'], scale)}. That leaves out dynrep's own requests."
+    )
+
+
+def _verdicts(report: Json) -> Iterator[str]:
+    if not report["windows"]:
+        yield "No window has closed since the baseline."
+        return
+    if report["bound_exceeded"]:
+        yield from (f"BOUND EXCEEDED: {breach}." for breach in breaches(report))
+        return
+    policy = report["policy"]
+    allowance = report["windows"]["all"]["allowance"]
+    partitions = report["partitions"]
+    bounded = [partition for partition in partitions if partition["bound"] is not None]
+    promised = [partition for partition in partitions if partition["max_overspend"] is not None]
+    if promised:
+        limit = f"{1 + promised[0]['max_overspend']:.6g} x home"
+        yield f"Within the promise of {policy}{_where(promised, partitions)}: cost <= {limit}."
+    if bounded:
+        limit = f"{bounded[0]['bound']:.4g} x optimum + allowance {allowance:.6g}"
+        yield f"Within the bound of {policy}{_where(bounded, partitions)}: cost <= {limit}."
+        if report["bound"] is None and bounded == partitions:
+            yield "Some reads took only a range, so the ratio itself has no bound. The allowance covers them."
+    if not promised and not bounded:
+        yield f"{policy} has no proven bound at these prices and for these events, so there is no alarm."
+
+
+def _where(some: Sequence[Json], partitions: Sequence[Json]) -> str:
+    if len(some) == len(partitions):
+        return ""
+    return f" on partition {', '.join(str(partition['partition']) for partition in some)} (others have none)"
 
 
 def _notes(report: Json) -> Iterator[str]:
-    policy, bound = report["policy"], report["bound"]
-    if not report["windows"]:
-        yield "No window has closed since the baseline."
-    elif report["bound_exceeded"]:
-        yield from (f"BOUND EXCEEDED: {breach}." for breach in breaches(report))
-    elif bound is None:
-        yield f"{policy} has no proven bound at these prices, so there is no alarm."
-    else:
-        allowance = report["windows"]["all"]["allowance"]
-        yield f"Within the bound of {policy}: cost <= {bound:.4g} x optimum + allowance {allowance:.6g}."
     if report["exceeded_windows"] and not report["bound_exceeded"]:
         yield f"The bound was exceeded earlier, at {count_text(report['exceeded_windows'], 'checkpoint')}."
     if not report["optimum_exact"]:
