@@ -206,10 +206,11 @@ class Auditor:
 
 def _age_tombstone(tracked: Tracked, now: float) -> float:
     """Forget a deleted object once its tombstone has run out. Returns when to look again."""
-    if tracked.life is None or tracked.life.forget_at is None:
+    forget_at = None if tracked.life is None else tracked.life.forget_at
+    if forget_at is None:
         return inf
     tracked.shadows.clear()  # or a shadow that is off the list now would find its old copies later
-    if tracked.life.forget_at < now:
+    if forget_at < now:
         tracked.life = None
         return inf
-    return tracked.life.forget_at
+    return forget_at

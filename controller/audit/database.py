@@ -83,7 +83,7 @@ class Row(NamedTuple):
 
 
 def _start_savings(books: Books) -> None:
-    """Format 1 kept no savings. Its shadow of `home` tells those since the baseline, if it was priced right."""
+    """Format 1 kept no savings. Its shadow of `home` has those since the baseline, if priced right."""
     window = books.window
     if (
         books.savings.since is None

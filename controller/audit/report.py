@@ -115,6 +115,7 @@ def _partition(number: int, books: Books) -> Json:
         "baseline": {"time": basis.time, "reason": basis.reason, "inherited_objects": basis.inherited},
         "policy": basis.policy,
         "bound": basis.bound,
+        "has_ranges": basis.has_ranges,
         "end": window and window.end,
         "cost": totals.cost,
         "optimum": totals.optimum,

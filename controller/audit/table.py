@@ -100,7 +100,7 @@ def _verdicts(report: Json) -> Iterator[str]:
     if bounded:
         limit = f"{bounded[0]['bound']:.4g} x optimum + allowance {allowance:.6g}"
         yield f"Within the bound of {policy}{_where(bounded, partitions)}: cost <= {limit}."
-        if report["bound"] is None and bounded == partitions:
+        if any(partition["has_ranges"] for partition in bounded):
             yield "Some reads took only a range, so the ratio itself has no bound. The allowance covers them."
     if not promised and not bounded:
         yield f"{policy} has no proven bound at these prices and for these events, so there is no alarm."
