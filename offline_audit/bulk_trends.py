@@ -14,6 +14,7 @@ MIN_VERSIONS = 16  # fewer are quicker one by one
 def trends_in_bulk(
     optimum: Optimum, prices: Prices, frontiers: Sequence[Frontier], now: float
 ) -> list[tuple[float, float, float]]:
+    """The same as `optimum.trend` of each frontier."""
     if len(frontiers) < MIN_VERSIONS:
         return [optimum.trend(frontier, now) for frontier in frontiers]
     rates = np.array(list(prices.rate.values()))
@@ -25,7 +26,8 @@ def trends_in_bulk(
     least = lines.min(axis=1, keepdims=True)
     slopes = np.where(lines == least, rates, np.inf).min(axis=1, keepdims=True)
     waits = np.divide(lines - least, slopes - rates, out=np.full_like(lines, np.inf), where=rates < slopes)
-    costs, bends = sizes * (bases + least[:, 0]), now + waits.min(axis=1)
+    costs = sizes * (bases + least[:, 0])
+    bends = now + waits.min(axis=1)
     trends = list(zip(costs.tolist(), (sizes * slopes[:, 0]).tolist(), bends.tolist(), strict=True))
     for empty in np.flatnonzero(sizes == 0).tolist():
         trends[empty] = optimum.trend(frontiers[empty], now)

@@ -1,4 +1,4 @@
-"""Policies that see the controller's events and only keep a ledger."""
+"""Shadows: policies that see the controller's events and keep a ledger, but place nothing."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace

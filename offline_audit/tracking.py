@@ -1,4 +1,9 @@
-"""The audit's objects of one partition: those in memory, their timers, and what is yet to be saved."""
+"""The audit's objects of one partition: those in memory, their timers, and what is yet to be saved.
+
+An object that is not being read can still change: its optimum's line bends, a shadow's copy expires, or its
+tombstone runs out. Each object has one timer for the earliest of these. Saved timers are found through the
+database's index, and those set since the last commit through a heap.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +20,7 @@ from policies.lifecycle import Life
 
 
 class Tracked(Struct, array_like=True, gc=False):
-    """One object. Stored: add fields at the end, with defaults."""
+    """What the audit knows of one object. Stored: add fields at the end, with defaults."""
 
     life: Life | None = None
     frontier: Frontier | None = None
@@ -40,6 +45,8 @@ class Saved(Protocol):
 
 @dataclass
 class Unsaved:
+    """What one commit writes and deletes. A timer is its time and its object's name."""
+
     objects: list[tuple[str, bytes]] = field(default_factory=list)
     forgotten: list[str] = field(default_factory=list)
     timers: list[tuple[float, str]] = field(default_factory=list)
@@ -51,16 +58,20 @@ _decode = msgpack.Decoder(Tracked).decode
 
 
 class Tracker:
+    """Loads objects on demand, and remembers which of them the next commit must save."""
+
     def __init__(self, saved: Saved, cache: dict[str, Tracked]) -> None:
         """`cache` may hold objects as they were last committed."""
-        self.saved, self.cache = saved, cache
+        self.saved = saved
+        self.cache = cache
         self.changed: dict[str, float] = {}  # since the last commit, each with its saved timer
         self._new_timers: list[tuple[float, str]] = []  # a heap
         self._fired_to = -inf  # of the saved timers
 
     def edit(self, names: Iterable[str]) -> dict[str, Tracked]:
         """The objects of these names, which the next commit will save. An unknown one starts empty."""
-        cache, changed = self.cache, self.changed
+        cache = self.cache
+        changed = self.changed
         wanted = dict.fromkeys(names)
         if absent := [name for name in wanted if name not in cache]:
             cache.update((name, _decode(body)) for name, body in self.saved.objects(absent))
@@ -70,14 +81,15 @@ class Tracker:
         return found
 
     def wake_at(self, name: str, tracked: Tracked, time: float) -> None:
-        """Call only to bring a timer forward. One that fires early is harmless, and saves a write."""
+        """Bring a timer forward. None is ever put back: one that fires early is harmless, and saves a write."""
         tracked.timer = time
         heappush(self._new_timers, (time, name))
 
     def fire(self, before: float, limit: int) -> tuple[dict[str, Tracked], bool]:
         """The objects whose timers are earlier than `before`, and whether that is all. If not, commit."""
         due = list(self.saved.timers(self._fired_to, before, limit))
-        complete, self._fired_to = len(due) < limit, before
+        complete = len(due) < limit
+        self._fired_to = before
         while self._new_timers and self._new_timers[0][0] < before:
             due.append(heappop(self._new_timers))
         cache = self.cache
@@ -87,9 +99,11 @@ class Tracker:
         return fired, complete
 
     def take_unsaved(self) -> Unsaved:
-        unsaved, cache = Unsaved(), self.cache
+        unsaved = Unsaved()
+        cache = self.cache
         for name in sorted(self.changed):  # the order of the table, which writes faster
-            tracked, saved_timer = cache[name], self.changed[name]
+            tracked = cache[name]
+            saved_timer = self.changed[name]
             if tracked.life is None:
                 tracked.timer = inf
                 unsaved.forgotten.append(name)
@@ -101,14 +115,20 @@ class Tracker:
                     unsaved.cleared_timers.append((saved_timer, name))
                 if tracked.timer < inf:
                     unsaved.timers.append((tracked.timer, name))
-        self.changed, self._new_timers, self._fired_to = {}, [], -inf
+        self.changed = {}
+        self._new_timers = []
+        self._fired_to = -inf
         return unsaved
 
 
 def trim(caches: Collection[dict[str, Tracked]], capacity: int) -> None:
-    """Call when all is committed. Each cache gives up the same share, the longest cached first."""
+    """Shrink full caches to nine tenths of `capacity`. Call it only when everything is committed.
+
+    Each cache gives up the same share, the longest cached first.
+    """
     total = sum(map(len, caches))
     if total > capacity:
         for cache in caches:
-            for name in list(islice(cache, len(cache) - len(cache) * capacity * 9 // (total * 10))):
+            kept = len(cache) * capacity * 9 // (total * 10)
+            for name in list(islice(cache, len(cache) - kept)):
                 del cache[name]

@@ -22,12 +22,13 @@ COLLECT_SECONDS = 60.0
 
 
 def collect_garbage_rarely() -> None:
-    """For a process of the audit's own. Its cached objects form no cycles, and scanning them is slow."""
+    """Tune the collector, in a process of the audit's own. Its cached objects form no cycles."""
     gc.freeze()
     gc.set_threshold(200_000, 20, 20)
 
 
 async def run_audit(config: Config, serve: bool) -> None:
+    """Audit at each interval, and wait out outages. With `serve`, also serve the metrics and /healthz."""
     alive_at = collected_at = time.monotonic()
 
     def note_progress() -> None:
@@ -44,9 +45,10 @@ async def run_audit(config: Config, serve: bool) -> None:
             registry = CollectorRegistry()
             ProcessCollector(registry=registry)
             registry.register(AuditCollector(config))
-            host, port = config.metrics.host, config.audit.metrics_port
-            stack.enter_context(serve_metrics(host, port, registry, {"/healthz": health}))
-        kafka, database = Backoff("Kafka"), Backoff("the catalog")
+            port = config.audit.metrics_port
+            stack.enter_context(serve_metrics(config.metrics.host, port, registry, {"/healthz": health}))
+        kafka = Backoff("Kafka")
+        database = Backoff("the catalog")
         while True:
             note_progress()  # an outage elsewhere is no reason to restart us; the timestamps show it
             try:

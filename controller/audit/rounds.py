@@ -23,8 +23,9 @@ def new_worker(config: Config, read: Read, on_progress: Callable[[], None] = lam
 
 
 async def run_round(worker: AuditContext, only: Collection[int] | None = None) -> list[int]:
-    """Returns the partitions that were left because another audit is at them."""
-    config, left = worker.config, []
+    """Audit each partition in turn. Returns those that were left because another audit is at them."""
+    config = worker.config
+    left = []
     # Opened anew each time: an open SQLite file would hide the one that has replaced it.
     with contextlib.closing(open_existing(config.catalog)) as catalog, open_store(config) as store:
         if (stamp := catalog.stamp()) is None:
@@ -33,13 +34,13 @@ async def run_round(worker: AuditContext, only: Collection[int] | None = None) -
             raise UsageError(f"kafka.topic: {catalog.database.place} belongs to the topic {stamp.topic!r}")
         store.prepare(stamp.id, [state.partition for state in catalog.partitions()])
         # In this order, so that only a restore can put the audit ahead of the controller.
-        rows, as_of = store.rows(), time.time()
+        rows = store.rows()
+        as_of = time.time()
         progress = {state.partition: state.progress for state in catalog.partitions()}
         try:
             for number in rows if only is None else rows.keys() & only:
-                if not await PartitionAudit(worker, catalog, stamp.id, store, rows[number]).run(
-                    progress.get(number), as_of
-                ):
+                audit = PartitionAudit(worker, catalog, stamp.id, store, rows[number])
+                if not await audit.run(progress.get(number), as_of):
                     left.append(number)
         except PolicyError as error:
             raise DynrepError(f"audit.shadow: {error}; take that policy off the list") from None

@@ -16,7 +16,7 @@ STOP_SECONDS = 5.0
 
 
 async def supervise(config_path: Path) -> None:
-    """Runs until it is cancelled, and then ends the audit."""
+    """Start the audit, and again whenever it ends. Cancelling this ends the audit."""
     # -P keeps a folder named `controller` in the working directory from being imported in our place.
     command = [sys.executable, "-P", "-m", "controller.audit", str(config_path)]
     pause = FIRST_PAUSE_SECONDS

@@ -15,7 +15,10 @@ Read = Callable[[int, range], AsyncGenerator[list[Any], None]]
 
 @contextlib.asynccontextmanager
 async def open_topic(kafka: KafkaSection) -> AsyncIterator[Read]:
-    """Connects at the first read, so an audit with nothing to do needs no broker. One read at a time."""
+    """A reader of the topic, for one read at a time.
+
+    It connects at the first read, so an audit with nothing to do needs no broker.
+    """
     async with contextlib.AsyncExitStack() as stack:
         consumer: Any = None
         known: list[int] = []

@@ -14,7 +14,7 @@ ADVERSARY_RATE = 5.0  # the theorem needs more than 4
 
 @dataclass(frozen=True)
 class Example:
-    """The paper says that the ratio of `policy` tends to `limit`."""
+    """Each policy's ratio on one example. The paper says that the ratio of `policy` tends to `limit`."""
 
     name: str
     policy: str
@@ -53,15 +53,19 @@ def run_examples(policies: Sequence[str]) -> list[Example]:
 
 
 def play_adversary(policy: str) -> Duel:
-    """The object starts at the dear site. It is read there as soon as the policy has moved it away, or
-    at the cheap site if the policy holds on until the deadline.
+    """Play the adversary of Theorem 1 against a policy.
+
+    The object starts at the expensive site. It is read there as soon as the policy has moved it away, or at
+    the cheap site if the policy holds on until the deadline.
     """
     terms = terms_of([1, ADVERSARY_RATE], TRANSFER, "s2")
     deadline = TRANSFER / ADVERSARY_RATE + 4 * TRANSFER / ADVERSARY_RATE**2
-    game, now = Game(terms, policy), 0.0
+    game = Game(terms, policy)
+    now = 0.0
     while "s2" in game.copies.until and (now := min(game.copies.until.values())) < deadline:
         game.wait(nextafter(now, inf))
     dropped_at = None if "s2" in game.copies.until else now
-    time, site = (deadline, "s1") if dropped_at is None else (dropped_at + SMALL, "s2")
+    site = "s1" if dropped_at is None else "s2"
+    time = deadline if dropped_at is None else dropped_at + SMALL
     game.play([(time, site)])
     return Duel(policy, dropped_at, site, time, game.cost(time) / optimum_of(terms, [(time, site)]))

@@ -20,6 +20,8 @@ Curves = dict[str, list[float]]  # each policy's ratio at each of `TRANSFERS`
 
 @dataclass(frozen=True)
 class Claim:
+    """One of the paper's conclusions, and what these reads say about it."""
+
     text: str
     holds: bool
     evidence: str
@@ -37,7 +39,7 @@ def spread_over_sites(times: Sequence[float], seed: int) -> list[Read]:
 
 
 def sweep(reads: Sequence[Read], policies: Sequence[str], on_setting: Callable[[], None]) -> list[Curves]:
-    """One `Curves` for each rate set."""
+    """Play the policies at every transfer cost, and return the curves of each rate set."""
     sets = []
     for rates in RATE_SETS:
         curves: Curves = {policy: [] for policy in policies}
@@ -50,6 +52,7 @@ def sweep(reads: Sequence[Read], policies: Sequence[str], on_setting: Callable[[
 
 
 def check_claims(sets: Sequence[Curves]) -> list[Claim]:
+    """Test the paper's conclusions. Each list below has one entry for each rate set."""
     points = [list(zip(*(curves[policy] for policy in PAPER_POLICIES), strict=True)) for curves in sets]
     low = [by_transfer[:LOW_TRANSFERS] for by_transfer in points]
     wins = [sum(zuo < min(wang, simple) for zuo, wang, simple in ratios) for ratios in low]

@@ -42,7 +42,7 @@ class Game:
 
 
 def optimum_of(terms: Terms, reads: Sequence[Read]) -> float:
-    """Up to the last read, as in the paper."""
+    """The optimum up to the last read, as in the paper."""
     optimum = Optimum(terms)
     frontier = optimum.birth(terms.origin, 1, 0.0)
     for time, site in reads:
@@ -51,7 +51,8 @@ def optimum_of(terms: Terms, reads: Sequence[Read]) -> float:
 
 
 def ratios_of(terms: Terms, reads: Sequence[Read], policies: Iterable[str]) -> dict[str, float]:
-    optimum, ratios = optimum_of(terms, reads), {}
+    optimum = optimum_of(terms, reads)
+    ratios = {}
     for policy in policies:
         game = Game(terms, policy)
         game.play(reads)

@@ -9,8 +9,9 @@ from offline_audit.paper.examples import Duel, Example, play_adversary, run_exam
 from offline_audit.paper.experiment import TRANSFERS, Claim, Curves, check_claims, sweep
 from offline_audit.paper.game import Read, terms_of
 
-# Dear sites and cheap transfers, under which all six types occur.
-ALLOCATION_SET, ALLOCATION_TRANSFER = 4, 100
+# Expensive sites and cheap transfers, under which all six types occur.
+ALLOCATION_SET = 4
+ALLOCATION_TRANSFER = 100
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class Results:
 def reproduce(
     source: str, reads: Sequence[Read], policies: Sequence[str], on_setting: Callable[[], None]
 ) -> Results:
-    examples, duels = run_examples(policies), [play_adversary(policy) for policy in policies]
+    examples = run_examples(policies)
+    duels = [play_adversary(policy) for policy in policies]
     allocation = allocate(terms_of(RATE_SETS[ALLOCATION_SET - 1], ALLOCATION_TRANSFER), reads)
     sets = sweep(reads, policies, on_setting)
     return Results(source, examples, duels, allocation, TRANSFERS, sets, check_claims(sets))

@@ -1,6 +1,8 @@
+"""`dynrep audit`"""
+
 import json
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -22,7 +24,7 @@ def command(
     once: Annotated[
         bool,
         typer.Option(
-            "--once", help=f"Catch up, report and exit, with {BOUND_EXCEEDED} if the bound is exceeded."
+            "--once", help=f"Catch up, report and exit, with {BOUND_EXCEEDED} if the alarm is raised."
         ),
     ] = False,
     history: Annotated[bool, typer.Option("--history", help="Print the latest N windows and exit.")] = False,
@@ -48,9 +50,11 @@ def command(
         run_until_signal(run_audit(loaded, serve=True))
         return
 
-    report, texts = {}, []
+    report: dict[str, Any] = {}
+    texts = []
     if once:
-        if not (report := run_until_signal(audit_once(loaded)) or {}):
+        report = run_until_signal(audit_once(loaded)) or {}
+        if not report:
             raise DynrepError("stopped before the audit had caught up; the next one goes on from here")
         texts.append(report_text(report))
     if history:

@@ -14,6 +14,7 @@ from controller.cli import trace_options as options
 from controller.cli.options import JsonOption
 from controller.errors import DynrepError, UsageError
 from policies.registry import policy_class
+from policies.terms import DAY_SECONDS
 
 
 def command(
@@ -60,7 +61,7 @@ def command(
         refuse_overlap(paths, [Path(trace)])
         times = _read_times(trace, object_id, skip_bad_rows)
         source = f"Object {object_id!r} of {Path(trace).name!r}: {len(times):,} reads"
-        source += f" in {max(times) / 86400:.3g} days"
+        source += f" in {max(times) / DAY_SECONDS:.3g} days"
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -89,7 +90,9 @@ def _read_times(trace: str, object_id: str | None, skip_bad_rows: bool) -> list[
     from controller.sources.files.reader import FileReader
     from controller.sources.files.tally import Tally
 
-    tally, start, times = Tally(skip_bad_rows), inf, []
+    tally = Tally(skip_bad_rows)
+    start = inf
+    times: list[float] = []
     reads: Counter[str] = Counter()
     reader = FileReader(SourceSection(default_site="s1"), ["s1"], tally, file_format="ibm")
     with Progress("events read") as progress:
