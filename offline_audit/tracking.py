@@ -81,7 +81,7 @@ class Tracker:
         return found
 
     def wake_at(self, name: str, tracked: Tracked, time: float) -> None:
-        """Bring a timer forward. None is ever put back: one that fires early is harmless, and saves a write."""
+        """Bring a timer forward. Leaving one to fire too early is harmless, and saves a write."""
         tracked.timer = time
         heappush(self._new_timers, (time, name))
 

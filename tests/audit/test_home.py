@@ -160,7 +160,7 @@ async def test_the_smallest_overspend_raises_the_alarm(tmp_path, caplog):
     inflate(world.config, 0, 0.202)
     world.run(idle_to=120)
     report = await world.audit()
-    assert report["overspent"] and report["bound_exceeded"]
+    assert (report["overspent"], report["bound_exceeded"]) == (True, True)
     assert [partition["overspent"] for partition in report["partitions"]] == [True, False]
     assert "BOUND EXCEEDED: partition 0 has cost 121.201, more than 1.01 x home 120." in report_text(report)
     assert "exceeds the promise" in caplog.text

@@ -18,7 +18,7 @@ UNEVEN = {"a": {"storage": 1, "transfer_out": 50}, "b": {"storage": 2, "transfer
 LOGS = {
     "format": "s3",
     "default_site": "a",
-    "agent_users": [],
+    "agent_users": ["arn:aws:iam::1:role/agent"],
     "networks": {"b": ["10.0.0.2/32"], "c": ["10.0.0.3/32"]},
 }
 WORLDS = {
@@ -33,13 +33,13 @@ WORLDS = {
 }
 
 
-def log_line(sent, operation="REST.GET.OBJECT", user="arn:aws:iam::1:user/app", agent="aws-cli/2.15"):
+def log_line(sent, operation="REST.GET.OBJECT", user="arn:aws:iam::1:user/app"):
     stamp = time.strftime("%d/%b/%Y:%H:%M:%S", time.gmtime(sent["time"]))
     key = sent["object"].replace(" ", "-")
     address = f"10.0.0.{1 + 'abc'.index(sent['site'])}"
     request = f'"GET /{key} HTTP/1.1" 206 - 1' if operation == "REST.GET.OBJECT" else '"-" 204 - -'
     line = f"owner media [{stamp} +0000] {address} {user} ID {operation} {key} {request} 1000 20 10"
-    return f'{line} "-" "{agent}" -'.encode()
+    return f'{line} "-" "aws-cli/2.15" -'.encode()
 
 
 def messages(name, seed, start):
@@ -51,7 +51,7 @@ def messages(name, seed, start):
     lines = [log_line(sent) for sent in events]
     last = event(events[-1]["time"] - START, "o+1", "b")
     if start and name == "logs_with_other_events":
-        lines.append(log_line(last, "REST.DELETE.OBJECT", user="-", agent="-"))
+        lines.append(log_line(last, user="arn:aws:sts::1:assumed-role/agent/session"))
     if start and name == "logs_with_other_names":
         lines.append(log_line(last, "BATCH.DELETE.OBJECT"))
     return lines
