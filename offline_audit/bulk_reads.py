@@ -49,7 +49,7 @@ def read_in_bulk(
         counts=np.diff(starts, append=len(frontiers)),
         readers=np.fromiter(map(index.__getitem__, sites), np.intp, len(sites))[order],
         times=np.array(times, np.float64)[order],
-        sent_bytes=np.array([np.inf if sent is None else sent for sent in sents], np.float64)[order],
+        sent_bytes=_as_floats(sents)[order],
     )
 
     left = np.ones(len(frontiers), bool)
@@ -60,6 +60,12 @@ def read_in_bulk(
                 left[_run_wide_steps(method, reads, group)] = False
     for read in order[left].tolist():
         optimum.read(frontiers[read], sites[read], times[read], sents[read])
+
+
+def _as_floats(sents: Sequence[int | None]) -> Floats:
+    if sents.count(None) == len(sents):  # the usual case, and far quicker
+        return np.full(len(sents), np.inf)
+    return np.array([np.inf if sent is None else sent for sent in sents], np.float64)
 
 
 def _busiest_by_method(optimum: Optimum, reads: _Reads) -> dict[Method, list[int]]:
