@@ -150,6 +150,8 @@ class Installation(Deployment):
         return {200: body, 404: None}.get(status, f"status {status}")
 
     def copy_to(self, site, name):
+        for writer in self.agents:  # a read that overtakes the write would make no copy
+            self.wait_for_outbox(writer)
         self.read(site, name)
         wait_until(lambda: (site, name) in self.files(), f"a copy of {name} at {site}")
 

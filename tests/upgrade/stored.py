@@ -82,7 +82,8 @@ def _dump(path):
     with closing(sqlite3.connect(f"file:{path}?mode=rw", uri=True)) as connection:
         version = connection.execute("PRAGMA user_version").fetchone()[0]
         lines = ["PRAGMA journal_mode = WAL;", f"PRAGMA user_version = {version};", *connection.iterdump()]
-    return re.sub(r"X'([0-9A-F]+)'", _readable_blob, "\n".join(lines) + "\n")
+    text = re.sub(r"\bInf\b", "9e999", "\n".join(lines) + "\n")  # SQLite cannot read the word that it writes
+    return re.sub(r"X'([0-9A-F]+)'", _readable_blob, text)
 
 
 def _readable_blob(found):

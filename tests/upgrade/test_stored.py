@@ -42,6 +42,8 @@ def test_a_stored_installation_opens_whole_and_carries_on(install):
     live = install(**stored.SECTIONS)
     stored.restore(live)
     then = stored.read_json("answers.json")
+    for site in then["status"]["sites"].values():
+        site["online"] = False  # nothing has been heard from them since
     assert_includes(live.status(), then["status"], "status")
     assert_includes(live.json("audit", "--history")["history"], then["audit"]["history"], "history")
     for name, explained in then["explain"].items():
