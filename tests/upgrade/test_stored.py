@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.mistakes.installation import assert_becomes
 from tests.upgrade import stored
 
 OBJECTS = {
@@ -49,9 +50,9 @@ def test_a_stored_installation_opens_whole_and_carries_on(install):
     for name, explained in then["explain"].items():
         assert_includes(live.json("explain", name), explained, name)
 
-    # The stored timers are long overdue, so everything moves to the cheapest site.
+    # The stored timers are long overdue, so their objects move to the cheapest site.
     live.start()
-    live.wait_for_files({("a", name): data for name, data in OBJECTS.items() if data is not None})
+    assert_becomes(lambda: {site for site, name in live.files() if name != "unannounced"}, {"a"})
     live.assert_holds(OBJECTS)
     live.assert_verifies()
     assert all((live.folder / site / ".dynrep" / "owner.json").exists() for site in live.sites)
