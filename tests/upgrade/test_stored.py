@@ -50,9 +50,10 @@ def test_a_stored_installation_opens_whole_and_carries_on(install):
     for name, explained in then["explain"].items():
         assert_includes(live.json("explain", name), explained, name)
 
-    # The stored timers are long overdue, so their objects move to the cheapest site.
+    # The stored timers are long overdue: the spare copy goes, and c's only copy moves to a cheaper site.
     live.start()
-    assert_becomes(lambda: {site for site, name in live.files() if name != "unannounced"}, {"a"})
+    assert_becomes(lambda: sum(name == "shared" for _, name in live.files()), 1)
+    assert_becomes(lambda: [site for site, name in live.files() if name == "rewritten"], ["a"])
     live.assert_holds(OBJECTS)
     live.assert_verifies()
     assert all((live.folder / site / ".dynrep" / "owner.json").exists() for site in live.sites)
