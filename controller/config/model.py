@@ -8,6 +8,7 @@ from pydantic import Field, SecretStr, model_validator
 
 from controller.config.audit import AuditSection
 from controller.config.pricing import Pricing, SitePrices
+from controller.config.s3 import S3Section
 from controller.config.section import ClientSection, ConfigPath, Count, NotNegative, Port, Positive, Section
 from controller.config.site import AgentSection, HttpUrl, SiteSection
 from controller.config.source import SourceSection
@@ -154,6 +155,7 @@ class Config(Pricing):
     audit: AuditSection = _EMPTY
     metrics: MetricsSection = _EMPTY
     agent: AgentSection = _EMPTY
+    s3: S3Section = _EMPTY
     source: SourceSection = _EMPTY
     log: LogSection = _EMPTY
 

@@ -47,6 +47,12 @@ def _has_address(url: str) -> str:
     return url
 
 
+def _has_no_path(url: str) -> str:
+    if urlsplit(url).path not in ("", "/"):
+        raise ValueError("must have no path, because S3 clients put the bucket there")
+    return url
+
+
 HttpUrl = Annotated[str, Field(pattern=r"^https?://[^/@\s?#]+(/[^\s?#]*)?$"), AfterValidator(_has_address)]
 
 
@@ -65,6 +71,8 @@ class SiteSection(SitePrices):
     """The folder for the agent's records. Needed with a bucket; by default `.dynrep` in a folder store."""
     url: HttpUrl | None = None
     """Where other agents reach this site's agent."""
+    s3_url: Annotated[HttpUrl, AfterValidator(_has_no_path)] | None = None
+    """Where clients reach this site's S3 API. Setting it turns the API on."""
 
     @model_validator(mode="after")
     def _check_store(self) -> Self:
