@@ -25,6 +25,7 @@ class Details(Struct, frozen=True, kw_only=True, omit_defaults=True):
     headers: dict[str, str] = {}  # content headers and `x-amz-meta-*`, by their lower-case names
     checksums: dict[str, str] = {}  # `x-amz-checksum-*`, by their lower-case names
     part_sizes: list[int] = []  # of an upload in parts
+    modified_at: float | None = None  # of bytes that were found in a store; `put` ignores it
 
 
 class ObjectVersion(Struct, frozen=True):

@@ -13,6 +13,7 @@ import msgspec
 
 from controller.agent import protocol
 from controller.agent.metrics import Metrics
+from controller.agent.namespace import Details
 from controller.agent.ports import Download, PeerError, Voucher
 from controller.agent.protocol import (
     Identity,
@@ -75,12 +76,12 @@ class HttpPeers:
 
     @contextlib.asynccontextmanager
     async def fetch(self, site: str, name: str, version: str, checksum: str) -> AsyncIterator[Download]:
-        query = {"object": name, "version": version, "checksum": checksum}
+        query = {"object": name, "version": version, "checksum": checksum, "details": 1}
         async with (
             self._request("GET", site, protocol.COPY, query) as response,
             contextlib.aclosing(self._chunks(response, site, "copy")) as chunks,
         ):
-            yield Download(chunks, response.headers.get(protocol.TYPE_HEADER))
+            yield Download(chunks, response.headers.get(protocol.TYPE_HEADER), await _details(response))
 
     async def vouch(self, name: str, witness: Witness) -> Voucher:
         query = {"object": name, "version": witness.version, "checksum": witness.checksum}
@@ -233,6 +234,15 @@ class HttpPeers:
                 yield chunk
         except _FAILURES as error:
             raise _failure(error) from None
+
+
+async def _details(response: aiohttp.ClientResponse) -> Details | None:
+    if (length := response.headers.get(protocol.DETAILS_HEADER)) is None:
+        return None
+    try:
+        return msgspec.json.decode(await response.content.readexactly(int(length)), type=Details)
+    except (*_FAILURES, asyncio.IncompleteReadError) as error:
+        raise _failure(error) from None
 
 
 def _failure(error: Exception) -> PeerError:

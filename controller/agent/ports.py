@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
+from controller.agent.namespace import Details
 from controller.agent.records import Record, Trashed, TrashTotal
 from controller.wire import Witness
 from policies.events import Event
@@ -28,6 +29,7 @@ class Voucher(Struct, frozen=True):
 class Download(NamedTuple):
     chunks: AsyncIterator[bytes]
     content_type: str | None
+    details: Details | None = None  # None if the source is of the first release
 
 
 class Peers(Protocol):

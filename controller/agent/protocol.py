@@ -8,6 +8,7 @@ COPY = "/peer/v1/copy"
 VOUCH = "/peer/v1/vouch"
 OBJECT = "/peer/v1/object"
 LATEST = "/peer/v1/latest"
+DIRECTORY = "/peer/v1/directory"
 IDENTITY = "/peer/v1/identity"
 
 # For the operators' commands.
@@ -19,6 +20,8 @@ UNDELETE = "/peer/v1/undelete"
 
 # The stored content type. Content-Type cannot say that there is none.
 TYPE_HEADER = "Dynrep-Content-Type"
+# The length of the `Details` that precede a copy's bytes, if they were asked for. They may not fit a header.
+DETAILS_HEADER = "Dynrep-Details-Bytes"
 WRITTEN_HEADER = "Dynrep-Written-At"
 DELETED_HEADER = "Dynrep-Deleted-At"
 SITE_HEADER = "Dynrep-Site"
@@ -111,3 +114,8 @@ class Sighting(Struct, frozen=True):
     written_at: float
     etag: str
     content_type: str | None
+
+    @property
+    def checksum(self) -> str:
+        """The SHA-256. For bytes that the site has not hashed, a word that equals no checksum."""
+        return self.etag.strip('"')

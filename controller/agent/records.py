@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from controller.agent.namespace import Details
 from controller.agent.stores.base import Entry
 from controller.wire import Ack
 from policies.events import Action
@@ -21,6 +22,16 @@ class Copy(Struct, frozen=True, kw_only=True, omit_defaults=True):
     fingerprint: str = ""
     tag: str | None = None  # the `version` of the endpoint's write event
     content_type: str | None = None
+    details: Details | None = None  # None for a copy that the first release made, until it is described
+    seq: int = 0  # of the latest command that confirmed it as the current version
+    old: bool = False  # a command has said that it is not the current version
+
+
+class Erasure(Struct, frozen=True):
+    """A delete that the controller has told of, and the number of that command."""
+
+    time: float
+    seq: int
 
 
 class Suspect(Struct, frozen=True):
@@ -48,6 +59,7 @@ class Trashed(Struct, frozen=True, kw_only=True, omit_defaults=True):
     written_at: float = 0.0
     checksum: str | None = None  # None if the agent's records were lost
     content_type: str | None = None
+    details: Details | None = None
 
 
 class TrashTotal(Struct, frozen=True):
@@ -72,6 +84,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     latest_at: float = 0.0  # the latest write or delete that this site has heard of
     deleted_at: float = 0.0  # the endpoint hides what was written before this
     erased_at: float = 0.0  # the latest delete that a drop has told of, for `dynrep recover`
+    erasure: Erasure | None = None  # the same for the directory, also if the controller gave no time
 
     def copy_of(self, entry: Entry) -> Copy | None:
         """What is known of the write that made `entry`."""

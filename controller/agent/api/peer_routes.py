@@ -1,7 +1,10 @@
 """What an agent serves to other agents. None of it counts as demand."""
 
 import asyncio
+import contextlib
+from collections.abc import AsyncGenerator
 
+import msgspec
 from aiohttp import web
 
 from controller.agent import protocol
@@ -48,8 +51,20 @@ class PeerRoutes:
         except PeerError as error:
             raise web.HTTPNotFound(text=str(error)) from None
         response = self._response(entry.size, entry.content_type)
-        chunks = self._store.read(name, entry, 0, entry.size)
-        return await send(request, response, chunks, self._metrics.sent_bytes)
+        chunks = self._counted(self._store.read(name, entry, 0, entry.size))
+        copy = (await self._objects.records.get(name)).copy
+        if "details" in request.query and copy and copy.checksum == checksum and copy.details:
+            details = msgspec.json.encode(copy.details)
+            response.headers[protocol.DETAILS_HEADER] = str(len(details))
+            response.content_length = len(details) + entry.size
+            chunks = _after(details, chunks)
+        return await send(request, response, chunks)
+
+    async def _counted(self, chunks: AsyncGenerator[bytes, None]) -> AsyncGenerator[bytes, None]:
+        async with contextlib.aclosing(chunks):
+            async for chunk in chunks:
+                yield chunk
+                self._metrics.sent_bytes.inc(len(chunk))
 
     async def _object(self, request: web.Request) -> web.StreamResponse:
         """What a reader at this site would get, for a reader at another."""
@@ -98,3 +113,11 @@ class PeerRoutes:
     def _response(self, size: int, content_type: str | None) -> web.StreamResponse:
         typed = {protocol.TYPE_HEADER: content_type} if content_type else {}
         return web.StreamResponse(headers=self._answers.headers | typed | {"Content-Length": str(size)})
+
+
+async def _after(preface: bytes, chunks: AsyncGenerator[bytes, None]) -> AsyncGenerator[bytes, None]:
+    """The preface waits for the first chunk, so that an unreadable copy still gets an error status."""
+    async with contextlib.aclosing(chunks):
+        yield preface + await anext(chunks, b"")
+        async for chunk in chunks:
+            yield chunk
