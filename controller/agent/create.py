@@ -87,7 +87,8 @@ def _was_overwritten(objects: LocalObjects, locked: LockedObject, entry: Entry) 
 
 def _check_write(locked: LockedObject, command: Command, entry: Entry, checksum: str) -> None:
     """Raises `ChangedError` if these cannot be the bytes that the write event announced."""
-    if entry.size != command.size:
+    size_is_unknown = command.logged and command.size == 0  # some logs give none for an upload
+    if entry.size != command.size and not size_is_unknown:
         raise ChangedError(f"the write had {command.size} bytes, but the name holds {entry.size}")
     known = untouched_copy(locked, entry, checksum)
     if known is None:

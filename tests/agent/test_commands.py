@@ -250,3 +250,10 @@ async def test_a_crash_at_any_step_only_delays(kind):
         if kind == "repair":
             assert await s.do(s.b, s.written()) == "held"
     assert steps > 10
+
+
+@pytest.mark.parametrize(("logged", "outcome"), [(True, "held"), (False, "changed")])
+async def test_only_a_log_may_leave_out_the_size_of_a_write(logged, outcome):
+    s = Scene()
+    s.a.store.write("x", NEW)
+    assert await s.do(s.a, s.written(size=0, logged=logged)) == outcome
