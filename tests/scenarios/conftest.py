@@ -8,9 +8,10 @@ def stage():
     """Makes a deployment with no random faults. The simulator's safety checks watch every step."""
     made = []
 
-    def make(**options):
+    def make(started=True, **options):
         made.append(Stage(**options))
-        made[-1].run(1)
+        if started:
+            made[-1].run(1)
         return made[-1]
 
     yield make

@@ -5,7 +5,7 @@ After its last read a copy lives 60 s at us (the origin), 30 s at eu and 24 s at
 
 from dataclasses import replace
 
-from controller.wire import Ack, Command
+from controller.wire import FORMAT, Ack, Acks, Command, Commands
 from tests.simulator.world import SETTINGS, World
 
 
@@ -57,6 +57,15 @@ class Stage(World):
 
     def let_through(self):
         self.broker.intercept = lambda site, message: False
+
+    def deliver_late(self, site, message):
+        """A command to the site, or an ack from it, that the broker had kept back."""
+        catalog = self.catalog.view().catalog
+        store = self.agents[site].store.id
+        if isinstance(message, Ack):
+            self.broker.send_acks(site, 0, Acks(FORMAT, [message], catalog, store))
+        else:
+            self.broker.send_commands("c0", site, Commands(FORMAT, 0, [message], catalog, store))
 
     def restart(self):
         for controller in self.controllers:

@@ -50,7 +50,7 @@ def test_a_delayed_ack_does_not_confirm_a_dropped_copy(world):
     world.hold_commands("eu")
     world.users.read("a", "eu")
     world.run(1)
-    world.broker.send_ack("eu", 0, acks[0])
+    world.deliver_late("eu", acks[0])
     world.run(1)
     assert acks[0].outcome == "held"
     assert world.record("a").holdings["eu"].state == "absent"
@@ -64,7 +64,7 @@ def test_a_delayed_drop_does_not_remove_a_copy_that_was_made_again(world):
     world.run(1)
     world.agents["eu"].crash(0)
     world.run(1)
-    world.broker.send_commands("c0", "eu", 0, [drop])
+    world.deliver_late("eu", drop)
     world.run(1)
     assert world.holders("a") == {"us", "eu"}
     assert world.time.counts["ack_stale"] == 1
@@ -76,7 +76,7 @@ def test_a_write_with_no_version_survives_a_drop_that_was_on_its_way(world):
     world.run(36)
     event = world.users.change_store("a", "eu", b"same len")
     world.let_through()
-    world.broker.send_commands("c0", "eu", 0, drops[:1])
+    world.deliver_late("eu", drops[0])
     world.run(1)
     assert (drops[0].command, world.time.counts["ack_changed"]) == ("drop", 1)
     world.topic.produce(event)
@@ -92,7 +92,7 @@ def test_a_drop_waits_for_the_event_of_a_write_that_was_adopted_by_mistake(world
     world.run(0.9)
     event = world.users.change_store("a", "eu", b"same len")
     world.let_through()
-    world.broker.send_commands("c0", "eu", 0, world.sent("create", "eu"))
+    world.deliver_late("eu", *world.sent("create", "eu"))
     world.run(2.5)
     assert world.record("a").holdings["eu"].state == "held"
     world.topic.produce(event)
@@ -100,7 +100,8 @@ def test_a_drop_waits_for_the_event_of_a_write_that_was_adopted_by_mistake(world
     assert world.contents("a") == {"eu": b"same len"}
 
 
-def test_two_sites_on_one_store_do_not_vouch_for_each_other(world):
+def test_two_sites_on_one_store_do_not_vouch_for_each_other(stage):
+    world = stage(started=False)
     us, eu = world.agents["us"].store, world.agents["eu"].store
     eu.objects, eu.id = us.objects, us.id
     content = world.users.place("a", "us", "eu")
@@ -132,7 +133,7 @@ def test_sequence_numbers_rise_after_an_object_was_forgotten(world):
     assert not world.time.counts["ack_stale"]
 
 
-def test_sequence_numbers_rise_after_the_catalog_was_restored(world):
+def test_a_restored_catalog_commands_nothing(world):
     content, database = world.spread("a", "us"), world.catalog.database
     tables = [JOURNAL, OBJECTS, PARTITIONS, TIMERS]
     backup = {table.name: database.query(f"SELECT * FROM {table.name}") for table in tables}
@@ -144,9 +145,8 @@ def test_sequence_numbers_rise_after_the_catalog_was_restored(world):
         database.query(f"DELETE FROM {table}")
         for row in rows:
             database.query(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
-    world.converge()
-    first, second = world.sent("transfer", "eu")
-    assert first.seq < second.seq
+    world.run(100)
+    assert (len(world.sent("transfer", "eu")), world.sent("drop")) == (1, [])
     assert world.contents("a") == {"us": content, "eu": content}
 
 

@@ -3,6 +3,9 @@
 from collections import Counter
 from math import inf, isclose
 
+from msgspec.structs import replace
+
+from controller.core.core import EARLY_SECONDS
 from controller.core.state import terms_from_json
 from offline_audit import journal
 from policies.ledger import Ledger
@@ -40,7 +43,7 @@ class Replay:
             case journal.Clock():
                 self.clock = max(self.clock, entry.time)
             case journal.Forwarded():
-                self._apply(entry.event)
+                self._apply(entry.event, entry.at)
             case journal.Checkpoint():
                 self.compare(entry.time, entry.storage, entry.transfer, entry.events)
             case journal.Baseline():
@@ -50,10 +53,10 @@ class Replay:
                 self._placer = Placer(terms_from_json(entry.terms), self._placer.ledger, self._decided)
                 self._placer.policy.restore(learnt)
 
-    def _apply(self, event):
+    def _apply(self, event, at=None):
         name, life = event.object, self.lives.get(event.object)
         self.applied[event] += 1
-        self.clock = max(self.clock, event.time)
+        self.clock = max(self.clock, event.time if at is None else at)
         verdict, self.lives[name] = judge(life, event, self.clock, self._placer.terms.tombstone_seconds)
         self.copies[name] = self._placer.apply(self.copies.get(name), verdict, event, self.clock)
         if verdict == "superseded" and event.op == "delete" and not life.changes:
@@ -123,5 +126,19 @@ def replay_all(world):
             elif message.body is not None:
                 expected[message.event] += 1
     applied = sum((replay.applied for replay in replays), Counter())
-    require(applied == expected, "ledger", f"lost {expected - applied}, repeated {applied - expected}")
+    lost = expected - applied
+    repeated = applied - expected
+    _pair_early_events(lost, repeated)
+    require(not +lost and not +repeated, "ledger", f"lost {+lost}, repeated {+repeated}")
     return replays
+
+
+def _pair_early_events(lost, repeated):
+    """A read or an import from too far ahead counts at the controller's time instead of its own."""
+    for clamped in sorted(repeated.elements(), key=lambda event: -event.time):
+        for original in sorted(+lost, key=lambda event: -event.time):
+            is_early = original.op in ("read", "import") and original.time > clamped.time + EARLY_SECONDS
+            if is_early and replace(original, time=clamped.time) == clamped:
+                lost[original] -= 1
+                repeated[clamped] -= 1
+                break
