@@ -90,7 +90,10 @@ def words(zero: tuple[str, str], one: tuple[str, str]) -> list[model.ValueMappin
 
 def headline() -> list[stat.Panel | timeseries.Panel]:
     whole = 'window="all"'
-    ours, theirs = series("audit_shadow_controller_cost", whole), series("audit_shadow_cost", whole)
+    ours = series("audit_shadow_controller_cost", whole)
+    theirs = series("audit_shadow_cost", whole)
+    requests = 'kind="requests"'
+    promised = f"({now('audit_bound')} or {now('audit_max_overspend')})"
     billed = 'kind=~"storage|transfer"'
     return [
         tile("Spend", "The ledger, in the currency of the config's prices.", MONEY, 6, {
@@ -104,10 +107,17 @@ def headline() -> list[stat.Panel | timeseries.Panel]:
             "achieved": now("audit_ratio", "", whole),
             "bound": now("audit_bound"),
         }).decimals(2),
-        tile("Bound", "Whether the cost is at most bound * optimum + allowance.", "none", 4, {
-            "verdict": f"{now('audit_bound_exceeded')} and {now('audit_bound')}",
+        tile("Bound", "Whether the policy's bound holds, or its promise against home.", "none", 4, {
+            "verdict": f"{now('audit_bound_exceeded')} and {promised}",
         }).mappings(words(("holds", "green"), ("exceeded", "red"))).no_value("no bound")
         .text_mode(looks.BigValueTextMode.VALUE),
+        tile("Saved against home", "Since the start. Home leaves each object where it began.", MONEY, 12, {
+            "money": now("audit_saved_against_home"),
+        }).decimals(2).thresholds(colours("red", green=0)),
+        tile("Outside the ledger", "What the savings above leave out.", MONEY, 12, {
+            "the agents' own requests, in all": f"sum({now('confirmed_cost_total', 'site', requests)})",
+            "the trash, each month": f"sum({now('trash_cost_per_month', 'site')})",
+        }).decimals(2),
         chart("Spend per hour", "Without second transfers. A pause or slow site parts the two.", MONEY, 12, {
             "ledger": f"3600 * sum({per_second('cost_total', 'kind, site', billed)})",
             "confirmed by sites": f"3600 * sum({per_second('confirmed_cost_total', 'kind, site')})",
@@ -132,7 +142,8 @@ def costs() -> list[timeseries.Panel]:
 
 
 def copies() -> list[timeseries.Panel]:
-    hits, misses = per_second("hits_total", "site"), per_second("misses_total", "site")
+    hits = per_second("hits_total", "site")
+    misses = per_second("misses_total", "site")
     return [
         chart("Hit ratio", "The share of reads at a site with a copy.", "percentunit", 8, {
             "{{site}}": f"{hits} / ({hits} + {misses} > 0)",
@@ -141,8 +152,9 @@ def copies() -> list[timeseries.Panel]:
             "{{site}} desired": now("copies", "site"),
             "{{site}} confirmed": now("confirmed_copies", "site"),
         }),
-        stacked(chart("Bytes stored", "In the copies that the policy desires.", "bytes", 8, {
+        stacked(chart("Bytes stored", "In the desired copies, and in the trash.", "bytes", 8, {
             "{{site}}": now("stored_bytes", "site"),
+            "{{site}} trash": now("trash_bytes", "site"),
         })),
     ]  # fmt: skip
 
@@ -186,6 +198,15 @@ def health() -> list[stat.Panel]:
             "{{commands}} paused": now("paused", "commands"),
             "dry run": now("dry_run"),
         }).mappings(words(("no", "green"), ("yes", "orange"))),
+        tile("Hazards", "Each has an alert, and `dynrep check` names the site.", "none", 18, {
+            "foreign controller": now("site_foreign_controller"),
+            "site not commanded": now("site_trouble"),
+            "full disk": now("site_full"),
+            "old versions kept": now("site_keeps_old_versions"),
+        }).mappings(words(("no", "green"), ("yes", "red"))),
+        tile("Clock skew", "Of the site that is furthest from the controller.", "s", 6, {
+            "worst": f"max(abs({series('site_clock_skew_seconds')}))",
+        }).decimals(1).thresholds(colours("green", red=2)),
     ]  # fmt: skip
 
 

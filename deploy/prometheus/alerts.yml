@@ -4,11 +4,18 @@ groups:
   - name: dynrep
     rules:
       - alert: DynrepBoundExceeded
-        expr: max by (job) (dynrep_audit_bound_exceeded) == 1
+        expr: max by (job) (dynrep_audit_bound_exceeded) == 1 unless max by (job) (dynrep_audit_overspent) == 1
         labels: { severity: critical }
         annotations:
           summary: The cost is above the policy's proven bound.
           runbook: docs/alerts.md#dynrepboundexceeded
+
+      - alert: DynrepOverspent
+        expr: max by (job) (dynrep_audit_overspent) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: The cost is above what the policy promises against home.
+          runbook: docs/alerts.md#dynrepoverspent
 
       - alert: DynrepAuditStale
         expr: |
@@ -65,6 +72,58 @@ groups:
         annotations:
           summary: "Objects with no confirmed copy: {{ $value }}."
           runbook: docs/alerts.md#dynrepobjectunconfirmed
+
+      - alert: DynrepForeignController
+        expr: max by (job, site) (dynrep_site_foreign_controller) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "Site {{ $labels.site }} is refusing another deployment's controller."
+          runbook: docs/alerts.md#dynrepforeigncontroller
+
+      - alert: DynrepSiteNotCommanded
+        expr: max by (job, site, trouble) (dynrep_site_trouble) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Site {{ $labels.site }} answers, but gets no commands: {{ $labels.trouble }}."
+          runbook: docs/alerts.md#dynrepsitenotcommanded
+
+      - alert: DynrepSiteFull
+        expr: max by (job, site) (dynrep_site_full) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The disk at {{ $labels.site }} is full."
+          runbook: docs/alerts.md#dynrepsitefull
+
+      - alert: DynrepClockSkew
+        expr: max by (job, site) (abs(dynrep_site_clock_skew_seconds)) > 2
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock at {{ $labels.site }} is {{ $value }} s from the controller's."
+          runbook: docs/alerts.md#dynrepclockskew
+
+      - alert: DynrepOldVersionsKept
+        expr: max by (job, site) (dynrep_site_keeps_old_versions) == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "A drop frees nothing in the bucket at {{ $labels.site }}."
+          runbook: docs/alerts.md#dynrepoldversionskept
+
+      - alert: DynrepTopicCompacted
+        expr: max by (job) (dynrep_topic_compacted) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: The topic is compacted, so a read can erase a write's event.
+          runbook: docs/alerts.md#dynreptopiccompacted
+
+      - alert: DynrepTransactionStuck
+        expr: max by (job, partition) (dynrep_open_transaction_seconds) > 120
+        labels: { severity: critical }
+        annotations:
+          summary: "An open Kafka transaction holds back partition {{ $labels.partition }}."
+          runbook: docs/alerts.md#dynreptransactionstuck
 
       # The other rules are blind while this holds. It forgets a job that has been gone for a day.
       - alert: DynrepDown

@@ -96,8 +96,12 @@ def test_prometheus_answers_every_query_of_the_dashboard(demo):
     assert demo.unanswered == []
 
 
+def name_of(family):
+    return family.name + ("_total" if family.type == "counter" else "")
+
+
 def test_it_exports_what_the_alerts_use_and_raises_none(demo):
-    exported = {s.name for family in text_string_to_metric_families(demo.scrape) for s in family.samples}
+    exported = {name_of(family) for family in text_string_to_metric_families(demo.scrape)}
     assert metrics_in([*queries().values(), *(rule["expr"] for rule in alerts())]) <= exported
     assert {rule["health"] for rule in demo.rules["rules"]} == {"ok"}
     assert demo.fired == []
@@ -117,7 +121,7 @@ def test_the_metrics_pass_promtool(expositions):
 def test_the_manual_lists_each_metric_with_its_type_and_labels(expositions):
     exported = {}
     for family in text_string_to_metric_families("".join(expositions)):
-        name = family.name + ("_total" if family.type == "counter" else "")
+        name = name_of(family)
         if name.startswith("dynrep_") and not name.endswith("_created"):
             exported[name] = (family.type, {label for sample in family.samples for label in sample.labels})
     assert documented_metrics() == exported

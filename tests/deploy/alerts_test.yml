@@ -157,3 +157,132 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical }
             exp_annotations: *down
+
+  - name: a broken promise is one alert, and not the bound's too
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_audit_overspent{job="live",instance="a"}', values: 0x4 1x15 }
+      - { series: 'dynrep_audit_overspent{job="live",instance="b"}', values: 0x4 1x15 }
+      - { series: 'dynrep_audit_bound_exceeded{job="live",instance="a"}', values: 0x4 1x15 }
+      - { series: 'dynrep_audit_bound_exceeded{job="live",instance="b"}', values: 0x4 1x15 }
+    alert_rule_test:
+      - { alertname: DynrepOverspent, eval_time: 4m }
+      - alertname: DynrepOverspent
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { job: live, severity: critical }
+            exp_annotations:
+              summary: "The cost is above what the policy promises against home."
+              runbook: docs/alerts.md#dynrepoverspent
+      - { alertname: DynrepBoundExceeded, eval_time: 6m }
+
+  - name: a foreign controller
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_site_foreign_controller{job="live",instance="a",site="eu"}', values: 0x4 1x15 }
+      - { series: 'dynrep_site_foreign_controller{job="live",instance="b",site="eu"}', values: 0x4 1x15 }
+      - { series: 'dynrep_site_foreign_controller{job="live",instance="a",site="us"}', values: 0x20 }
+    alert_rule_test:
+      - { alertname: DynrepForeignController, eval_time: 4m }
+      - alertname: DynrepForeignController
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: live, site: eu, severity: critical }
+            exp_annotations:
+              summary: "Site eu is refusing another deployment's controller."
+              runbook: docs/alerts.md#dynrepforeigncontroller
+
+  - name: a site on the wrong store
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_site_trouble{job="live",instance="a",site="eu",trouble="wrong_store"}', values: 0x4 1x15 }
+      - { series: 'dynrep_site_trouble{job="live",instance="b",site="eu",trouble="wrong_store"}', values: 0x4 1x15 }
+      - { series: 'dynrep_site_trouble{job="live",instance="a",site="eu",trouble="other_owner"}', values: 0x20 }
+    alert_rule_test:
+      - { alertname: DynrepSiteNotCommanded, eval_time: 5m }
+      - alertname: DynrepSiteNotCommanded
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { job: live, site: eu, trouble: wrong_store, severity: critical }
+            exp_annotations:
+              summary: "Site eu answers, but gets no commands: wrong_store."
+              runbook: docs/alerts.md#dynrepsitenotcommanded
+
+  - name: a full disk
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_site_full{job="live",instance="a",site="eu"}', values: 0x4 1x15 }
+      - { series: 'dynrep_site_full{job="live",instance="b",site="eu"}', values: 0x4 1x15 }
+      - { series: 'dynrep_site_full{job="live",instance="a",site="us"}', values: 0x20 }
+    alert_rule_test:
+      - { alertname: DynrepSiteFull, eval_time: 5m }
+      - alertname: DynrepSiteFull
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { job: live, site: eu, severity: critical }
+            exp_annotations:
+              summary: "The disk at eu is full."
+              runbook: docs/alerts.md#dynrepsitefull
+
+  - name: a slow clock
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_site_clock_skew_seconds{job="live",instance="a",site="eu"}', values: 1x9 -20x10 }
+      - { series: 'dynrep_site_clock_skew_seconds{job="live",instance="b",site="eu"}', values: 1x9 -20x10 }
+      - { series: 'dynrep_site_clock_skew_seconds{job="live",instance="a",site="us"}', values: 0x20 }
+    alert_rule_test:
+      - { alertname: DynrepClockSkew, eval_time: 9m }
+      - alertname: DynrepClockSkew
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { job: live, site: eu, severity: warning }
+            exp_annotations:
+              summary: "The clock at eu is 20 s from the controller's."
+              runbook: docs/alerts.md#dynrepclockskew
+
+  - name: a bucket that keeps old versions
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_site_keeps_old_versions{job="live",instance="a",site="eu"}', values: 0x4 1x15 }
+      - { series: 'dynrep_site_keeps_old_versions{job="live",instance="b",site="eu"}', values: 0x4 1x15 }
+      - { series: 'dynrep_site_keeps_old_versions{job="live",instance="a",site="us"}', values: 0x20 }
+    alert_rule_test:
+      - { alertname: DynrepOldVersionsKept, eval_time: 4m }
+      - alertname: DynrepOldVersionsKept
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: live, site: eu, severity: warning }
+            exp_annotations:
+              summary: "A drop frees nothing in the bucket at eu."
+              runbook: docs/alerts.md#dynrepoldversionskept
+
+  - name: a compacted topic
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_topic_compacted{job="live",instance="a"}', values: 0x4 1x15 }
+      - { series: 'dynrep_topic_compacted{job="live",instance="b"}', values: 0x4 1x15 }
+    alert_rule_test:
+      - { alertname: DynrepTopicCompacted, eval_time: 4m }
+      - alertname: DynrepTopicCompacted
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: live, severity: critical }
+            exp_annotations:
+              summary: "The topic is compacted, so a read can erase a write's event."
+              runbook: docs/alerts.md#dynreptopiccompacted
+
+  - name: a transaction that stays open
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_open_transaction_seconds{job="live",instance="a",partition="1"}', values: 0+60x20 }
+      - { series: 'dynrep_open_transaction_seconds{job="live",instance="b",partition="1"}', values: 0+60x20 }
+      - { series: 'dynrep_open_transaction_seconds{job="live",instance="a",partition="0"}', values: 0x20 }
+    alert_rule_test:
+      - { alertname: DynrepTransactionStuck, eval_time: 2m }
+      - alertname: DynrepTransactionStuck
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { job: live, partition: "1", severity: critical }
+            exp_annotations:
+              summary: "An open Kafka transaction holds back partition 1."
+              runbook: docs/alerts.md#dynreptransactionstuck

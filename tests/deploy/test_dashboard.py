@@ -13,6 +13,7 @@ from tests.deploy.image import DEPLOY
 from tests.servers.process import find_program
 
 VALUES = {"window": ["all", "last"], "kind": ["storage", "transfer"]}
+EXTRA_KINDS = {"dynrep_confirmed_cost_total": ["requests"]}
 # The minutes in which each instance is scraped: a second one joins, the first leaves, all are down, one
 # comes back under its old name, and a new one replaces it.
 LIVES = {
@@ -27,7 +28,8 @@ def series():
     labels_of = documented_metrics()
     for name in metrics_in(queries().values()):
         labels = sorted(labels_of[name][1])
-        for values in itertools.product(*(VALUES.get(label, ["x", "y"]) for label in labels)):
+        known = VALUES | {"kind": VALUES["kind"] + EXTRA_KINDS.get(name, [])}
+        for values in itertools.product(*(known.get(label, ["x", "y"]) for label in labels)):
             for job, instances in LIVES.items():
                 for instance, minutes in instances.items():
                     pairs = {"job": job, "instance": instance} | dict(zip(labels, values, strict=True))
