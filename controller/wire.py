@@ -80,7 +80,7 @@ class Ack(Struct, kw_only=True, omit_defaults=True, gc=False):
     size: int | None = None  # held, and changed after a create
     moved: bool = False  # held: the bytes came from the source
     trashed: bool = False  # dropped: the bytes are in the trash
-    overwritten: bool = False  # changed: someone other than the agent wrote the bytes that are there
+    overwritten: bool = False  # held, changed: someone other than the agent wrote the bytes that are there
     latest_seq: int | None = None  # stale
     detail: str | None = None
 

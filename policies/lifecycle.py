@@ -1,5 +1,6 @@
 """What an event means for an object, whatever the policy. The ledger and the optimum both follow this."""
 
+import contextlib
 from typing import Literal
 
 from msgspec import Struct
@@ -10,9 +11,11 @@ Verdict = Literal["read", "first_read", "write", "delete", "read_after_delete", 
 
 MAX_TIED_CHANGES = 8
 
-# As the `version` of an import: whether the site's agent has these very bytes on record.
-TRACKED = "tracked"
-UNTRACKED = "untracked"
+# The `version` of an import says what is known of its bytes.
+TRACKED = "tracked"  # the site's agent has these very bytes on record
+UNTRACKED = "untracked"  # its record shows that they came after its copy, or after its drop
+MODIFIED = "modified "  # it has no record; the store's time for the bytes follows
+ROUNDING_SECONDS = 1.0  # a bucket cuts an object's time to whole seconds
 
 
 class Life(Struct, array_like=True, gc=False):
@@ -45,12 +48,21 @@ def _judge_import(life: Life | None, event: Event) -> tuple[Verdict, Life]:
     """An import reports bytes that were there already, so it never replaces a live version."""
     if life is None:
         return "write", Life(event.size, event.time, [])
-    # Tracked bytes only wait for their drop. Untracked ones were put back, whatever the clocks say.
-    put_back = event.version == UNTRACKED or (event.version != TRACKED and event.time >= life.changed_at)
-    if life.deleted and put_back:
+    if life.deleted and was_put_back(event, life.changed_at):
         # The delete stays among the changes, so that it counts as repeated if it comes again.
         return "write", Life(event.size, max(event.time, life.changed_at), life.changes)
     return "repeated", life
+
+
+def was_put_back(imported: Event, deleted_at: float) -> bool:
+    """Whether an import's bytes came after the delete, as opposed to still waiting for their drop."""
+    evidence = imported.version or ""
+    if evidence in (TRACKED, UNTRACKED):  # the agent's record holds whatever the clocks say
+        return evidence == UNTRACKED
+    if evidence.startswith(MODIFIED):
+        with contextlib.suppress(ValueError):
+            return float(evidence.removeprefix(MODIFIED)) > deleted_at - ROUNDING_SECONDS
+    return imported.time >= deleted_at
 
 
 def _judge_change(

@@ -31,7 +31,9 @@ class Conversation:
         """Take in a message. Only on `OBEY` may its commands run. Raises `StoreError`."""
         owner_before = self._ownership.catalog
         greeting = message.greeting
-        admission = await self._ownership.admit(message.catalog, message.store, greeting)
+        admission = await self._objects.with_room(
+            lambda: self._ownership.admit(message.catalog, message.store, greeting)
+        )
         asked = greeting is not None and greeting.heard is None
         unheeded = admission is not Admission.OBEY and bool(message.commands)
         self.status_wanted |= asked or unheeded or self._ownership.catalog != owner_before
@@ -49,6 +51,7 @@ class Conversation:
     async def status(self, started: str) -> wire.Status:
         """Raises `StoreError` if the records cannot be read."""
         self.status_wanted = False
+        self._ownership.note_contact()
         records = self._objects.records
         status = self.bare_status(online=True)
         status.started = started

@@ -46,6 +46,8 @@ async def adopt(
 ) -> Ack:
     """Make `entry` durable, and record it as the command's version."""
     await objects.store.sync(locked.name)
+    # A user can upload the very bytes that were here, and that write is no echo.
+    overwritten = locked.record.copy is not None and locked.record.copy_of(entry) is None
     copy = Copy(
         version=command.version,
         checksum=checksum,
@@ -63,7 +65,7 @@ async def adopt(
     locked.note(copy=copy, suspect=None, leaving=False)
     if command.written and command.written_at >= locked.record.latest_at:
         locked.note(aside=None)
-    return replace(answer(command, "held"), checksum=checksum, size=entry.size)
+    return replace(answer(command, "held"), checksum=checksum, size=entry.size, overwritten=overwritten)
 
 
 async def _checksum(objects: LocalObjects, locked: LockedObject, entry: Entry) -> str:

@@ -24,8 +24,7 @@ from controller.agent.stores.base import ArchivedError, ChangedError, Entry
 from controller.agent.trash import Trash
 from controller.wire import Ack, Command, Witness
 from policies.last_copy import may_drop
-
-ROUNDING_SECONDS = 1.0  # a bucket cuts an object's time to whole seconds
+from policies.lifecycle import ROUNDING_SECONDS
 
 
 async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, command: Command) -> Ack:
@@ -52,8 +51,11 @@ async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, comman
         if copy.checksum != command.checksum or (damaged and touched):
             note_suspect(locked, command, entry, objects.clock())
             raise ChangedError("the bytes have another checksum")
-        if touched:
-            return await _keep_rewritten(objects, locked, command, entry, copy)
+        if touched and _is_after_delete(entry, command):
+            return await _keep_put_back(objects, locked, command, entry, copy)
+        if touched:  # the same bytes were written again, and their event may still be on its way
+            await adopt(objects, locked, replace(command, written_at=copy.written_at), entry, copy.checksum)
+            return answer(command, "rewritten")
 
         locked.note(leaving=False)  # an earlier try left the copy whole
         if not command.deleted and (refusals := await _ask_witnesses(objects, peers, command)):
@@ -97,14 +99,25 @@ async def _remove_archived(
     return answer(command, "dropped")
 
 
-async def _keep_rewritten(
+def _is_after_delete(entry: Entry, command: Command) -> bool:
+    return command.deleted_at is not None and entry.modified_at > command.deleted_at - ROUNDING_SECONDS
+
+
+async def _keep_put_back(
     objects: LocalObjects, locked: LockedObject, command: Command, entry: Entry, copy: Copy
 ) -> Ack:
-    """The same bytes were written again. Their event, or their import, may still be on its way."""
-    if command.deleted_at is not None and entry.modified_at > command.deleted_at - ROUNDING_SECONDS:
+    """Something touched the bytes after the delete. They are never erased, since an import may be coming.
+
+    A new write is left in place. But a file that was moved out and back looks just like one that only got a
+    `chmod`. That is hidden from readers, gets one more round for its import, and is then set aside.
+    """
+    if entry.stamp != copy.stamp:
         locked.note(copy=None, suspect=None, leaving=False)
         raise ChangedError("the bytes were put back after the delete; import them to keep track of them")
-    await adopt(objects, locked, replace(command, written_at=copy.written_at), entry, copy.checksum)
+    suspect = locked.record.suspect
+    if suspect is not None and suspect.fingerprint == entry.fingerprint:
+        return await _remove(objects, locked, replace(command, aside=True), entry, copy, damaged=False)
+    note_suspect(locked, command, entry, objects.clock())
     return answer(command, "rewritten")
 
 

@@ -1,7 +1,8 @@
 """Tells the controller what a site's store already holds.
 
 An import after a delete must bring back bytes that were put back, but not a copy that only waits for its
-drop. The agent's records tell the two apart, so each event says whether its bytes are on record there.
+drop. The agent's record tells the two apart, so each event says what that shows. Where there is no record to
+be read, the event gives the store's time for the bytes.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ from msgspec import Struct
 
 from controller.agent.database import decode_record
 from controller.agent.events import open_publisher
+from controller.agent.records import Record
 from controller.agent.state import database_path
 from controller.agent.stores.base import BadNameError, Entry, StoreError
 from controller.agent.stores.location import open_store
@@ -24,7 +26,7 @@ from controller.config.site import find_site
 from controller.errors import DynrepError, UsageError
 from controller.kafka.connection import KAFKA_ERRORS
 from policies.events import Event
-from policies.lifecycle import TRACKED, UNTRACKED
+from policies.lifecycle import MODIFIED, TRACKED, UNTRACKED
 
 log = logging.getLogger(__name__)
 
@@ -46,16 +48,21 @@ class _AgentRecords:
         with contextlib.suppress(sqlite3.Error):
             self._db = sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)
 
-    def tracking(self, name: str, entry: Entry) -> str | None:
-        """None if there is no telling."""
-        if self._db is None:
-            return None
-        try:
-            row = self._db.execute("SELECT record FROM records WHERE name = ?", [name]).fetchone()
-        except sqlite3.Error:
-            return None
-        copy = decode_record(row[0]).copy if row else None
-        return TRACKED if copy and copy.fingerprint == entry.fingerprint else UNTRACKED
+    def evidence(self, name: str, entry: Entry) -> str:
+        """The `version` for the import of `entry`."""
+        record = self._record(name)
+        if record.copy is not None:
+            return TRACKED if record.copy.fingerprint == entry.fingerprint else UNTRACKED
+        if record.ack is not None and record.ack.outcome == "dropped":
+            return UNTRACKED
+        return f"{MODIFIED}{entry.modified_at}"
+
+    def _record(self, name: str) -> Record:
+        if self._db is not None:
+            with contextlib.suppress(sqlite3.Error):
+                if row := self._db.execute("SELECT record FROM records WHERE name = ?", [name]).fetchone():
+                    return decode_record(row[0])
+        return Record()
 
     def close(self) -> None:
         if self._db is not None:
@@ -91,7 +98,7 @@ async def import_store(config: Config, name: str, prefix: str, dry_run: bool) ->
                     log.warning("left out a name", extra={"cause": str(entry)})
                     continue
                 batch.append(
-                    Event(time.time(), key, name, entry.size, "import", records.tracking(key, entry))
+                    Event(time.time(), key, name, entry.size, "import", records.evidence(key, entry))
                 )
                 if len(batch) == BATCH_EVENTS:
                     await flush()

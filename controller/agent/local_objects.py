@@ -19,7 +19,7 @@ from collections.abc import (
     Iterator,
     Sequence,
 )
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
@@ -35,6 +35,8 @@ from controller.agent.stores.base import (
     StoreFullError,
 )
 from policies.events import Event
+
+T = TypeVar("T")
 
 
 class Received(NamedTuple):
@@ -136,13 +138,13 @@ class LocalObjects:
 
     def check_room(self) -> None:
         if self.space.full:
-            raise StoreFullError("the disk is full; what little is left is kept for deleting")
+            raise StoreFullError("the disk is full; delete something, or run `dynrep trash --empty`")
 
-    async def with_room(self, removal: Callable[[], Awaitable[None]]) -> None:
-        """Run a step that removes bytes, with room from the reserve if it needs some."""
+    async def with_room(self, step: Callable[[], Awaitable[T]]) -> T:
+        """Run a step that a full site must still take, with room from the reserve if it needs some."""
         while True:
             try:
-                return await removal()
+                return await step()
             except StoreFullError:
                 if not self.space.release_some():
                     raise

@@ -10,7 +10,8 @@ placed them, by naming the version of one. After that only `dynrep recover` chan
 
 An empty or swapped folder cannot tell by itself that it is the wrong one. The catalog knows each site's
 store, and tells every agent of them all. So an agent learns it from the controller or from any peer, and then
-serves nothing until `dynrep bind` names it as the site's store.
+serves nothing until `dynrep bind` names it as the site's store. A blank store that can reach neither the
+broker nor any peer has nobody to ask, so it serves nothing until it reaches one.
 """
 
 import enum
@@ -60,6 +61,8 @@ class Ownership:
         self._logged_at: float | None = None
         self.confirmed = False  # the owner has named this store since the agent started
         self._denials: dict[str, str] = {}  # the other store that each peer, or a controller, knows
+        self._has_had_contact = False
+        self.is_cut_off = False  # the store is blank, and nobody could be asked whether it is the right one
 
     async def load(self) -> None:
         if (content := await self._store.read_note(NOTE)) is None:
@@ -78,6 +81,10 @@ class Ownership:
     @property
     def refusal(self) -> str | None:
         """Why this site must serve nothing, if it must not."""
+        if self.is_cut_off:
+            return (
+                "this store is new, and neither the MQTT broker nor any site can say if it is the right one"
+            )
         if self.confirmed or not self._denials:
             return None
         return (
@@ -114,6 +121,7 @@ class Ownership:
 
     async def admit(self, catalog: str | None, store: str | None, greeting: Greeting | None) -> Admission:
         """Judge a message by the catalog and the store that it names, and take in its greeting."""
+        self.note_contact()
         if self.owner is None:
             if catalog is None:
                 return Admission.NOT_YET if self.refusal else Admission.OBEY
@@ -127,7 +135,20 @@ class Ownership:
             await self._learn_stores(self.owner, greeting)
         return Admission.OBEY if store == self._store.id else Admission.NOT_YET
 
+    def note_contact(self) -> None:
+        """The broker or a peer has answered, so whoever knows another store for this site can say so."""
+        self._has_had_contact = True
+        self.is_cut_off = False
+
+    async def note_silence(self) -> None:
+        """Every peer has been asked. That counts as silence unless there was some contact."""
+        if self._has_had_contact or self.owner is not None:
+            return
+        has_a_past = await self._records.is_used() or await self._records.outbox_size() > 0
+        self.is_cut_off = not has_a_past and not self._has_had_contact
+
     def hear_peer(self, peer: Identity) -> None:
+        self.note_contact()
         known = peer.stores.get(self._site)
         outdated = (
             self.owner is not None and peer.catalog == self.catalog and peer.serial <= self.owner.serial
@@ -144,6 +165,7 @@ class Ownership:
         if catalog != self.catalog:
             await self._records.start_with_owner(recovered)
         await self._save(Owner(FORMAT, catalog))
+        self.note_contact()
         self.foreign_at = None
         self._denials.clear()
         log.info("the store has a new owner", extra={"catalog": catalog})

@@ -17,7 +17,7 @@ from controller.agent.stores.base import ChangedError, Entry, StoreError
 
 log = logging.getLogger(__name__)
 CLEAR_BATCH = 500
-_KEY = re.compile(r"trash-(?P<keep_until>\d+)-(?P<deleted_at>\d+)-\w+")
+_KEY = re.compile(r"trash-(?P<keep_until>\d+)-(?P<deleted_at_microseconds>\d+)-\w+")
 
 
 class Trash:
@@ -29,8 +29,9 @@ class Trash:
     async def add(self, name: str, entry: Entry, copy: Copy, deleted_at: float, seconds: float) -> None:
         """Move `entry` to the trash. Call with the object's lock held."""
         keep_until = self._objects.clock() + seconds
+        deleted_at_microseconds = ceil(deleted_at * 1e6) + 1  # up, or the delete would seem a later change
         item = Trashed(
-            key=f"trash-{ceil(keep_until)}-{int(deleted_at)}-{self._objects.unique()}",
+            key=f"trash-{ceil(keep_until)}-{deleted_at_microseconds}-{self._objects.unique()}",
             object=name,
             size=entry.size,
             deleted_at=deleted_at,
@@ -77,7 +78,7 @@ class Trash:
         async with contextlib.aclosing(self._store.list_aside()) as found:
             async for key, name, size in found:
                 if match := _KEY.fullmatch(key):
-                    deleted_at = float(match["deleted_at"])
+                    deleted_at = int(match["deleted_at_microseconds"]) / 1e6
                     keep_until = float(match["keep_until"])
                     item = Trashed(
                         key=key, object=name, size=size, deleted_at=deleted_at, keep_until=keep_until

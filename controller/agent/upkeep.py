@@ -23,6 +23,7 @@ TIDY_SECONDS = 60.0
 TRASH_SECONDS = 2.0
 MACHINE_SECONDS = 1.0
 PEER_SECONDS = 5.0
+CUT_OFF_SECONDS = 0.1
 PEER_DEADLINE_SECONDS = 2.0
 VERSIONING_SECONDS = 900.0
 
@@ -76,15 +77,21 @@ async def ask_peers(ownership: Ownership, peers: HttpPeers) -> None:
     """Learn from the other agents which store they know for this site."""
 
     async def ask(site: str) -> None:
-        with contextlib.suppress(PeerError, TimeoutError):
+        try:
             async with asyncio.timeout(PEER_DEADLINE_SECONDS):
                 ownership.hear_peer(await peers.identity(site))
+        except (PeerError, TimeoutError) as error:
+            if str(error).startswith("HTTP 404"):  # an agent of the first release, which knows no stores
+                ownership.note_contact()
 
     await asyncio.gather(*map(ask, peers.others))
+    if peers.others:
+        with contextlib.suppress(StoreError):
+            await ownership.note_silence()
 
 
 async def watch_peers(ownership: Ownership, peers: HttpPeers) -> None:
     while True:
-        await asyncio.sleep(PEER_SECONDS)
+        await asyncio.sleep(CUT_OFF_SECONDS if ownership.is_cut_off else PEER_SECONDS)
         if not ownership.confirmed:
             await ask_peers(ownership, peers)

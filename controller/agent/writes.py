@@ -16,7 +16,6 @@ from controller.agent.records import Copy, Record
 from controller.agent.stores.base import ChangedError, Entry, StoreError
 from controller.agent.trash import Trash
 from policies.events import Event
-from policies.lifecycle import TRACKED
 
 MAX_OUTBOX_EVENTS = 100_000
 BATCH_EVENTS = 500
@@ -53,7 +52,7 @@ class Writes:
             events = [Event(time, name, site, 0, "delete", self._objects.unique(), via="agent")]
             if entry is not None and locked.record.copy is None:
                 # The controller cannot drop bytes that it never heard of.
-                found = Event(time - TICK_SECONDS, name, site, entry.size, "import", TRACKED, via="agent")
+                found = Event(time - TICK_SECONDS, name, site, entry.size, "import", via="agent")
                 events.insert(0, found)
             await locked.save(events, deleted_at=time, latest_at=time)
 

@@ -82,3 +82,14 @@ async def test_an_unreadable_note_is_never_taken_for_no_owner(s, note, cause):
     s.a.store.notes[NOTE] = note
     with pytest.raises(UsageError, match=cause):
         await ownership_of(s, s.a)
+
+
+async def test_a_blank_store_with_nobody_to_ask_waits_for_contact(s):
+    blank, used = await ownership_of(s, s.b), await ownership_of(s, s.a)
+    await blank.note_silence()
+    await used.note_silence()
+    assert "this store is new" in blank.refusal
+    assert used.refusal is None
+    blank.hear_peer(Identity(site="a", store="store-a"))
+    await blank.note_silence()
+    assert blank.refusal is None

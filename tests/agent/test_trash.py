@@ -77,3 +77,14 @@ async def test_a_crash_at_any_step_leaves_the_bytes_in_place_or_in_the_trash():
         if not crashed:
             break
     assert steps > 5
+
+
+async def test_undelete_works_from_a_rebuilt_index_after_the_tombstone_is_gone():
+    s = await Scene.with_copies("b")
+    await s.do(s.a, "drop", deleted=True, deleted_at=900.123456789, trash_seconds=KEEP_SECONDS)
+    await s.do(s.b, "drop", deleted=True, deleted_at=900.123456789)
+    s.a.records.records.clear()
+    s.a.records.trash.clear()
+    await Trash(s.a.holdings).rebuild_index()
+    await s.a.writes.undelete("x", 0.0)
+    assert s.a.store.content("x") == OLD

@@ -72,7 +72,7 @@ class AdminRoutes:
         store, catalog, recovered = query_values(request, "store", "catalog", "recovered")
         if store != self._objects.store.id:
             raise web.HTTPConflict(text="the agent has another store by now")
-        await self._ownership.take_owner(catalog, recovered == "1")
+        await self._objects.with_room(lambda: self._ownership.take_owner(catalog, recovered == "1"))
         self._on_new_owner()
         return self._answers.json(await self._ownership.identity())
 
