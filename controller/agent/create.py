@@ -46,6 +46,8 @@ async def adopt(
 ) -> Ack:
     """Make `entry` durable, and record it as the command's version."""
     await objects.store.sync(locked.name)
+    # A user can upload the very bytes that were here, and that write is no echo.
+    overwritten = locked.record.copy is not None and locked.record.copy_of(entry) is None
     copy = Copy(
         version=command.version,
         checksum=checksum,
@@ -63,7 +65,7 @@ async def adopt(
     locked.note(copy=copy, suspect=None, leaving=False)
     if command.written and command.written_at >= locked.record.latest_at:
         locked.note(aside=None)
-    return replace(answer(command, "held"), checksum=checksum, size=entry.size)
+    return replace(answer(command, "held"), checksum=checksum, size=entry.size, overwritten=overwritten)
 
 
 async def _checksum(objects: LocalObjects, locked: LockedObject, entry: Entry) -> str:
@@ -87,7 +89,8 @@ def _was_overwritten(objects: LocalObjects, locked: LockedObject, entry: Entry) 
 
 def _check_write(locked: LockedObject, command: Command, entry: Entry, checksum: str) -> None:
     """Raises `ChangedError` if these cannot be the bytes that the write event announced."""
-    if entry.size != command.size:
+    size_is_unknown = command.logged and command.size == 0  # some logs give none for an upload
+    if entry.size != command.size and not size_is_unknown:
         raise ChangedError(f"the write had {command.size} bytes, but the name holds {entry.size}")
     known = untouched_copy(locked, entry, checksum)
     if known is None:
