@@ -1,0 +1,156 @@
+"""Listens on a site's `s3_url`, lets in only signed requests, and answers every failure as Amazon does."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import secrets
+import time
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry
+
+from controller.agent.api.s3.call import Call
+from controller.agent.api.s3.documents import error_document, xml_response
+from controller.agent.api.s3.errors import S3Error, as_s3_error
+from controller.agent.api.s3.metrics import NO_CALL, S3Metrics
+from controller.agent.api.s3.request import parse_request
+from controller.agent.api.s3.routing import find_route, is_change
+from controller.agent.api.s3.signature import authenticate
+from controller.agent.api.s3.uploads import Uploads
+from controller.agent.namespace import Namespace
+from controller.agent.stores.base import StoreError
+from controller.config.model import Config
+from controller.errors import DynrepError, UsageError
+
+log = logging.getLogger(__name__)
+
+MAX_REQUESTS = 1000
+MAX_LINE_BYTES = 16 * 1024  # room for a prefix, a marker and a signature, all escaped
+SHUTDOWN_SECONDS = 2.0
+SWEEP_SECONDS = 600.0
+
+
+@contextlib.asynccontextmanager
+async def serving_s3(
+    config: Config,
+    site_name: str,
+    namespace: Namespace,
+    state_dir: Path,
+    check_serving: Callable[[], None],
+    registry: CollectorRegistry,
+) -> AsyncIterator[None]:
+    """Serves the site's S3 API. `check_serving` raises a `StoreError` while no client may be served."""
+    if (s3_url := config.sites[site_name].s3_url) is None:
+        raise UsageError(f"sites.{site_name}.s3_url: needed to serve the S3 API")
+    url = urlsplit(s3_url)
+    # An https URL without a certificate is that of a proxy in front of the agent.
+    tls = config.agent.server_tls() if url.scheme == "https" else None
+    port = config.s3.port
+    if port is None:
+        port = url.port or (443 if url.scheme == "https" else 80)
+
+    uploads = Uploads(state_dir / "uploads")
+    metrics = S3Metrics(registry)
+    metrics.uploads.set_function(lambda: len(uploads))
+    api = _Api(config, namespace, uploads, check_serving, metrics)
+    try:
+        await uploads.load()
+    except StoreError as error:
+        raise DynrepError(f"cannot open the multipart uploads in {state_dir}: {error}") from None
+
+    server = web.Server(api.answer, access_log=None, auto_decompress=False, max_line_size=MAX_LINE_BYTES)
+    runner = web.ServerRunner(server, shutdown_timeout=SHUTDOWN_SECONDS)
+    await runner.setup()
+    sweeper = asyncio.create_task(_abort_abandoned(uploads, config.s3.abandon_upload_seconds, metrics))
+    try:
+        try:
+            await web.TCPSite(runner, config.agent.host, port, ssl_context=tls).start()
+        except OSError as error:
+            address = f"{config.agent.host}:{port}"
+            raise DynrepError(f"cannot listen on {address} for the S3 API: {error.strerror}") from None
+        yield
+    finally:
+        sweeper.cancel()
+        await runner.cleanup()
+        await asyncio.gather(sweeper, return_exceptions=True)
+
+
+class _Api:
+    def __init__(
+        self,
+        config: Config,
+        namespace: Namespace,
+        uploads: Uploads,
+        check_serving: Callable[[], None],
+        metrics: S3Metrics,
+    ) -> None:
+        self._settings = config.s3
+        self._keys = config.s3.access_keys()
+        self._domains = _domains(config)
+        self._namespace = namespace
+        self._uploads = uploads
+        self._check_serving = check_serving
+        self._metrics = metrics
+        self._request_ids = itertools.count(secrets.randbits(62))
+        self._in_progress = 0
+
+    async def answer(self, http: web.BaseRequest) -> web.StreamResponse:
+        began_at = time.monotonic()
+        request_id = f"{next(self._request_ids):016X}"
+        call_name = NO_CALL
+        self._in_progress += 1
+        try:
+            call = self._admit(http, request_id)
+            route = find_route(call.request)
+            call_name = route.name
+            self._check_allowed(call)
+            response = await route.handle(call)
+            error = call.late_error
+        except Exception as cause:
+            error = as_s3_error(cause)
+            response = xml_response(error_document(error, request_id), error.headers, error.status)
+        finally:
+            self._in_progress -= 1
+        if not response.prepared:
+            response.headers["x-amz-request-id"] = request_id
+            # A client that was never asked for its body may yet send it, or its next request. We cannot tell.
+            if not http.content.is_eof() or (error is not None and "Expect" in http.headers):
+                response.force_close()
+        self._metrics.count(call_name, error, time.monotonic() - began_at)
+        return response
+
+    def _admit(self, http: web.BaseRequest, request_id: str) -> Call:
+        request = parse_request(http.method, http.raw_path, http.headers.items(), self._domains)
+        signed = authenticate(request, self._keys, time.time())
+        return Call(http, request, signed, request_id, self._settings, self._namespace, self._uploads)
+
+    def _check_allowed(self, call: Call) -> None:
+        if call.signed.key.read_only and is_change(call.request):
+            raise S3Error("AccessDenied", "This access key is read-only.")
+        if self._in_progress > MAX_REQUESTS:
+            raise S3Error("SlowDown", f"{MAX_REQUESTS} requests are in progress.", {"Retry-After": "1"})
+        self._check_serving()
+
+
+def _domains(config: Config) -> list[str]:
+    """The hosts under which a subdomain names a bucket, the longest first."""
+    hosts = [urlsplit(site.s3_url).hostname for site in config.sites.values() if site.s3_url]
+    return sorted({host.lower() for host in [*hosts, *config.s3.domains] if host}, key=len, reverse=True)
+
+
+async def _abort_abandoned(uploads: Uploads, idle_seconds: float, metrics: S3Metrics) -> None:
+    while True:
+        # Waiting first lets clients go on with uploads that lay idle only because the agent was down.
+        await asyncio.sleep(min(SWEEP_SECONDS, idle_seconds))
+        try:
+            aborted = await uploads.abort_idle_since(time.time() - idle_seconds)
+        except StoreError as error:
+            log.warning("cannot clear abandoned multipart uploads", extra={"cause": str(error)})
+            continue
+        if aborted:
+            metrics.abandoned.inc(aborted)
+            log.info("aborted abandoned multipart uploads", extra={"count": aborted})
