@@ -17,8 +17,10 @@ from collections.abc import (
     Awaitable,
     Callable,
     Iterator,
+    Mapping,
     Sequence,
 )
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
@@ -120,7 +122,13 @@ class LocalObjects:
             raise ChangedError("the bytes changed while they were hashed")
         return digest.hexdigest()
 
-    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> Received:
+    async def stage(
+        self,
+        chunks: AsyncIterable[bytes],
+        content_type: str | None,
+        headers: Mapping[str, str] | None = None,
+        draft: Path | None = None,
+    ) -> Received:
         self.check_room()
         digest = hashlib.sha256()
         size = 0
@@ -133,7 +141,7 @@ class LocalObjects:
                 yield chunk
 
         async with contextlib.aclosing(hashed()) as stream:
-            staged = await self.store.stage(stream, content_type)
+            staged = await self.store.stage(stream, content_type, headers, draft)
         return Received(staged, digest.hexdigest(), size)
 
     def check_room(self) -> None:

@@ -39,7 +39,8 @@ async def transfer(
         async with peers.fetch(
             command.source or "", locked.name, command.version, command.checksum or ""
         ) as got:
-            received = await objects.stage(got.chunks, got.content_type)
+            headers = got.details.headers if got.details else None
+            received = await objects.stage(got.chunks, got.content_type, headers)
     except PeerError as error:
         return answer(command, unfetched, f"{command.source}: {error}")
     try:
@@ -57,6 +58,7 @@ async def transfer(
             came_by="transfer",
             stamp=received.staged.stamp,
             content_type=received.staged.content_type,
+            details=got.details,
         )
         await objects.install(locked, received.staged, copy, overwrite=False)
     finally:

@@ -72,6 +72,9 @@ class MemoryStore:
         await self._pause("stat")
         return self._entry(name)
 
+    async def inspect(self, name, entry):
+        return entry
+
     async def read(self, name, entry, start, stop):
         middle = (start + stop) // 2
         for first, last in [(start, middle), (middle, stop)]:
@@ -83,7 +86,7 @@ class MemoryStore:
     async def sync(self, name):
         await self._pause("sync")
 
-    async def stage(self, chunks, content_type):
+    async def stage(self, chunks, content_type, headers=None, draft=None):
         content = b"".join([chunk async for chunk in chunks])
         await self._pause("stage")
         if self.full:

@@ -163,9 +163,12 @@ async def test_with_both_brokers_away_reads_work_and_changes_wait(dynrep, kafka,
         assert await fleet.metric("a", "outbox_events") == 3
 
         assert await got(fleet, "a", "x", token=TOKEN) == await got(fleet, "a", "x", token="") == 401
-        for key in ["", "../x", "%2E%2E/x", "/x", "x/", "a%00b", "%FF", ".dynrep/agent.db", "x/below"]:
+        for key in ["", "a%00b", "%FF", "n" * 1025]:
             assert (await call(fleet, "PUT", "a", key, b"bad")).status == 400, key
-        assert await got(fleet, "a", ".dynrep%2Fagent.db") == 400
+        assert await got(fleet, "a", ".dynrep%2Fagent.db") == 404
+        for key in ["../x", "/x", "x/", "x//y", ".dynrep/agent.db", "x/below", "a%0Ab"]:
+            assert (await call(fleet, "PUT", "a", key, key.encode())).status == 200, key
+            assert await got(fleet, "b", key) == key.encode()
         assert (await call(fleet, "DELETE", "a", "x?y")).status == 400
         assert (await call(fleet, "PUT", "a", "x", b"bad", If_None_Match="*")).status == 501
         for framing in [

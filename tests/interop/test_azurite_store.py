@@ -11,7 +11,7 @@ from controller.agent.stores.base import ArchivedError, Entry, StoreError
 from tests.agent.stores import test_contract
 from tests.agent.stores.conftest import Place, store
 from tests.agent.stores.test_contract import *
-from tests.agent.stores.test_contract import LARGE, aside_contents, get, listing, put
+from tests.agent.stores.test_contract import HEADERS, LARGE, aside_contents, get, listing, put
 
 
 class AzurePlace(Place):
@@ -43,11 +43,10 @@ class AzurePlace(Place):
 
 @pytest.fixture
 def place(tmp_path, azurite, monkeypatch):
-    # The store refuses a part that ends with a dot here, because Azure may cut the dot.
+    # The store escapes a part that ends with a dot here, because Azure may cut the dot.
     monkeypatch.setattr(
         test_contract, "ODD_NAMES", [name for name in test_contract.ODD_NAMES if name != "..."]
     )
-    monkeypatch.setattr(test_contract, "BAD_NAMES", [*test_contract.BAD_NAMES, "..."])
     return AzurePlace(tmp_path, azurite)
 
 
@@ -60,17 +59,27 @@ async def test_an_archived_blob_says_so_and_can_still_be_removed(place, store):
             await attempt
     assert (await listing(store), await aside_contents(store)) == ({"x": entry}, {})
     await store.remove("x", entry)
-    assert list(place.container.list_blob_names()) == ["data/.dynrep/store.json"]
+    assert list(place.container.list_blob_names()) == [
+        "data/.dynrep/store.json",
+    ]
 
 
 @pytest.mark.parametrize("content", [b"small", LARGE], ids=len)
 async def test_a_blob_returns_to_the_tier_of_its_site(place, content):
-    async with place.opened(storage_class="Cool") as (store, _):
+    async with place.opened(storage_class="Cool") as (store, *_):
         await put(store, "x", content)
         assert place.blob("x").get_blob_properties().blob_tier == "Cool"
         await store.set_aside("x", await store.stat("x"), "key")
         await store.restore("x", "key")
     assert place.blob("x").get_blob_properties().blob_tier == "Cool"
+
+
+@pytest.mark.parametrize("content", [b"small", LARGE], ids=len)
+async def test_a_blob_carries_its_headers(place, store, content):
+    await put(store, "x", content, headers=HEADERS)
+    assert (await store.stat("x")).headers == HEADERS
+    assert await get(store, "x") == content
+    assert place.blob("x").get_blob_properties().metadata["plain"] == "c"
 
 
 async def test_a_listing_warns_of_a_tier_that_would_be_lost(place, store, caplog):
@@ -104,9 +113,14 @@ async def test_awkward_blobs_hide_no_other_under_either_login(place, azurite, tm
     for name in ("Icon\r", "a//b", "z"):
         place.write(name, b"123")
     place.write("a b+é", b"12345", content_settings=ContentSettings(content_disposition="filename=é"))
-    async with place.opened(store_credentials_file=credentials) as (store, _):
+    async with place.opened(store_credentials_file=credentials) as (store, *_):
         found = await listing(store)
-        assert sorted(name for name, entry in found.items() if isinstance(entry, Entry)) == ["a b+é", "z"]
+        assert sorted(name for name, entry in found.items() if isinstance(entry, Entry)) == [
+            "Icon\r",
+            "a b+é",
+            "a//b",
+            "z",
+        ]
         assert len(found) == 4
         assert await get(store, "a b+é", span=(1, 4)) == b"234"
         await store.remove("a b+é", found["a b+é"])

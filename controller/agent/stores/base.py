@@ -4,8 +4,9 @@ Others may write to a store at any moment. So a caller first takes an `Entry`, a
 exactly that entry, or gets a `ChangedError`. New bytes are staged in full, and take their name in one step.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterable
-from typing import Literal, Protocol
+from collections.abc import AsyncGenerator, AsyncIterable, Mapping
+from pathlib import Path
+from typing import Literal, NamedTuple, Protocol
 
 from msgspec import Struct
 
@@ -51,6 +52,16 @@ class Entry(Struct, frozen=True):
     fingerprint: str  # also changes with anything else that could hide a write
     modified_at: float
     content_type: str | None = None
+    # Only a bucket knows these three.
+    headers: dict[str, str] = {}  # content headers and `x-amz-meta-*`, by their lower-case names
+    etag: str | None = None  # an S3 server's own, without quotes
+    checksums: dict[str, str] = {}  # `x-amz-checksum-*`; see `Store.inspect`
+    escaped: bool = False  # the bytes do not lie under their own name
+
+
+class Peek(NamedTuple):
+    entry: Entry
+    content: bytes | None = None  # all of the bytes, where they came at no extra cost
 
 
 class Staged(Struct, frozen=True):
@@ -59,6 +70,7 @@ class Staged(Struct, frozen=True):
     key: str
     stamp: str
     content_type: str | None
+    headers: dict[str, str] = {}
 
 
 class Usage(Struct):
@@ -93,14 +105,32 @@ class Store(Protocol):
     async def stat(self, name: str) -> Entry | None:
         """What `name` holds now, if anything."""
 
+    async def peek(self, name: str) -> Peek | None:
+        """`stat`, for a caller that is about to read."""
+
+    async def inspect(self, name: str, entry: Entry) -> Entry:
+        """`entry` with the checksums and the `expires` header, which take a bucket one more request."""
+
     def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         """The bytes of `entry` from `start` up to `stop`, or `ChangedError`."""
 
     async def sync(self, name: str) -> None:
         """Make durable what someone else wrote."""
 
-    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> Staged:
-        """Take in bytes for a later `install`. A failure leaves nothing."""
+    def new_draft(self) -> Path:
+        """An unused path for bytes that `stage` may take over. A restart removes what is left there."""
+
+    async def stage(
+        self,
+        chunks: AsyncIterable[bytes],
+        content_type: str | None,
+        headers: Mapping[str, str] | None = None,
+        draft: Path | None = None,
+    ) -> Staged:
+        """Take in bytes for a later `install`. A failure leaves nothing.
+
+        If the chunks are read from a `draft`, that file is taken over once they end, and not written again.
+        """
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
         """Give staged bytes their name in one step. Without `replace`, a taken name is a `ChangedError`."""
@@ -113,8 +143,6 @@ class Store(Protocol):
 
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         """Like `remove`, but keep the bytes under `key`. It is safe to repeat after a failure or a crash."""
-
-    async def has_aside(self, key: str) -> bool: ...
 
     async def aside_entry(self, key: str) -> Entry | None:
         """The bytes that are set aside under `key`, if any are."""

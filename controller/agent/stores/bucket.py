@@ -1,4 +1,4 @@
-"""A store in an S3, Google Cloud Storage or Azure bucket. Each object keeps its own key.
+"""A store in an S3, Google Cloud Storage or Azure bucket. `BucketKeys` gives each object its key.
 
 Bytes on their way in are staged in a local folder, so only checked ones reach the bucket. Every range that is
 read is compared with the entry that the caller holds, so two versions never mix. A delete follows a HEAD that
@@ -11,10 +11,11 @@ import contextlib
 import hashlib
 import logging
 import secrets
-from collections.abc import AsyncGenerator, AsyncIterable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, Mapping, Sequence
 from pathlib import Path
 
-from controller.agent.stores import names
+from controller.agent.stores import metadata, names
+from controller.agent.stores.aside import log_set_aside
 from controller.agent.stores.base import (
     CHUNK_BYTES,
     ArchivedError,
@@ -22,20 +23,20 @@ from controller.agent.stores.base import (
     ChangedError,
     Entry,
     OldVersions,
+    Peek,
     Staged,
     StoreError,
     UnreadableError,
 )
-from controller.agent.stores.bucket_client import STAMP, BucketClient
+from controller.agent.stores.bucket_client import BucketClient
+from controller.agent.stores.bucket_keys import REQUESTS_AT_ONCE, BucketKeys
 from controller.agent.stores.disk import empty_folder, on_disk, spool
 from controller.agent.stores.listing import ListedKey
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.upload import PART_BYTES
-from controller.sources.event_json import MAX_NAME_BYTES
 
 log = logging.getLogger(__name__)
 ASIDE = f"{names.OWN}/aside"
-REQUESTS_AT_ONCE = 16
 
 
 class BucketStore:
@@ -49,22 +50,29 @@ class BucketStore:
         scheme, _, bucket, *self._prefix_parts = location.split("/")
         self._bucket = f"{scheme}//{bucket}"
         self._prefix = "".join(f"{part}/" for part in self._prefix_parts)
+        self._keys = BucketKeys(client, self._prefix)
 
     def check_name(self, name: str) -> None:
-        names.check_name(name, max_bytes=MAX_NAME_BYTES - len(self._prefix.encode()))
-        if "\\" in name:
-            raise BadNameError(name, "some servers take a backslash for a slash")
-        if self._bucket.startswith("az:") and "./" in f"{name}/":
-            raise BadNameError(name, "Azure may cut a dot from the end of a part")
+        names.check_name(name)
 
     async def check_identity(self) -> None:
         await check_marker(self)
 
     async def stat(self, name: str) -> Entry | None:
         self.check_name(name)
-        return await self._head(name)
+        return await self._keys.find(name)
 
-    async def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+    async def peek(self, name: str) -> Peek | None:
+        entry = await self.stat(name)
+        return None if entry is None else Peek(entry)
+
+    async def inspect(self, name: str, entry: Entry) -> Entry:
+        return await self._client.inspect(self._prefix + self._keys.key_of(name, entry), entry)
+
+    def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+        return self._read(self._keys.key_of(name, entry), entry, start, stop)
+
+    async def _read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         """Reads range by range, so that a slow reader holds no request open."""
         for first in range(start, stop, PART_BYTES):
             content = await self._read_range(name, entry, first, min(first + PART_BYTES, stop))
@@ -75,7 +83,8 @@ class BucketStore:
         try:
             piece = await self._client.get(self._prefix + name, (start, stop))
         except StoreError:
-            if await self._head(name) != entry:  # a shorter object has no such range
+            current = await self._head(name)
+            if current is None or current.fingerprint != entry.fingerprint:  # it may have no such range
                 raise ChangedError("the bytes changed while they were read") from None
             raise
         if piece is None or piece.entry.fingerprint != entry.fingerprint:
@@ -87,10 +96,19 @@ class BucketStore:
     async def sync(self, name: str) -> None:
         """What a bucket shows is durable already."""
 
-    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> Staged:
-        path = await spool(self._spool, chunks, durable=False)
+    def new_draft(self) -> Path:
+        return self._spool / secrets.token_hex(16)
+
+    async def stage(
+        self,
+        chunks: AsyncIterable[bytes],
+        content_type: str | None,
+        headers: Mapping[str, str] | None = None,
+        draft: Path | None = None,
+    ) -> Staged:
+        path = await spool(self._spool, chunks, draft, durable=False)
         size = (await on_disk(path.stat)).st_size
-        return Staged(path.name, f"{path.name}-{size}", content_type)
+        return Staged(path.name, f"{path.name}-{size}", content_type, dict(headers or {}))
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
         async def chunks() -> AsyncGenerator[bytes, None]:
@@ -101,12 +119,12 @@ class BucketStore:
         self.check_name(name)
         path = self._spool / staged.key
         size = (await on_disk(path.stat)).st_size
-        try:
-            await self._put(name, chunks(), size, staged.content_type, stamp=staged.key, replace=replace)
-        except ChangedError:
-            if await self._head(name) is None:  # as with SeaweedFS, which keeps keys in a tree
-                raise BadNameError(name, "the server says that it is taken, perhaps by a folder") from None
-            raise
+        typed = {"content-type": staged.content_type} if staged.content_type else {}
+
+        async def upload(key: str) -> None:
+            await self._put(key, chunks(), size, staged.headers | typed, stamp=staged.key, replace=replace)
+
+        await self._keys.write(name, upload, replace=replace)
 
     async def discard(self, staged: Staged) -> None:
         with contextlib.suppress(StoreError):
@@ -114,7 +132,7 @@ class BucketStore:
 
     async def remove(self, name: str, entry: Entry) -> None:
         await self._check_unchanged(name, entry)
-        await self._delete(name)
+        await self._keys.delete(name, entry)
 
     async def _check_unchanged(self, name: str, entry: Entry) -> None:
         if await self.stat(name) != entry:
@@ -129,15 +147,13 @@ class BucketStore:
             if earlier is not None:  # an earlier try caught other bytes, and they must live too
                 await self._check_unchanged(name, entry)
                 await self._move_to_fresh_key(key, earlier)
-            await self._copy_aside(name, entry, key, name, stamp)
-        current = await self._head(name)
+            await self._copy_aside(self._keys.key_of(name, entry), entry, key, name, stamp)
+        current = await self.stat(name)
         if current == entry:
-            await self._delete(name)
+            await self._keys.delete(name, entry)
         elif current is not None:
             raise ChangedError("the bytes changed just before they were to go")
-        log.warning(
-            "set bytes aside", extra={"object": name, "place": f"{self.location}/{ASIDE}/{key}/bytes"}
-        )
+        log_set_aside(name, key, f"{self.location}/{ASIDE}/{key}/bytes")
 
     async def _copy_aside(self, source: str, entry: Entry, key: str, name: str, stamp: str | None) -> None:
         """The name is written first, so that no bytes ever lie there without one."""
@@ -154,14 +170,11 @@ class BucketStore:
         await self._copy_aside(source, entry, secrets.token_hex(16), await self._aside_name(key), None)
         await self._delete(source)
 
-    async def has_aside(self, key: str) -> bool:
-        return await self.aside_entry(key) is not None
-
     async def aside_entry(self, key: str) -> Entry | None:
         return await self._head(f"{ASIDE}/{key}/bytes")
 
     def read_aside(self, key: str, entry: Entry) -> AsyncGenerator[bytes, None]:
-        return self.read(f"{ASIDE}/{key}/bytes", entry, 0, entry.size)
+        return self._read(f"{ASIDE}/{key}/bytes", entry, 0, entry.size)
 
     async def clear_aside(self, key: str) -> None:
         await self._delete(f"{ASIDE}/{key}/bytes")
@@ -182,7 +195,8 @@ class BucketStore:
         self.check_name(name)
         if (entry := await self.aside_entry(key)) is None:
             raise ChangedError("the bytes that were set aside are gone")
-        await self._copy(f"{ASIDE}/{key}/bytes", entry, name, None)
+        source = f"{ASIDE}/{key}/bytes"
+        await self._keys.write(name, lambda target: self._copy(source, entry, target, None), replace=False)
         await self.clear_aside(key)
 
     async def read_note(self, name: str) -> bytes | None:
@@ -198,33 +212,56 @@ class BucketStore:
             return OldVersions("unknown", f"the bucket's versioning cannot be read: {error}")
 
     async def list(self, prefix: str = "") -> AsyncGenerator[tuple[str, Entry | BadNameError], None]:
-        if folder := prefix.rpartition("/")[0]:
-            self.check_name(folder)
         classes_seen = {None, self._storage_class}
-        async for batch in self._batches(prefix):
-            objects = [
-                listed for listed in batch if listed.key and not listed.key.startswith(f"{names.OWN}/")
-            ]
+        async for batch in self._batches(self._keys.safe_start(prefix)):
+            wanted = [listed for listed in batch if listed.key and listed.key.startswith(prefix)]
+            objects = [listed for listed in wanted if not listed.key.startswith(f"{names.OWN}/")]
             entries = await asyncio.gather(*(self._look_at(listed.key) for listed in objects))
-            if any(isinstance(entry, UnreadableError) for entry in entries):
-                await self.read_marker()  # raises if the fault is the whole store's, and not one object's
+            await self._check_reachable(entries)
             for listed, entry in zip(objects, entries, strict=True):
                 if listed.storage_class not in classes_seen:
                     classes_seen.add(listed.storage_class)
                     self._warn_of_class(listed)
                 yield listed.key, entry
+        async for batch in self._batches(f"{names.ESCAPED}/"):
+            keys = [listed.key for listed in batch if not listed.key.endswith(names.NAME_SUFFIX)]
+            found = await asyncio.gather(*(self._look_at_escaped(key, prefix) for key in keys))
+            await self._check_reachable([entry for _, entry in filter(None, found)])
+            for name, entry in filter(None, found):
+                yield name, entry
+
+    async def _check_reachable(self, entries: Sequence[Entry | BadNameError]) -> None:
+        if any(isinstance(entry, UnreadableError) for entry in entries):
+            await self.read_marker()  # raises if the fault is the whole store's, and not one object's
 
     async def _look_at(self, name: str) -> Entry | BadNameError:
-        """A listing lacks the stamp and the content type, so each key takes a HEAD request."""
+        """A listing lacks the stamp and the headers, so each key takes a HEAD request."""
         try:
-            entry = await self.stat(name)
+            self.check_name(name)
+            if self._keys.is_unreachable(name):
+                return names.unreachable(name)
+            entry = await self._keys.under_own_key(name)
         except BadNameError as error:
             return error
         except (StoreError, ChangedError) as error:
             return UnreadableError(name, str(error))
         if entry is None:
-            return BadNameError(name, "it is listed, but nothing is under that name now")
+            return BadNameError(name, "it is listed, but nothing can be reached under that name now")
         return entry
+
+    async def _look_at_escaped(self, key: str, prefix: str) -> tuple[str, Entry | BadNameError] | None:
+        """None for bytes that are gone, overwritten, or not under `prefix`."""
+        name = None
+        try:
+            name = await self._keys.name_at(key)
+            if name is None and await self._head(key):
+                return key, UnreadableError(key, "the note with its name is lost or damaged")
+            if name is None or not name.startswith(prefix) or await self._keys.under_own_key(name):
+                return None
+            entry = await self._keys.under_escaped_key(name)
+        except (StoreError, ChangedError) as error:
+            return name or key, UnreadableError(name or key, str(error))
+        return None if entry is None else (name, entry)
 
     def _warn_of_class(self, listed: ListedKey) -> None:
         log.warning(
@@ -249,6 +286,7 @@ class BucketStore:
 
     async def recover(self) -> None:
         await on_disk(empty_folder, self._spool)
+        await self._keys.layout.load()
 
     async def read_marker(self) -> bytes | None:
         return await self.read_note(MARKER_NOTE)
@@ -282,15 +320,15 @@ class BucketStore:
 
     async def _copy(self, source: str, entry: Entry, target: str, stamp: str | None) -> None:
         """The bytes pass through the agent, because S3's own copy stops at 5 GB and replaces its target."""
-        chunks = self.read(source, entry, 0, entry.size)
-        await self._put(target, chunks, entry.size, entry.content_type, stamp=stamp)
+        chunks = self._read(source, entry, 0, entry.size)
+        await self._put(target, chunks, entry.size, entry.headers, stamp=stamp)
 
     async def _put(
         self,
         name: str,
         chunks: AsyncGenerator[bytes, None],
         size: int,
-        content_type: str | None,
+        headers: Mapping[str, str],
         *,
         stamp: str | None = None,
         replace: bool = False,
@@ -299,8 +337,9 @@ class BucketStore:
             if await self._head(name) is not None:
                 raise ChangedError("other bytes took the name")
 
-        given = {STAMP: stamp, "Content-Type": content_type, "Storage-Class": self._storage_class}
-        attributes = {key: value for key, value in given.items() if value}
+        attributes = metadata.attributes_for(headers, stamp, self._client.scheme)
+        if self._storage_class:
+            attributes["Storage-Class"] = self._storage_class
         await self._client.uploader.upload(
             self._prefix + name, chunks, size, attributes, None if replace else check_free
         )

@@ -1,8 +1,8 @@
 """The requests that a bucket store makes, each one counted.
 
-obstore makes most of them. Where it falls short, the request is sent directly: for an object whose headers it
-cannot parse, for listings, for a delete on Azure, and for the bucket's settings. obstore knows more ways to
-log in, so it still lists and deletes if the direct request is refused.
+obstore makes most of them. Where it falls short, the request is sent directly: for a key that it would
+change, for an object whose headers it cannot parse, for listings, for a delete on Azure, and for the bucket's
+settings. obstore knows more ways to log in, so it still lists and deletes if the direct request is refused.
 """
 
 import contextlib
@@ -13,23 +13,29 @@ from http import HTTPStatus
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 from obstore.exceptions import GenericError, InvalidPathError, PermissionDeniedError
 
+from controller.agent.stores import metadata, names
 from controller.agent.stores.base import Entry, OldVersions, StoreError, Usage
 from controller.agent.stores.cloud import Client
 from controller.agent.stores.direct import Answer, DirectClient
-from controller.agent.stores.errors import describe, translated
+from controller.agent.stores.errors import NoLoginError, describe, translated
 from controller.agent.stores.listing import ListedKey, list_pages
 from controller.agent.stores.upload import Uploader
 from controller.agent.stores.versions import judge_lifecycle
 
-# An ETag cannot tell our upload from someone else's of the same bytes. This metadata can.
-STAMP = "dynrepstamp"
 PAGE_KEYS = 1000
 _HEADER_PREFIXES = {"s3": "x-amz", "gs": "x-goog", "az": "x-ms"}
 _VERSION_HEADERS = {"s3": "x-amz-version-id", "gs": "x-goog-generation", "az": "x-ms-version-id"}
 # obstore has no error class for an answer that it cannot parse.
 _UNPARSED = re.compile(r"non UTF-8|[Hh]eader|non-partial response")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+
+
+def needs_direct_request(key: str) -> bool:
+    """obstore cuts the slashes from a key's ends, and refuses `//` and control characters."""
+    return names.has_empty_part(key) or _CONTROL.search(key) is not None
 
 
 class Piece(Struct, frozen=True):
@@ -45,7 +51,7 @@ class BucketClient:
     def __init__(self, scheme: str, client: Client, direct: DirectClient) -> None:
         self.usage = Usage()
         self.uploader = Uploader(client, self.usage)
-        self._scheme = scheme
+        self.scheme = scheme
         self._client = client
         self._direct = direct
 
@@ -55,6 +61,8 @@ class BucketClient:
 
     async def get(self, key: str, span: tuple[int, int] | None) -> Piece | None:
         """The bytes from `span[0]` up to `span[1]`. With no span this is a HEAD request."""
+        if needs_direct_request(key):
+            return await self._get_directly(key, span)
         options: Any = {"head": True} if span is None else {"range": span}
         self._count_get()
         with translated(), _unless_unparsed():
@@ -62,42 +70,69 @@ class BucketClient:
                 result: Any = await self._client.get_async(key, options=options)
             except FileNotFoundError:
                 return None
-            entry = _entry_of_result(result)
+            entry = self._entry_of_result(result)
             content = b"" if span is None else await result.bytes_async()
             self.usage.bytes_read += len(content)
             return Piece(entry, memoryview(content))
         return await self._get_directly(key, span)
 
+    async def inspect(self, key: str, entry: Entry) -> Entry:
+        """Asks for what obstore does not show. A login that may not see checksums gets `entry` back."""
+        if self.scheme != "s3":
+            return entry
+        try:
+            wanted = {"x-amz-checksum-mode": "ENABLED"}
+            answer = await self._direct.send("HEAD", key, self._count_get, headers=wanted)
+        except NoLoginError:
+            return entry
+        if answer.status != HTTPStatus.OK or self._entry_of_answer(answer).fingerprint != entry.fingerprint:
+            return entry
+        expires = {name: value for name, value in answer.headers.items() if name == "expires"}
+        checksums = {name: value for name, value in answer.headers.items() if name in metadata.CHECKSUMS}
+        return replace(entry, headers=entry.headers | expires, checksums=checksums)
+
     async def _get_directly(self, key: str, span: tuple[int, int] | None) -> Piece | None:
         # Unless gzip is accepted, Google unpacks a gzip-encoded object, and we want the stored bytes.
-        headers = {"Accept-Encoding": "gzip"} if self._scheme == "gs" else {}
+        headers = {"Accept-Encoding": "gzip"} if self.scheme == "gs" else {}
         method = "HEAD" if span is None else "GET"
         answer = await self._direct.send(method, key, self._count_get, headers=headers, span=span)
         if answer.status == HTTPStatus.NOT_FOUND:
             return None
         answer.check()
         self.usage.bytes_read += len(answer.body)
-        try:
-            return Piece(self._entry_of_answer(answer), memoryview(answer.body))
-        except (KeyError, ValueError):
-            raise StoreError("the server did not say how large or how old the object is") from None
+        return Piece(self._entry_of_answer(answer), memoryview(answer.body))
 
     def _entry_of_answer(self, answer: Answer) -> Entry:
         headers = answer.headers
-        if "x-goog-stored-content-length" in headers:
-            size = headers["x-goog-stored-content-length"]
-        elif answer.status == HTTPStatus.PARTIAL_CONTENT:
-            size = headers["content-range"].rpartition("/")[2]
-        else:
-            size = headers["content-length"]
-        return _entry(
-            size=int(size),
-            etag=headers.get("etag"),
-            version=headers.get(_VERSION_HEADERS[self._scheme]),
-            modified_at=email.utils.parsedate_to_datetime(headers["last-modified"]).timestamp(),
-            our_stamp=headers.get(f"{_HEADER_PREFIXES[self._scheme]}-meta-{STAMP}"),
-            content_type=headers.get("content-type"),
-        )
+        try:
+            if "x-goog-stored-content-length" in headers:
+                size = int(headers["x-goog-stored-content-length"])
+            elif answer.status == HTTPStatus.PARTIAL_CONTENT:
+                size = int(headers["content-range"].rpartition("/")[2])
+            else:
+                size = int(headers["content-length"])
+            modified_at = email.utils.parsedate_to_datetime(headers["last-modified"]).timestamp()
+        except (KeyError, ValueError):
+            raise StoreError("the server did not say how large or how old the object is") from None
+        attributes = metadata.attributes_in(headers, f"{_HEADER_PREFIXES[self.scheme]}-meta-")
+        version = headers.get(_VERSION_HEADERS[self.scheme])
+        return self._entry(size, headers.get("etag"), version, modified_at, attributes)
+
+    def _entry_of_result(self, result: Any) -> Entry:
+        meta = result.meta
+        modified_at = meta["last_modified"].timestamp()
+        return self._entry(meta["size"], meta["e_tag"], meta["version"], modified_at, result.attributes)
+
+    def _entry(
+        self, size: int, etag: str | None, version: str | None, modified_at: float, attributes: dict[str, str]
+    ) -> Entry:
+        """Agents keep stamps and fingerprints in their records, so the form of both must stay as it is."""
+        our_stamp = attributes.get(metadata.STAMP)
+        fingerprint = f"{etag}-{size}-{version}-{modified_at}-{our_stamp}"
+        stamp = f"{our_stamp}-{size}" if our_stamp else fingerprint
+        headers = metadata.headers_of(attributes)
+        own_etag = etag.strip('"') if etag and self.scheme == "s3" else None
+        return Entry(size, stamp, fingerprint, modified_at, headers.get("content-type"), headers, own_etag)
 
     async def is_visible(self, key: str) -> bool:
         """False also for a key that we may not see, since credentials are often good for one prefix only."""
@@ -120,8 +155,13 @@ class BucketClient:
             await self._client.put_async(key, content, mode="overwrite" if replace else "create")
 
     async def delete(self, key: str) -> None:
+        if needs_direct_request(key):
+            answer = await self._direct.send("DELETE", key, self._count_delete)
+            if answer.status != HTTPStatus.NOT_FOUND:
+                answer.check()
+            return
         # obstore deletes a blob inside a batch, and log sources know ours by the User-Agent of a DELETE.
-        if self._scheme == "az" and await self._delete_directly(key):
+        if self.scheme == "az" and await self._delete_directly(key):
             return
         self._count_delete()
         with translated(), contextlib.suppress(FileNotFoundError):
@@ -139,10 +179,17 @@ class BucketClient:
             answer.check()
         return True
 
-    async def pages(self, prefix: str) -> AsyncGenerator[list[ListedKey], None]:
+    async def first_key(self, prefix: str) -> str | None:
+        async with contextlib.aclosing(self.pages(prefix, page_keys=1)) as pages:
+            async for page in pages:
+                if page:
+                    return page[0].key
+        return None
+
+    async def pages(self, prefix: str, page_keys: int | None = None) -> AsyncGenerator[list[ListedKey], None]:
         """Every key that starts with `prefix`."""
         async with contextlib.aclosing(
-            list_pages(self._direct, self._scheme, prefix, self._count_list)
+            list_pages(self._direct, self.scheme, prefix, self._count_list, page_keys)
         ) as pages:
             try:
                 first = await anext(pages)
@@ -164,7 +211,7 @@ class BucketClient:
                 raise StoreError(f"cannot list past one key ({describe(error)}): {refused}") from None
 
     async def old_versions(self, prefix: str) -> OldVersions:
-        if self._scheme == "az":
+        if self.scheme == "az":
             return OldVersions(
                 "unknown",
                 "Azure does not show versioning, soft delete or lifecycle rules to a storage client;"
@@ -173,7 +220,7 @@ class BucketClient:
         versioning = await self._direct.send("GET", "", self._count_get, query={"versioning": ""})
         status = versioning.xml().findtext("{*}Status")
         if status not in ("Enabled", "Suspended"):
-            if self._scheme == "gs":
+            if self.scheme == "gs":
                 return OldVersions(
                     "none", "versioning is off; soft delete, if on, bills a drop for its period"
                 )
@@ -185,7 +232,7 @@ class BucketClient:
             return OldVersions(
                 "unknown", f"the bucket is versioned, and its lifecycle cannot be read: {error}"
             )
-        return judge_lifecycle(self._scheme, status, lifecycle, prefix)
+        return judge_lifecycle(self.scheme, status, lifecycle, prefix)
 
     def _count_get(self) -> None:
         self.usage.gets += 1
@@ -206,29 +253,3 @@ def _unless_unparsed() -> Iterator[None]:
         first_line = str(error).partition("\n")[0]
         if "Error performing" in first_line or not _UNPARSED.search(first_line):
             raise
-
-
-def _entry_of_result(result: Any) -> Entry:
-    return _entry(
-        size=result.meta["size"],
-        etag=result.meta["e_tag"],
-        version=result.meta["version"],
-        modified_at=result.meta["last_modified"].timestamp(),
-        our_stamp=result.attributes.get(STAMP),
-        content_type=result.attributes.get("Content-Type"),
-    )
-
-
-def _entry(
-    *,
-    size: int,
-    etag: str | None,
-    version: str | None,
-    modified_at: float,
-    our_stamp: str | None,
-    content_type: str | None,
-) -> Entry:
-    """Agents keep stamps and fingerprints in their records, so the form of both must stay as it is."""
-    fingerprint = f"{etag}-{size}-{version}-{modified_at}-{our_stamp}"
-    stamp = f"{our_stamp}-{size}" if our_stamp else fingerprint
-    return Entry(size, stamp, fingerprint, modified_at, content_type)

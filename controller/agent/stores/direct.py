@@ -41,7 +41,7 @@ class Answer(Struct, frozen=True):
             raise refusal(f"the server answered {self.status} {reason} {self.code}".rstrip(), self.code)
 
     def xml(self) -> ElementTree.Element:
-        """The body of a success. Each control character reads as DEL, which no name may hold either."""
+        """The body of a success. Each control character that XML forbids reads as DEL."""
         self.check()
         try:
             return ElementTree.fromstring(_NOT_XML.sub(b"\x7f", self.body))

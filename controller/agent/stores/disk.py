@@ -47,6 +47,17 @@ def write_new(path: Path, content: bytes) -> None:
     sync_folder(path.parent)
 
 
+def replace_file(path: Path, content: bytes, drafts: Path) -> None:
+    """Replace a small file durably and in one step, by way of the folder `drafts`."""
+    draft = drafts / secrets.token_hex(16)
+    try:
+        write_new(draft, content)
+        draft.rename(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
 def empty_folder(folder: Path) -> None:
     """Make sure that `folder` exists and holds nothing. It must be one of dynrep's own."""
     folder.mkdir(exist_ok=True)
@@ -54,8 +65,23 @@ def empty_folder(folder: Path) -> None:
         path.unlink()
 
 
-async def spool(folder: Path, chunks: AsyncIterable[bytes], *, durable: bool) -> Path:
-    """Write `chunks` to a new file in `folder`. A failure leaves nothing."""
+async def spool(folder: Path, chunks: AsyncIterable[bytes], draft: Path | None, *, durable: bool) -> Path:
+    """Put `chunks` in a new file in `folder`, as `Store.stage` does. A failure leaves nothing."""
+    if draft is None:
+        return await _write(folder, chunks, durable)
+    async for _ in chunks:
+        pass
+    return await on_disk(_take_over, draft, folder / secrets.token_hex(16), durable)
+
+
+def _take_over(draft: Path, path: Path, durable: bool) -> Path:
+    if durable:
+        with draft.open("rb") as file:
+            os.fsync(file.fileno())
+    return draft.rename(path)
+
+
+async def _write(folder: Path, chunks: AsyncIterable[bytes], durable: bool) -> Path:
     path = folder / secrets.token_hex(16)
     file = await on_disk(lambda: path.open("xb"))
     pending = bytearray()

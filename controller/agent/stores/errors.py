@@ -23,6 +23,14 @@ _TAKEN = (
 )
 
 
+class BadRequestError(StoreError):
+    """The server calls the request malformed, as some do for a key that they cannot hold."""
+
+
+class NoLoginError(StoreError):
+    """Direct requests cannot be made at all with these settings and libraries."""
+
+
 def error_code(answer: str) -> str:
     """The code in a server's XML answer, or "" if it has none."""
     found = _CODE.search(answer)
@@ -41,6 +49,8 @@ def refusal(message: str, code: str) -> StoreError:
         return ArchivedError(f"the object is archived, and cannot be read until you restore it ({code})")
     if code.endswith(_FULL) or "507 Insufficient Storage" in message:
         return StoreFullError(message)
+    if "400 Bad Request" in message:
+        return BadRequestError(message)
     return StoreError(message)
 
 

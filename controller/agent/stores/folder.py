@@ -1,4 +1,4 @@
-"""A store in a folder. Each object is a plain file under its own name.
+"""A store in a folder. Each object is a plain file under its own name, if a file can have it.
 
 `Tree` finds names without leaving the folder, and `Mover` makes every change to an object. This module checks
 names, counts the work, and keeps it off the event loop.
@@ -8,7 +8,7 @@ import contextlib
 import itertools
 import os
 import secrets
-from collections.abc import AsyncGenerator, AsyncIterable, Callable
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping
 from io import FileIO
 from pathlib import Path
 
@@ -19,17 +19,17 @@ from controller.agent.stores.base import (
     ChangedError,
     Entry,
     OldVersions,
+    Peek,
     Staged,
     StoreError,
     Usage,
 )
-from controller.agent.stores.disk import empty_folder, on_disk, spool, sync_folder, write_new
+from controller.agent.stores.disk import empty_folder, on_disk, replace_file, spool, sync_folder, write_new
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.moves import Mover
-from controller.agent.stores.tree import Tree, entry_of
+from controller.agent.stores.tree import Tree, entry_of, place_of
 from controller.errors import UsageError
 
-MAX_SEGMENT_BYTES = 255
 LIST_BATCH = 500
 
 
@@ -47,7 +47,7 @@ class FolderStore:
         self._mover = Mover(self._tree, self.own)
 
     def check_name(self, name: str) -> None:
-        names.check_name(name, max_segment_bytes=MAX_SEGMENT_BYTES)
+        names.check_name(name)
 
     async def check_identity(self) -> None:
         await check_marker(self)
@@ -55,17 +55,30 @@ class FolderStore:
             raise StoreError(f"{self.location} was swapped for a copy of itself; restart the agent")
 
     async def stat(self, name: str) -> Entry | None:
-        def work() -> Entry | None:
-            with contextlib.suppress(FileNotFoundError), self._tree.parent(name) as (folder, _):
-                return self._tree.file(folder, name)
-            return None
+        self.check_name(name)
+        self.usage.gets += 1
+        return await on_disk(self._tree.find, name)
+
+    async def peek(self, name: str) -> Peek | None:
+        def work() -> Peek | None:
+            if names.is_path(name) and (file := self._tree.open(name)):
+                with file:
+                    return _peek_into(file)
+            entry = self._tree.find(name)
+            return None if entry is None else Peek(entry)
 
         self.check_name(name)
         self.usage.gets += 1
-        return await on_disk(work)
+        found = await on_disk(work)
+        if found and found.content is not None:
+            self.usage.bytes_read += len(found.content)
+        return found
+
+    async def inspect(self, name: str, entry: Entry) -> Entry:
+        return entry
 
     def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
-        return self._read(lambda: self._open(name), entry, start, stop)
+        return self._read(lambda: self._open(name, entry), entry, start, stop)
 
     async def _read(
         self, open_file: Callable[[], FileIO], entry: Entry, start: int, stop: int
@@ -86,15 +99,31 @@ class FolderStore:
 
     async def sync(self, name: str) -> None:
         def work() -> None:
-            with self._open(name) as file, self._tree.parent(name, sync=True) as (folder, _):
+            if (entry := self._tree.find(name)) is None:
+                raise ChangedError("the bytes are gone")
+            place = place_of(name, entry)
+            with self._open(name, entry) as file, self._tree.parent(place, sync=True) as (folder, _):
                 os.fsync(file.fileno())
                 os.fsync(folder)
+            self._mover.clear_overwritten(name)
 
+        self.check_name(name)
         await on_disk(work)
 
-    async def stage(self, chunks: AsyncIterable[bytes], content_type: str | None) -> Staged:
-        path = await spool(self.own / "tmp", chunks, durable=True)
-        return Staged(path.name, entry_of(await on_disk(path.stat)).stamp, content_type)
+    def new_draft(self) -> Path:
+        return self.own / "tmp" / secrets.token_hex(16)
+
+    async def stage(
+        self,
+        chunks: AsyncIterable[bytes],
+        content_type: str | None,
+        headers: Mapping[str, str] | None = None,
+        draft: Path | None = None,
+    ) -> Staged:
+        """A file has no headers. The agent's records keep them."""
+        path = await spool(self.own / "tmp", chunks, draft, durable=True)
+        stamp = entry_of(await on_disk(path.stat)).stamp
+        return Staged(path.name, stamp, content_type, dict(headers or {}))
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
         self.check_name(name)
@@ -163,23 +192,11 @@ class FolderStore:
         return await on_disk(work)
 
     async def write_note(self, name: str, content: bytes) -> None:
-        def work() -> None:
-            draft = self.own / "tmp" / secrets.token_hex(16)
-            try:
-                write_new(draft, content)
-                draft.rename(self.own / name)
-            finally:
-                draft.unlink(missing_ok=True)
-            sync_folder(self.own)
-
         self.usage.puts += 1
-        await on_disk(work)
+        await on_disk(replace_file, self.own / name, content, self.own / "tmp")
 
     async def old_versions(self) -> OldVersions:
         return OldVersions("none", "a folder keeps no old versions")
-
-    async def has_aside(self, key: str) -> bool:
-        return await on_disk((self.own / "aside" / key / "bytes").exists)
 
     async def restore(self, name: str, key: str) -> None:
         self.check_name(name)
@@ -187,26 +204,16 @@ class FolderStore:
 
     async def list(self, prefix: str = "") -> AsyncGenerator[tuple[str, Entry | BadNameError], None]:
         self.usage.lists += 1
-        walk = self._tree.walk(prefix)
+        walk = self._tree.objects(prefix)
         while batch := await on_disk(lambda: tuple(itertools.islice(walk, LIST_BATCH))):
             for name, found in batch:
-                yield name, self._checked(name, found)
+                yield name, found
 
-    def _checked(self, name: str, found: Entry | BadNameError) -> Entry | BadNameError:
-        if isinstance(found, BadNameError):
-            return found
-        try:
-            self.check_name(name)
-        except BadNameError as error:
-            return error
-        return found
-
-    def _open(self, name: str) -> FileIO:
+    def _open(self, name: str, entry: Entry) -> FileIO:
         self.check_name(name)
-        with contextlib.suppress(FileNotFoundError), self._tree.parent(name) as (folder, leaf):
-            if self._tree.file(folder, name):
-                return FileIO(os.open(leaf, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder))
-        raise ChangedError("the bytes are gone")
+        if (file := self._tree.open(place_of(name, entry))) is None:
+            raise ChangedError("the bytes are gone")
+        return file
 
     async def recover(self) -> None:
         def work() -> None:
@@ -252,3 +259,12 @@ class FolderStore:
             return None
 
         return await on_disk(work)
+
+
+def _peek_into(file: FileIO) -> Peek:
+    entry = entry_of(os.fstat(file.fileno()))
+    if entry.size > CHUNK_BYTES:
+        return Peek(entry)
+    content = os.pread(file.fileno(), entry.size, 0)
+    whole = len(content) == entry.size and entry_of(os.fstat(file.fileno())).stamp == entry.stamp
+    return Peek(entry, content if whole else None)

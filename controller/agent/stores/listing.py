@@ -25,7 +25,7 @@ class Page(Struct, frozen=True):
 
 
 async def list_pages(
-    direct: DirectClient, scheme: str, prefix: str, count: Callable[[], None]
+    direct: DirectClient, scheme: str, prefix: str, count: Callable[[], None], page_keys: int | None = None
 ) -> AsyncGenerator[list[ListedKey], None]:
     if scheme == "az":
         query = {"restype": "container", "comp": "list"}
@@ -35,6 +35,8 @@ async def list_pages(
         query = {"list-type": "2", "encoding-type": "url"}
         token_name = "continuation-token"
         parse = _s3_page
+    if page_keys is not None:
+        query["maxresults" if scheme == "az" else "max-keys"] = str(page_keys)
     if prefix:
         query["prefix"] = prefix
     while True:

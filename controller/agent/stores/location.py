@@ -5,7 +5,7 @@ from pathlib import Path
 from controller.agent.stores import names
 from controller.agent.stores.base import BadNameError
 from controller.agent.stores.bucket import BucketStore
-from controller.agent.stores.bucket_client import BucketClient
+from controller.agent.stores.bucket_client import BucketClient, needs_direct_request
 from controller.agent.stores.cloud import bucket_settings, connect
 from controller.agent.stores.direct import DirectClient
 from controller.agent.stores.folder import FolderStore
@@ -26,6 +26,8 @@ def open_store(name: str, site: SiteSection) -> MarkedStore:
     scheme, _, path = site.store.partition("://")
     try:
         names.check_name(path)
+        if needs_direct_request(path) or names.leads_astray(path):
+            raise BadNameError(path, f"a part is empty, '.', '..' or {names.OWN}, or has a control character")
     except BadNameError as error:
         raise UsageError(f"sites.{name}.store: {error}") from None
     # The name is one that no folder of the user's has, since each start empties it.

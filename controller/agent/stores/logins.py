@@ -17,6 +17,7 @@ from urllib.parse import parse_qsl, urlsplit
 from msgspec import Struct
 
 from controller.agent.stores.base import StoreError
+from controller.agent.stores.errors import NoLoginError
 
 AZURE_API_VERSION = "2023-11-03"
 
@@ -52,7 +53,7 @@ def _is_on(variable: str) -> bool:
 def _refuse(*variables: str) -> None:
     """These switches send obstore to another server, and a direct request must not ask the wrong one."""
     for variable in filter(_is_on, variables):
-        raise StoreError(f"this request cannot be made while {variable} is set")
+        raise NoLoginError(f"this request cannot be made while {variable} is set")
 
 
 class S3Login(_Settings):
@@ -120,7 +121,7 @@ class GoogleLogin(_Settings):
         try:
             from google.auth.transport.requests import Request as Transport
         except ImportError:
-            raise StoreError("this request needs Google's library: pip install 'dynrep[gcs]'") from None
+            raise NoLoginError("this request needs Google's library: pip install 'dynrep[gcs]'") from None
         if not self._credentials.valid:
             self._credentials.refresh(Transport())
         return str(self._credentials.token)
@@ -196,7 +197,9 @@ class AzureLogin(_Settings):
         try:
             from azure.identity import ClientSecretCredential, DefaultAzureCredential
         except ImportError:
-            raise StoreError("this request needs Microsoft's library: pip install 'dynrep[azure]'") from None
+            raise NoLoginError(
+                "this request needs Microsoft's library: pip install 'dynrep[azure]'"
+            ) from None
         if secret := self._get("client_secret", "AZURE_STORAGE_CLIENT_SECRET", "AZURE_CLIENT_SECRET"):
             tenant = self._get("tenant_id", "AZURE_STORAGE_TENANT_ID", "AZURE_TENANT_ID")
             client = self._get("client_id", "AZURE_STORAGE_CLIENT_ID", "AZURE_CLIENT_ID")

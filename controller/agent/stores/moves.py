@@ -1,6 +1,7 @@
 """Moves files into and out of a folder store, so that no crash and no other writer loses one.
 
 A file comes in by a hard link, which fails if the name is taken, or by a rename if it is meant to replace.
+If another object is in the way, as `p` is of `p/q`, the name is escaped (see `names`).
 
 A file cannot simply be unlinked, because that would hit whatever has the name by then. It is first renamed
 into a holder, `.dynrep/leaving/KEY/`, as `bytes` beside a file `name`. There nobody else replaces it, so it
@@ -12,18 +13,19 @@ Everything here blocks.
 """
 
 import contextlib
-import logging
 import os
 import secrets
 import shutil
 import threading
 from pathlib import Path
 
-from controller.agent.stores.base import BadNameError, ChangedError, Entry
-from controller.agent.stores.disk import sync_folder, write_new
-from controller.agent.stores.tree import Tree, entry_of
+import msgspec
 
-log = logging.getLogger(__name__)
+from controller.agent.stores import names
+from controller.agent.stores.aside import log_set_aside
+from controller.agent.stores.base import BadNameError, ChangedError, Entry
+from controller.agent.stores.disk import replace_file, sync_folder, write_new
+from controller.agent.stores.tree import InTheWayError, Tree, entry_of, place_of
 
 
 class Mover:
@@ -33,11 +35,19 @@ class Mover:
         self._folders_lock = threading.Lock()  # pruning must not take a folder that is about to be filled
 
     def move_in(self, source: Path, name: str, replace: bool) -> None:
+        found = self._tree.find(name)
+        if names.is_path(name) and not (found and found.escaped):
+            with contextlib.suppress(InTheWayError):
+                return self._move_to(source, name, replace)
+        self._note_name(name)
+        return self._move_to(source, names.escaped(name), replace)
+
+    def _move_to(self, source: Path, place: str, replace: bool) -> None:
         with contextlib.ExitStack() as stack:
             with self._folders_lock:
-                folder, leaf = stack.enter_context(self._tree.parent(name, create=True))
-                if self._tree.status(folder, leaf, name) and not self._tree.file(folder, name):
-                    _remove_empty_folder(folder, leaf, name)
+                folder, leaf = stack.enter_context(self._tree.parent(place, create=True))
+                if self._tree.status(folder, leaf, place) and not self._tree.file(folder, place):
+                    _remove_empty_folder(folder, leaf, place)
                 if replace:
                     os.rename(source, leaf, dst_dir_fd=folder)
                 else:
@@ -62,8 +72,31 @@ class Mover:
             raise ChangedError("the bytes are gone") from None
         finally:
             self._put_back(holder)
-        with self._folders_lock:
-            self._tree.prune(name)
+        if entry.escaped:
+            self._forget_name(name)
+        else:
+            with self._folders_lock:
+                self._tree.prune(name)
+
+    def clear_overwritten(self, name: str) -> None:
+        """Delete the escaped bytes of a name whose own place has been written since."""
+        place = names.escaped(name)
+        if self._tree.at(place) and (entry := self._tree.find(name)) and not entry.escaped:
+            (self._own.parent / place).unlink()
+            sync_folder(self._own / names.ESCAPED_FOLDER)
+            self._forget_name(name)
+
+    def _note_name(self, name: str) -> None:
+        (self._own / names.ESCAPED_FOLDER).mkdir(exist_ok=True)
+        sync_folder(self._own)
+        replace_file(self._note(name), name.encode(), self._own / "tmp")
+
+    def _forget_name(self, name: str) -> None:
+        with contextlib.suppress(OSError):  # a note with no bytes does no harm
+            self._note(name).unlink()
+
+    def _note(self, name: str) -> Path:
+        return self._own.parent / f"{names.escaped(name)}{names.NAME_SUFFIX}"
 
     def restore(self, name: str, key: str) -> None:
         holder = self._own / "aside" / key
@@ -90,8 +123,12 @@ class Mover:
     def _take_into(self, holder: Path, name: str, entry: Entry) -> None:
         write_new(holder / "name", name.encode())
         sync_folder(holder.parent)
-        with self._tree.parent(name) as (folder, leaf):
-            if self._tree.file(folder, name) != entry:
+        if self._tree.find(name) != entry:
+            raise ChangedError("the bytes changed just before they were to go")
+        self.clear_overwritten(name)
+        place = place_of(name, entry)
+        with self._tree.parent(place) as (folder, leaf):
+            if self._tree.file(folder, place) != msgspec.structs.replace(entry, escaped=False):
                 raise ChangedError("the bytes changed just before they were to go")
             os.rename(leaf, holder / "bytes", src_dir_fd=folder)
             sync_folder(holder)
@@ -134,7 +171,7 @@ class Mover:
         holder.rename(place)
         sync_folder(aside)
         sync_folder(holder.parent)
-        log.warning("set bytes aside", extra={"object": name, "place": str(place / "bytes")})
+        log_set_aside(name, holder.name, str(place / "bytes"))
 
 
 def _link(source: Path, folder: int, leaf: str) -> None:
@@ -151,7 +188,7 @@ def _remove_empty_folder(parent: int, leaf: str, name: str) -> None:
     try:
         os.rmdir(leaf, dir_fd=parent)
     except OSError:
-        raise BadNameError(name, "it is a folder of other objects") from None
+        raise InTheWayError(name, "it is a folder of other objects") from None
 
 
 def _remove_holder(holder: Path) -> None:

@@ -5,13 +5,28 @@ import errno
 import os
 import stat
 from collections.abc import Iterator
+from io import FileIO
 from pathlib import Path
 
+from msgspec.structs import replace
+
+from controller.agent.stores import names
 from controller.agent.stores.base import BadNameError, Entry, UnreadableError
 from controller.agent.stores.marker import MARKER
-from controller.agent.stores.names import OWN
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
+
+
+class InTheWayError(BadNameError):
+    """Another object keeps this name from its own place."""
+
+
+_ABSENT = (FileNotFoundError, NotADirectoryError, InTheWayError)
+
+
+def place_of(name: str, entry: Entry) -> str:
+    """The path of the bytes, from the store's root."""
+    return names.escaped(name) if entry.escaped or not names.is_path(name) else name
 
 
 def entry_of(status: os.stat_result) -> Entry:
@@ -25,6 +40,25 @@ class Tree:
         self._root = root
         self.folds_case = False  # whether the file system takes `A` and `a` for one name
 
+    def find(self, name: str) -> Entry | None:
+        """What `name` holds, in its own place or else in its escaped one."""
+        if names.is_path(name) and (entry := self.at(name)):
+            return entry
+        if entry := self.at(names.escaped(name)):
+            return replace(entry, escaped=True)
+        return None
+
+    def at(self, place: str) -> Entry | None:
+        with contextlib.suppress(*_ABSENT), self.parent(place) as (folder, _):
+            return self.file(folder, place)
+        return None
+
+    def open(self, place: str) -> FileIO | None:
+        with contextlib.suppress(*_ABSENT), self.parent(place) as (folder, leaf):
+            if self.file(folder, place):
+                return FileIO(os.open(leaf, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder))
+        return None
+
     def status(self, folder: int, segment: str, name: str) -> os.stat_result | None:
         """The file or folder `segment` of `folder`, on the way to `name`."""
         try:
@@ -34,7 +68,7 @@ class Tree:
         if not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
             raise BadNameError(name, f"{segment!r} is a symbolic link or a special file")
         if self.folds_case and segment not in os.listdir(folder):
-            raise BadNameError(name, f"this file system takes {segment!r} for another name that it holds")
+            raise InTheWayError(name, f"this file system takes {segment!r} for another name that it holds")
         return status
 
     def file(self, folder: int, name: str) -> Entry | None:
@@ -59,7 +93,7 @@ class Tree:
                         os.mkdir(segment, dir_fd=folder)
                 elif status is None or not stat.S_ISDIR(status.st_mode):
                     if create:
-                        raise BadNameError(name, f"{segment!r} is an object, so it cannot be a folder too")
+                        raise InTheWayError(name, f"{segment!r} is an object, so it cannot be a folder too")
                     raise FileNotFoundError(errno.ENOENT, "the object is gone")
                 if sync or (create and status is None):
                     os.fsync(folder)
@@ -78,6 +112,28 @@ class Tree:
             while name := name.rpartition("/")[0]:
                 with self.parent(name) as (folder, leaf):
                     os.rmdir(leaf, dir_fd=folder)
+
+    def objects(self, prefix: str) -> Iterator[tuple[str, Entry | BadNameError]]:
+        """Every object whose name starts with `prefix`, in either place."""
+        for name, found in self.walk(prefix):
+            yield name, _checked(name, found)
+        with contextlib.suppress(FileNotFoundError), os.scandir(self._root / names.ESCAPED) as items:
+            for item in items:
+                if not item.name.endswith(names.NAME_SUFFIX):
+                    yield from self._escaped_object(f"{names.ESCAPED}/{item.name}", prefix)
+
+    def _escaped_object(self, place: str, prefix: str) -> Iterator[tuple[str, Entry | BadNameError]]:
+        note = None
+        with contextlib.suppress(OSError):
+            note = (self._root / f"{place}{names.NAME_SUFFIX}").read_bytes()
+        name = names.unescaped(place, note)
+        try:
+            if name is None and self.at(place):
+                yield place, UnreadableError(place, "the note with its name is lost or damaged")
+            elif name and name.startswith(prefix) and (entry := self.find(name)) and entry.escaped:
+                yield name, entry
+        except BadNameError as error:
+            yield name or place, error
 
     def walk(self, prefix: str) -> Iterator[tuple[str, Entry | BadNameError]]:
         """Every file whose name starts with `prefix`. Only a failure at the root itself ends the walk."""
@@ -101,7 +157,7 @@ class Tree:
         with os.scandir(self._root / folder) as items:
             for item in items:
                 name = folder + item.name
-                if name == OWN or not (name.startswith(prefix) or prefix.startswith(f"{name}/")):
+                if name == names.OWN or not (name.startswith(prefix) or prefix.startswith(f"{name}/")):
                     continue
                 if not item.is_dir(follow_symlinks=False):
                     if name.startswith(prefix) and (found := _describe(name, item)):
@@ -110,6 +166,16 @@ class Tree:
                     yield f"{name}/{MARKER}", BadNameError(name, "it is another site's store")
                 else:
                     to_visit.append(f"{name}/")
+
+
+def _checked(name: str, found: Entry | BadNameError) -> Entry | BadNameError:
+    if isinstance(found, BadNameError):
+        return found
+    try:
+        names.check_name(name)
+    except BadNameError as error:
+        return error
+    return found if names.is_path(name) else names.unreachable(name)
 
 
 def _describe(name: str, item: os.DirEntry[str]) -> Entry | BadNameError | None:

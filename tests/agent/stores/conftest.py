@@ -82,5 +82,5 @@ def place(request):
 
 @pytest.fixture
 async def store(place):
-    async with place.opened() as (store, _):
+    async with place.opened() as (store, *_):
         yield store

@@ -1,15 +1,16 @@
 import asyncio
+import base64
 import gzip
+import hashlib
 
 import pytest
 from pydantic import ValidationError
 
-from controller.agent.stores.base import BadNameError, ChangedError, Entry, StoreError
+from controller.agent.stores.base import ChangedError, StoreError
 from controller.config.site import SiteSection
 from controller.errors import DynrepError, UsageError
-from tests.agent.fakes import stream
 from tests.agent.stores import raw_s3
-from tests.agent.stores.test_contract import LARGE, aside_contents, get, listing, put
+from tests.agent.stores.test_contract import HEADERS, LARGE, aside_contents, contents, get, listing, put
 from tests.servers.process import HOST, free_port
 
 
@@ -45,7 +46,7 @@ async def test_an_upload_that_does_not_finish_is_aborted(place, store, ending):
         yield b"more"
 
     loop = asyncio.get_running_loop()
-    upload = asyncio.create_task(store._put("x", chunks(), len(LARGE) + 4, None))
+    upload = asyncio.create_task(store._put("x", chunks(), len(LARGE) + 4, {}))
     with pytest.raises({"taken": ChangedError, "failed": StoreError}.get(ending, asyncio.CancelledError)):
         await upload
     assert (seen, raw_s3.open_uploads(place.s3, place.bucket)) == (["data/x"], [])
@@ -58,7 +59,7 @@ async def test_a_small_upload_is_conditional(place, store):
         yield b"ours"
 
     with pytest.raises(ChangedError):
-        await store._put("x", racing(), 4, None)
+        await store._put("x", racing(), 4, {})
     assert place.read("x") == b"theirs"
 
 
@@ -84,7 +85,7 @@ async def test_credentials_can_come_from_the_environment(place, monkeypatch):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", place.s3.secret_key)
     monkeypatch.delenv("AWS_SESSION_TOKEN", raising=False)
     monkeypatch.setenv("AWS_METADATA_ENDPOINT", place.s3.endpoint)  # a fault must not leave loopback
-    async with place.opened(store_credentials_file=None) as (store, _):
+    async with place.opened(store_credentials_file=None) as (store, *_):
         await put(store, "x", b"x")
     assert place.read("x") == b"x"
 
@@ -95,11 +96,6 @@ async def test_credentials_can_come_from_the_environment(place, monkeypatch):
 def test_a_bad_location_is_refused(store):
     with pytest.raises(ValidationError, match="must be a path"):
         SiteSection(storage=1, store=store)
-
-
-async def test_a_prefix_counts_towards_the_length_of_a_key(store):
-    with pytest.raises(BadNameError, match="1019 bytes"):
-        await store.install("n/" * 510 + "n", await store.stage(stream(b""), None), replace=False)
 
 
 @pytest.mark.parametrize(
@@ -137,15 +133,54 @@ async def test_an_upload_with_an_awkward_content_type_is_known_as_ours(store):
     assert await get(store, "x") == LARGE
 
 
-async def test_a_key_with_a_control_character_hides_no_other(place, store):
-    good, bad = ["A", "Icon", "Icon ", "p/q", "z"], ["Icon\r", "p/\x01", "tab\there"]
-    for name in good + bad:
-        place.write(name, b"123")
-    found = await listing(store)
-    assert sorted(name for name, entry in found.items() if isinstance(entry, Entry)) == good
-    for name in bad:
-        assert f"{name!r}: it has a control character" in str(found.pop(name))
-    assert sorted(found) == good
+@pytest.mark.parametrize("name", ["Icon\r", "p/\x01", "tab\there", "dir/"])
+async def test_an_awkward_key_that_a_user_put_there_is_an_object(place, store, name):
+    content = b"" if name.endswith("/") else b"theirs"
+    place.write(name, content)
+    assert await get(store, name) == content
+    assert await contents(store, name) == {name: content}
+    await put(store, name, b"ours", replace=True)
+    assert await contents(store) == {name: b"ours"}
+    place.write(name, content)
+    assert await get(store, name) == content
+    await store.remove(name, await store.stat(name))
+    assert (await store.stat(name), await contents(store)) == (None, {})
+
+
+async def test_a_server_that_answers_for_a_neighbour_is_not_believed(place, store):
+    place.write("a/b", b"theirs")
+    for name in ("a//b", "/a/b", "a\\b", "a/", "a/b/", "a/./b"):
+        assert await store.stat(name) is None, name
+
+
+async def test_an_imported_object_shows_its_headers_its_etag_and_its_checksum(place, store):
+    headers = {"content-type": "text/csv", "cache-control": "no-cache", "x-amz-meta-a-b": "c"}
+    expires = {"expires": "Thu, 01 Jan 2099 00:00:00 GMT"}
+    checksum = {"x-amz-checksum-sha256": base64.b64encode(hashlib.sha256(b"x").digest()).decode()}
+    place.write("x", b"x", headers | expires | checksum)
+    entry = await store.stat("x")
+    assert (entry.headers, entry.etag) == (headers, hashlib.md5(b"x").hexdigest())
+    inspected = await store.inspect("x", entry)
+    assert inspected.headers == headers | expires
+    shown = place.request("HEAD", "x", headers={"x-amz-checksum-mode": "ENABLED"})[0].headers
+    assert inspected.checksums.get("x-amz-checksum-sha256") == shown.get("x-amz-checksum-sha256")
+
+
+@pytest.mark.parametrize("content", [b"small", LARGE], ids=len)
+async def test_a_copy_carries_its_headers(place, store, content):
+    await put(store, "x", content, headers=HEADERS)
+    await store.set_aside("x", await store.stat("x"), "key")
+    await store.restore("x", "key")
+    assert (await store.stat("x")).headers == HEADERS
+    shown = place.request("HEAD", "x")[0].headers
+    assert (shown["Content-Encoding"], shown["x-amz-meta-a-b"]) == ("gzip", "c")
+
+
+async def test_metadata_that_fills_the_limit_leaves_room_for_the_stamp(store):
+    kept = {"content-type": "text/csv", "x-amz-meta-small": "x"}
+    staged = await put(store, "x", b"x", headers=kept | {"x-amz-meta-large": "x" * 2030})
+    entry = await store.stat("x")
+    assert (entry.stamp, entry.headers) == (staged.stamp, kept)
 
 
 def lifecycle(status="Enabled", prefix="data/"):
@@ -170,7 +205,7 @@ async def test_a_versioned_bucket_frees_nothing_until_old_versions_expire(place,
 
 
 async def test_copies_get_the_storage_class_of_their_site(place):
-    async with place.opened(storage_class="REDUCED_REDUNDANCY") as (store, _):
+    async with place.opened(storage_class="REDUCED_REDUNDANCY") as (store, *_):
         await put(store, "x", b"x")
     assert place.request("HEAD", "x")[0].headers["x-amz-storage-class"] == "REDUCED_REDUNDANCY"
 
@@ -196,12 +231,12 @@ def test_a_storage_class_that_cannot_work_is_refused(store, storage_class):
 
 async def test_the_config_names_the_server_whatever_the_environment_says(place, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL_S3", f"http://{HOST}:{free_port()}")
-    async with place.opened() as (store, _):
+    async with place.opened() as (store, *_):
         await put(store, "x", b"x")
         assert list(await listing(store)) == ["x"]
 
 
-@pytest.mark.parametrize("step", ["write_note", "_put", "_delete"])
+@pytest.mark.parametrize("step", ["write_note", "_put", "delete"])
 @pytest.mark.parametrize("done", [False, True])
 async def test_setting_aside_can_be_repeated_after_any_request_fails(place, store, monkeypatch, step, done):
     async def failing(*args, **options):
@@ -210,9 +245,11 @@ async def test_setting_aside_can_be_repeated_after_any_request_fails(place, stor
         raise StoreError("the network failed")
 
     place.write("x", b"kept")
-    entry, real = await store.stat("x"), getattr(store, step)
+    entry = await store.stat("x")
+    owner = store._client if step == "delete" else store
+    real = getattr(owner, step)
     with monkeypatch.context() as patch:
-        patch.setattr(store, step, failing)
+        patch.setattr(owner, step, failing)
         with pytest.raises(StoreError):
             await store.set_aside("x", entry, "key")
     await store.set_aside("x", entry, "key")

@@ -1,9 +1,11 @@
 """One suite for a folder and for real S3."""
 
+import asyncio
 import os
 
 import pytest
 
+from controller.agent.stores import names
 from controller.agent.stores.base import BadNameError, ChangedError, Entry, StoreError
 from controller.agent.stores.marker import MARKER
 from controller.agent.stores.upload import PART_BYTES
@@ -17,14 +19,41 @@ ODD_NAMES = [
     *["é", "e\u0301", "日本/語", "😀", "...", "..a", "~", "*", "a&<b>\"'", "[a]{b}|^`", "-rf", ".dynrep2"],
     "/".join(["n" * 200] * 4),
 ]
-BAD_NAMES = [
-    *["", "/", "/etc/passwd", "a/", "a//b", ".", "..", "../x", "a/../../x", "./a", "a\0b", "a\nb", "\udcff"],
-    *[".dynrep", MARKER, f"a/{MARKER}", ".DYNREP/x", "n/" * 512 + "n"],
+AWKWARD_NAMES = [
+    *["/", "//", "/etc/passwd", "a/", "a/b", "a//b", "/a/b", "a\\b", "a/b/", "a/./b", "a./b", "a/b.", "a"],
+    *[
+        ".",
+        "..",
+        "../x",
+        "a/../../x",
+        "./a",
+        ". /x",
+        "a\nb",
+        "\x01",
+        "Icon\r",
+        "\x7f\x85\uffff",
+        "u__XLDIR__",
+        "u/",
+    ],
+    *[".dynrep", MARKER, f"a/{MARKER}", ".DYNREP/x", names.escaped("/"), names.escaped("/") + ".name"],
+    *["n" * 256, "é" * 512, "n/" * 511 + "nn", "w.versions/x"],
 ]
+HEADERS = {
+    "content-type": "text/csv",
+    "content-encoding": "gzip",
+    "content-language": "de",
+    "content-disposition": 'attachment; filename="résumé.csv"',
+    "cache-control": "max-age=1",
+    "expires": "Thu, 01 Jan 2099 00:00:00 GMT",
+    **{f"x-amz-meta-{name}": "c" for name in ("plain", "a-b", "1", "dynrepstamp", "content-type")},
+    "x-amz-meta-author": "Zoë  Z",
+    "x-amz-meta-empty": "",
+}
+BAD_NAMES = ["", "a\0b", "\udcff", "n/" * 512 + "n", "é" * 513]
 
 
-async def put(store, name, content, replace=False, content_type=None):
-    staged = await store.stage(stream(content[:3], content[3:]), content_type)
+async def put(store, name, content, replace=False, content_type=None, headers=None):
+    staged = await store.stage(stream(content[:3], content[3:]), content_type, headers)
     try:
         await store.install(name, staged, replace=replace)
     finally:
@@ -92,11 +121,11 @@ async def test_bytes_set_aside_can_be_restored(place, store, content):
     place.write("p/x", b"in the way")
     with pytest.raises(ChangedError):
         await store.restore("p/x", "key")
-    assert await store.has_aside("key")
+    assert await store.aside_entry("key")
     place.delete("p/x")
     await store.restore("p/x", "key")
     assert place.read("p/x") == content
-    assert not await store.has_aside("key")
+    assert await store.aside_entry("key") is None
 
 
 async def test_odd_names_keep_their_own_keys(place, store):
@@ -120,18 +149,107 @@ async def test_bad_names_are_refused_by_name(place, store):
     await store.check_identity()
 
 
-@pytest.mark.parametrize("name", ["p\\q", "p", "p/q/r"])
-async def test_a_name_near_another_works_or_is_refused_but_never_aliases(place, store, name):
+async def contents(store, prefix=""):
+    found = [(name, entry) async for name, entry in store.list(prefix)]
+    assert len(dict(found)) == len(found)
+    for name, entry in found:
+        assert entry == await store.stat(name)
+    return {name: await get(store, name, entry) for name, entry in found}
+
+
+async def test_any_key_that_amazon_accepts_has_bytes_of_its_own(place):
+    async with place.opened() as (store, *_):
+        for name in AWKWARD_NAMES:
+            assert await store.stat(name) is None, name
+            await put(store, name, b"first")
+            with pytest.raises(ChangedError):
+                await put(store, name, b"refused")
+            await put(store, name, name.encode(), replace=True)
+            await store.sync(name)
+    async with place.opened() as (store, *_):
+        assert await contents(store) == {name: name.encode() for name in AWKWARD_NAMES}
+        for prefix in ("/", "a/", "a//", "../", ".dynrep/", "a\\", "n" * 256):
+            assert sorted(await listing(store, prefix)) == sorted(
+                n for n in AWKWARD_NAMES if n.startswith(prefix)
+            )
+        for name in AWKWARD_NAMES:
+            await store.remove(name, await store.stat(name))
+            assert await store.stat(name) is None
+        assert await listing(store) == {}
+        await store.check_identity()
+    assert place.names() == []
+    assert place.read(names.escaped("/") + ".name") is None
+
+
+@pytest.mark.parametrize(("first", "second"), [("p", "p/q/r"), ("p/q/r", "p")])
+async def test_a_name_can_be_an_object_and_a_folder(place, first, second):
+    async with place.opened() as (store, *_):
+        await put(store, first, b"first")
+        assert await store.stat(second) is None
+        await put(store, second, b"second")
+    async with place.opened() as (store, *_):
+        assert await contents(store) == {first: b"first", second: b"second"}
+        assert place.read(first) == b"first"
+        await store.remove(first, await store.stat(first))
+        with pytest.raises(ChangedError):
+            await put(store, second, b"refused")
+        await put(store, second, b"again", replace=True)
+        await put(store, first, b"back")
+        assert await contents(store) == {first: b"back", second: b"again"}
+
+
+async def test_an_object_can_follow_a_folder_that_was_emptied(store):
     await put(store, "p/q", b"first")
-    try:
-        assert await store.stat(name) is None
-        await put(store, name, b"second")
-    except BadNameError:
-        assert place.names() == ["p/q"]
-    else:
-        assert await get(store, name) == b"second"
-        await store.remove(name, await store.stat(name))
-    assert place.read("p/q") == b"first"
+    await store.remove("p/q", await store.stat("p/q"))
+    await put(store, "p", b"second", replace=True)
+    assert await contents(store) == {"p": b"second"}
+
+
+async def test_names_that_race_for_a_folder_all_arrive(store):
+    racing = [f"{round}{below}" for round in range(5) for below in ("", "/q", "/q/r")]
+    await asyncio.gather(*(put(store, name, name.encode()) for name in racing))
+    assert await contents(store) == {name: name.encode() for name in racing}
+
+
+async def test_a_write_straight_to_the_store_replaces_escaped_bytes_for_good(place, store):
+    await put(store, "p", b"in the way")
+    await put(store, "p/q", b"old")
+    await store.remove("p", await store.stat("p"))
+    place.write("p/q", b"new")
+    assert await contents(store) == {"p/q": b"new"}
+    await store.remove("p/q", await store.stat("p/q"))
+    assert await contents(store) == {}
+
+
+async def test_escaped_bytes_are_set_aside_under_their_true_name(store):
+    await put(store, "../x", b"kept")
+    await store.set_aside("../x", await store.stat("../x"), "key")
+    assert (await contents(store), await aside_contents(store)) == ({}, {"key": ("../x", b"kept")})
+    await store.restore("../x", "key")
+    assert await contents(store) == {"../x": b"kept"}
+
+
+async def test_escaped_bytes_that_lost_their_name_are_reported_and_still_found(place, store):
+    await put(store, "..", b"kept")
+    place.write(names.escaped("..") + ".name", b"another")
+    assert "lost or damaged" in str((await listing(store))[names.escaped("..")])
+    assert await get(store, "..") == b"kept"
+
+
+async def test_only_bytes_that_wait_for_a_person_are_worth_a_warning(store, caplog):
+    for key in ("trash-1-1-a", "repair"):
+        await put(store, key, b"x")
+        await store.set_aside(key, await store.stat(key), key)
+    assert [record.object for record in caplog.records if record.levelname == "WARNING"] == ["repair"]
+
+
+async def test_a_draft_is_taken_over(store):
+    draft = store.new_draft()
+    draft.write_bytes(b"drafted")
+    staged = await store.stage(stream(b"drafted"), None, draft=draft)
+    await store.install("x", staged, replace=False)
+    assert (await get(store, "x"), draft.exists()) == (b"drafted", False)
+    assert (await store.peek("x")).entry == await store.stat("x")
 
 
 async def test_a_prefix_is_text_not_a_folder(place, store):
@@ -162,7 +280,7 @@ async def test_shared_and_nested_stores_are_refused(place, store):
         async with place.opened():
             pass
     # The refused claim above took its marker back, or this store would be nested too.
-    async with place.opened("b", "data2") as (beside, _):
+    async with place.opened("b", "data2") as (beside, *_):
         assert beside.id != store.id
 
 
@@ -175,7 +293,7 @@ async def test_a_claim_that_was_cut_short_is_checked_again(place):
 
 
 async def test_a_swapped_store_is_noticed(place):
-    async with place.opened() as (store, _):
+    async with place.opened() as (store, *_):
         marker = place.read(MARKER)
         place.delete(MARKER)
         with pytest.raises(StoreError, match="swapped"):
@@ -193,7 +311,7 @@ async def test_a_swapped_store_is_noticed(place):
                 pass
         assert place.read(MARKER) == content
     place.write(MARKER, marker)
-    async with place.opened() as (again, _):
+    async with place.opened() as (again, *_):
         assert again.id == store.id
 
 

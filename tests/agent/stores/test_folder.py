@@ -19,7 +19,7 @@ from controller.agent.stores.base import (
 )
 from controller.agent.stores.marker import MARKER
 from controller.errors import UsageError
-from tests.agent.stores.test_contract import aside_contents, get, listing, put
+from tests.agent.stores.test_contract import aside_contents, contents, get, listing, put
 from tests.servers.process import ROOT
 
 
@@ -38,7 +38,7 @@ async def test_links_and_special_files_lead_nowhere(place, store, tmp_path):
     place.write(f"moved-in/{MARKER}", b"{}")
     place.write("moved-in/x", b"another site's")
     entry = Entry(7, "", "", 0.0)
-    for name in ["folder/x", "folder/new", "file", "pipe", "moved-in/x", "n" * 256]:
+    for name in ["folder/x", "folder/new", "file", "pipe", "moved-in/x"]:
         attempts = store.stat(name), get(store, name, entry), store.remove(name, entry)
         for attempt in (*attempts, put(store, name, b"x", replace=True)):
             with pytest.raises(BadNameError):
@@ -51,9 +51,6 @@ async def test_links_and_special_files_lead_nowhere(place, store, tmp_path):
 
 async def test_a_name_is_an_object_or_a_folder_in_turn(place, store):
     await put(store, "p/q", b"x")
-    for name in ("p", "p/q/r"):
-        with pytest.raises(BadNameError, match="folder"):
-            await put(store, name, b"y", replace=True)
     await store.remove("p/q", await store.stat("p/q"))
     assert not (place.root / "data/p").exists()
     await put(store, "p", b"y")
@@ -66,8 +63,8 @@ async def test_a_file_system_that_folds_case_does_not_alias(place, store, monkey
     monkeypatch.setattr(os, "stat", lambda p, **kw: real("name" if p == "NAME" else p, **kw))
     store._tree.folds_case = True
     assert await store.stat("name")
-    with pytest.raises(BadNameError, match="another name"):
-        await put(store, "NAME", b"y", replace=True)
+    await put(store, "NAME", b"y", replace=True)
+    assert (await get(store, "name"), await get(store, "NAME"), place.names()) == (b"x", b"y", ["name"])
 
 
 @pytest.mark.parametrize("then_another", [False, True])
@@ -129,8 +126,8 @@ for steps in range(int(sys.argv[2])):
 
 
 async def test_a_removal_that_dies_at_any_step_is_done_or_undone(place):
-    names = [f"p{steps}/x" for steps in range(16)]
-    async with place.opened() as (store, _):
+    names = [f"p{steps}/x" for steps in range(32)]
+    async with place.opened() as (store, *_):
         for name in names:
             place.write(name, name.encode())
     command = [sys.executable, "-c", CRASH, store.location, str(len(names))]
@@ -141,6 +138,30 @@ async def test_a_removal_that_dies_at_any_step_is_done_or_undone(place):
     async with place.opened():
         assert all(place.read(name) == name.encode() for name in [*place.names(), *stranded])
         assert not [*store.own.glob("leaving/*"), *store.own.glob("aside/*")]
+
+
+CRASH_WHILE_ESCAPING = CRASH.replace(
+    "await store.remove(name, entry)",
+    """staged = await store.stage(stream(b"new"), None)
+    await store.install(name, staged, replace=True)
+    await store.remove(name, await store.stat(name))""",
+).replace("import asyncio,", "from tests.agent.fakes import stream\nimport asyncio,")
+
+
+async def test_an_escaped_name_is_whole_or_absent_after_a_crash_at_any_step(place):
+    folders = [f"p{steps}" for steps in range(56)]
+    async with place.opened() as (store, *_):
+        for name in folders:
+            place.write(name, b"in the way")
+    command = [sys.executable, "-c", CRASH_WHILE_ESCAPING, store.location, str(len(folders))]
+    statuses = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout.split()
+    assert [status for status, _ in itertools.groupby(statuses)] == ["9", "0"]
+    async with place.opened() as (store, *_):
+        found = await contents(store)
+        assert await aside_contents(store) == {}
+    assert {found[name] for name in folders} == {b"in the way"}
+    outcomes = [found.get(f"{name}/x") for name in folders]
+    assert [outcome for outcome, _ in itertools.groupby(outcomes)] == [None, b"new", None]
 
 
 async def test_a_full_disk_is_an_error_and_leaves_nothing(place, store):

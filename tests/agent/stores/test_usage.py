@@ -51,7 +51,7 @@ async def test_a_bucket_counts_every_request_that_its_server_sees(bucket_place):
     bucket_place.write("awkward", b"x", {"x-amz-meta-author": "Zoë".encode()})
     async with (
         counting_proxy(bucket_place.s3) as (endpoint, seen),
-        bucket_place.opened(store_endpoint=endpoint) as (store, _),
+        bucket_place.opened(store_endpoint=endpoint) as (store, *_),
     ):
         for name, content in {"small": b"small", "large": LARGE}.items():
             await put(store, name, content)
@@ -70,7 +70,7 @@ async def test_a_bucket_counts_every_request_that_its_server_sees(bucket_place):
 
 
 async def test_a_folder_counts_the_same_kinds_of_work(folder_place):
-    async with folder_place.opened() as (store, _):
+    async with folder_place.opened() as (store, *_):
         before = Counter(msgspec.structs.asdict(store.usage))
         await put(store, "x", b"12345")
         await get(store, "x")

@@ -1,0 +1,180 @@
+"""Decides under which key a bucket keeps a name: its own, or the escaped one that `names` describes.
+
+An awkward name is always written to its escaped key. If someone else put it under its own key it is found
+there, but only where that cannot be another object in disguise: some servers answer for `a//b` with `a/b`.
+
+Some servers also keep their keys in a tree, where `p` and `p/q` refuse or hide each other. On those the agent
+looks before it writes a new name, and escapes the one that comes second. The first time, it leaves a note.
+Until then, and on every other server, an ordinary name has only one key to look at.
+
+Keys here are relative to the store's prefix.
+"""
+
+import asyncio
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Awaitable, Callable
+
+from msgspec.structs import replace
+
+from controller.agent.stores import names
+from controller.agent.stores.base import ChangedError, Entry, StoreError
+from controller.agent.stores.bucket_client import BucketClient, needs_direct_request
+from controller.agent.stores.errors import BadRequestError, NoLoginError
+from controller.agent.stores.layout import Layout
+from controller.sources.event_json import MAX_NAME_BYTES
+
+REQUESTS_AT_ONCE = 16
+Upload = Callable[[str], Awaitable[None]]
+
+# Keys that a server may take for another: a backslash for a slash, MinIO's name for `dir/`, Azure's last dot.
+_MISTAKEN = {
+    "s3": re.compile(r"\\|__XLDIR__$"),
+    "gs": re.compile(r"\\"),
+    "az": re.compile(r"\\|\.(/|$)"),
+}
+# Keys that a server refuses, or keeps for itself.
+_REFUSED = {
+    "s3": re.compile(r"(^|/)\s*\.\.?\s*(/|$)|^\.uploads(/|$)|\.versions/"),
+    "gs": re.compile(r"^\.well-known/acme-challenge/"),
+    "az": re.compile(r"[\x80-\x9f\ue000-\uf8ff\ufdd0-\ufdef\ufff0-\uffff]|^([^/]*/){60}"),
+}
+
+
+class BucketKeys:
+    def __init__(self, client: BucketClient, prefix: str) -> None:
+        self._client = client
+        self._prefix = prefix
+        self.layout = Layout(client, prefix)
+        self._arriving: Counter[str] = Counter()
+
+    def key_of(self, name: str, entry: Entry) -> str:
+        return names.escaped(name) if entry.escaped or self.is_unreachable(name) else name
+
+    def is_unreachable(self, name: str) -> bool:
+        return names.leads_astray(name) or len((self._prefix + name).encode()) > MAX_NAME_BYTES
+
+    def safe_start(self, prefix: str) -> str:
+        """As much of a listing's `prefix` as every server takes literally."""
+        while (folder := prefix.rpartition("/")[0]) and not self._is_ordinary(folder):
+            prefix = folder
+        folder, slash, last = prefix.rpartition("/")
+        if not folder and slash:
+            return ""
+        return prefix if self._is_ordinary(prefix) or not last else folder + slash
+
+    def _is_mistakable(self, name: str) -> bool:
+        return needs_direct_request(name) or _MISTAKEN[self._client.scheme].search(name) is not None
+
+    def _is_ordinary(self, name: str) -> bool:
+        if self.is_unreachable(name) or self._is_mistakable(name) or names.has_long_part(name):
+            return False
+        return _REFUSED[self._client.scheme].search(self._prefix + name) is None
+
+    def _has_two_keys(self, name: str) -> bool:
+        return self.layout.has_clashes or not self._is_ordinary(name)
+
+    async def find(self, name: str) -> Entry | None:
+        if entry := await self.under_own_key(name):
+            return entry
+        return await self.under_escaped_key(name) if self._has_two_keys(name) else None
+
+    async def under_escaped_key(self, name: str) -> Entry | None:
+        entry = await self._head(names.escaped(name))
+        return None if entry is None else replace(entry, escaped=True)
+
+    async def under_own_key(self, name: str) -> Entry | None:
+        if self._is_ordinary(name):
+            return await self._head(name)
+        if self.is_unreachable(name):
+            return None
+        try:
+            entry = await self._head(name)
+        except (BadRequestError, NoLoginError):
+            return None
+        if entry is None or not self._is_mistakable(name):
+            return entry
+        return entry if await self._is_itself(name) else None
+
+    async def _is_itself(self, key: str) -> bool:
+        """Whether the server, which has answered for `key`, did not take it for another."""
+        if await self._client.first_key(self._prefix + key) != self._prefix + key:
+            return False
+        return not (names.has_empty_part(key.removesuffix("/")) and await self.layout.merges_slashes())
+
+    async def write(self, name: str, upload: Upload, *, replace: bool) -> None:
+        """Calls `upload` with the key for `name`. Without `replace`, that must itself refuse a taken key."""
+        is_tree = await self.layout.is_tree()
+        found = await self.find(name) if self._has_two_keys(name) or (is_tree and replace) else None
+        if found and not replace:
+            raise ChangedError("other bytes took the name")
+        if self._is_ordinary(name) and not (found and found.escaped):
+            if found or not is_tree:
+                return await upload(name)
+            if await self._add_to_tree(name, upload):
+                return None
+            if await self._head(name):
+                raise ChangedError("other bytes took the name")
+        await self._note(name)
+        await upload(names.escaped(name))
+        if found and not found.escaped:  # until this delete, the old bytes count and the new ones do not
+            await self._client.delete(self._prefix + name)
+        return None
+
+    async def _add_to_tree(self, name: str, upload: Upload) -> bool:
+        """False if another key is in the way."""
+        self._arriving[name] += 1
+        try:
+            if await self._clashes(name):
+                return False
+            await upload(name)
+        except (StoreError, ChangedError):
+            if await self._is_there(f"{name}/"):  # SeaweedFS keeps an empty folder, which no listing shows
+                return False
+            raise
+        finally:
+            self._arriving -= Counter([name])
+        return True
+
+    async def _clashes(self, name: str) -> bool:
+        """Whether `name` is a folder of other keys, or lies below another object."""
+        if any(other.startswith(f"{name}/") or name.startswith(f"{other}/") for other in self._arriving):
+            return True
+        above = [name[: slash.start()] for slash in re.finditer("/", name)]
+        for start in range(0, len(above), REQUESTS_AT_ONCE):
+            if any(await asyncio.gather(*map(self._is_there, above[start : start + REQUESTS_AT_ONCE]))):
+                return True
+        return await self._client.first_key(f"{self._prefix}{name}/") is not None
+
+    async def _is_there(self, key: str) -> bool:
+        try:
+            return await self._head(key) is not None
+        except (BadRequestError, NoLoginError):
+            return False
+
+    async def _note(self, name: str) -> None:
+        if self._is_ordinary(name):
+            await self.layout.note_clash()
+        note = self._prefix + names.escaped(name) + names.NAME_SUFFIX
+        await self._client.put_small(note, name.encode(), replace=True)
+
+    async def name_at(self, key: str) -> str | None:
+        return names.unescaped(key, await self._client.get_small(self._prefix + key + names.NAME_SUFFIX))
+
+    async def delete(self, name: str, entry: Entry) -> None:
+        if entry.escaped:
+            await self._delete_escaped(name)
+            return
+        if self._has_two_keys(name) and await self.under_escaped_key(name):
+            await self._delete_escaped(name)
+        await self._client.delete(self._prefix + name)
+
+    async def _delete_escaped(self, name: str) -> None:
+        key = self._prefix + names.escaped(name)
+        await self._client.delete(key)
+        with contextlib.suppress(StoreError):  # a note with no bytes does no harm
+            await self._client.delete(key + names.NAME_SUFFIX)
+
+    async def _head(self, key: str) -> Entry | None:
+        return await self._client.head(self._prefix + key)

@@ -1,0 +1,60 @@
+"""What a bucket store learns of how its server keeps keys."""
+
+import asyncio
+import contextlib
+import secrets
+
+from controller.agent.stores import names
+from controller.agent.stores.base import ChangedError, StoreError
+from controller.agent.stores.bucket_client import BucketClient
+from controller.agent.stores.errors import BadRequestError
+from controller.agent.stores.marker import MARKER
+
+CLASHES_NOTE = f"{names.ESCAPED}.clashes"
+
+
+class Layout:
+    def __init__(self, client: BucketClient, prefix: str) -> None:
+        self.has_clashes = False  # an ordinary name has been escaped, because another was in its way
+        self._client = client
+        self._prefix = prefix
+        self._is_tree: bool | None = False
+        self._lock = asyncio.Lock()
+
+    async def load(self) -> None:
+        """Only the site's agent calls this, as it starts. It starts also on a bucket that takes no writes."""
+        self.has_clashes = await self._client.head(self._prefix + CLASHES_NOTE) is not None
+        self._is_tree = None
+        with contextlib.suppress(StoreError):
+            await self.is_tree()
+
+    async def is_tree(self) -> bool:
+        """Whether `p` and `p/q` refuse or hide each other."""
+        async with self._lock:
+            if self._is_tree is None:
+                self._is_tree = not await self._keeps_both()
+            return self._is_tree
+
+    async def merges_slashes(self) -> bool:
+        """Whether the server answers for `a//b` with `a/b`."""
+        with contextlib.suppress(BadRequestError):
+            return await self._client.head(self._prefix + MARKER.replace("/", "//")) is not None
+        return False
+
+    async def note_clash(self) -> None:
+        if not self.has_clashes:
+            await self._client.put_small(self._prefix + CLASHES_NOTE, b"", replace=True)
+            self.has_clashes = True
+
+    async def _keeps_both(self) -> bool:
+        above = f"{self._prefix}{names.OWN}/probe-{secrets.token_hex(8)}"
+        below = f"{above}/below"
+        await self._client.put_small(above, b"", replace=True)
+        try:
+            with contextlib.suppress(StoreError, ChangedError):
+                await self._client.put_small(below, b"", replace=True)
+            return [found.key async for page in self._client.pages(above) for found in page] == [above, below]
+        finally:
+            for key in (below, above):
+                with contextlib.suppress(StoreError):
+                    await self._client.delete(key)
