@@ -111,8 +111,8 @@ class Body:
 
 
 def _decoder(signed: Signed) -> ChunkDecoder | None:
-    if signed.payload in _SIGNED_CHUNKS:
-        return ChunkDecoder(signed)
+    if signed.payload in _SIGNED_CHUNKS and signed.chain is not None:
+        return ChunkDecoder(signed.chain)
     if signed.payload == _UNSIGNED_CHUNKS:
         return ChunkDecoder(None)
     if signed.payload != UNSIGNED_PAYLOAD and not re.fullmatch(r"[0-9A-Fa-f]{64}", signed.payload):

@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable
 
 from controller.agent.api.s3.errors import S3Error
-from controller.agent.api.s3.signature import ALGORITHM, EMPTY_SHA256, Signed, same_signature
+from controller.agent.api.s3.signature import ALGORITHM, EMPTY_SHA256, Chain, same_signature
 
 MAX_LINE_BYTES = 1024
 MAX_TRAILER_LINES = 16
@@ -20,10 +20,10 @@ _TRAILER_SIGNATURE = "x-amz-trailer-signature"
 
 
 class ChunkDecoder:
-    def __init__(self, chain: Signed | None) -> None:
-        """`chain` is the request's signature if the chunks are signed."""
+    def __init__(self, chain: Chain | None) -> None:
+        """`chain` is None if the chunks are not signed."""
         self._signer = chain.signer if chain else None
-        self._last_signature = chain.signature if chain else ""
+        self._last_signature = chain.first_signature if chain else ""
         self._shown_signature = ""
         self._hash = hashlib.sha256()
         self._missing_bytes = 0  # of the current chunk

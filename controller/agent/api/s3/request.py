@@ -18,6 +18,7 @@ class S3Request:
     headers: dict[str, str]  # by their lower-case names; a repeated one is joined with commas
     bucket: str  # empty in a request about all buckets
     key: str  # empty in a request about a bucket
+    bucket_in_host: bool
 
 
 def parse_request(
@@ -39,14 +40,12 @@ def parse_request(
     if not path.startswith("/"):
         raise S3Error("InvalidURI", "The URI must start with a slash.")
 
-    bucket = _bucket_in_host(joined.get("host", ""), domains)
-    if bucket:
-        key = path[1:]
-    else:
-        bucket, _, key = path[1:].partition("/")
+    if bucket := _bucket_in_host(joined.get("host", ""), domains):
+        return S3Request(method, raw_path, query, joined, bucket, path[1:], bucket_in_host=True)
+    bucket, _, key = path[1:].partition("/")
     if key and not bucket:
         raise S3Error("InvalidURI", "The URI names no bucket.")
-    return S3Request(method, raw_path, query, joined, bucket, key)
+    return S3Request(method, raw_path, query, joined, bucket, key, bucket_in_host=False)
 
 
 def _parse_query(raw_query: str) -> dict[str, str]:

@@ -17,6 +17,7 @@ from controller.agent.api.s3.call import Call
 from controller.agent.api.s3.documents import error_document, xml_response
 from controller.agent.api.s3.errors import S3Error, as_s3_error
 from controller.agent.api.s3.metrics import NO_CALL, S3Metrics
+from controller.agent.api.s3.old_urls import authenticate_old_url, is_old_url
 from controller.agent.api.s3.request import parse_request
 from controller.agent.api.s3.routing import find_route, is_change
 from controller.agent.api.s3.signature import authenticate
@@ -125,7 +126,8 @@ class _Api:
 
     def _admit(self, http: web.BaseRequest, request_id: str) -> Call:
         request = parse_request(http.method, http.raw_path, http.headers.items(), self._domains)
-        signed = authenticate(request, self._keys, time.time())
+        check_signature = authenticate_old_url if is_old_url(request) else authenticate
+        signed = check_signature(request, self._keys, time.time())
         return Call(http, request, signed, request_id, self._settings, self._namespace, self._uploads)
 
     def _check_allowed(self, call: Call) -> None:

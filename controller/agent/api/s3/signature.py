@@ -47,13 +47,19 @@ class Signer:
         return hmac.digest(self.signing_key, text.encode(), "sha256").hex()
 
 
+class Chain(NamedTuple):
+    """What the signatures of a chunked body start from."""
+
+    signer: Signer
+    first_signature: str
+
+
 class Signed(NamedTuple):
     """A request whose signature is right."""
 
     key: AccessKey
     payload: str  # the body's SHA-256, or a word for how it is sent
-    signer: Signer
-    signature: str  # the first link of a chunked body's chain
+    chain: Chain | None
 
 
 class _Claim(NamedTuple):
@@ -73,9 +79,7 @@ def authenticate(request: S3Request, keys: Mapping[str, AccessKey], now: float) 
     if credential is None or credential[3] != claim.timestamp[:8]:
         form = "KEY/DATE/REGION/s3/aws4_request, with the request's date"
         raise S3Error(claim.malformed, f"The credential must be {form}.")
-    key = keys.get(credential[1])
-    if key is None:
-        raise S3Error("InvalidAccessKeyId", "This site knows no such access key.")
+    key = find_key(keys, credential[1])
     scope = credential[2]
     signer = Signer(_signing_key(key.secret, scope), claim.timestamp, scope)
 
@@ -84,8 +88,18 @@ def authenticate(request: S3Request, keys: Mapping[str, AccessKey], now: float) 
         canonical = f"{request.method}\n{path}\n{rest}\n{claim.payload}".encode(errors="surrogateescape")
         signature = signer.sign(ALGORITHM, hashlib.sha256(canonical).hexdigest())
         if same_signature(signature, claim.signature):
-            return Signed(key, claim.payload, signer, signature)
-    raise S3Error("SignatureDoesNotMatch", "The signature is wrong. Check your secret key.")
+            return Signed(key, claim.payload, Chain(signer, signature))
+    raise wrong_signature()
+
+
+def find_key(keys: Mapping[str, AccessKey], key_id: str) -> AccessKey:
+    if key_id not in keys:
+        raise S3Error("InvalidAccessKeyId", "This site knows no such access key.")
+    return keys[key_id]
+
+
+def wrong_signature() -> S3Error:
+    return S3Error("SignatureDoesNotMatch", "The signature is wrong. Check your secret key.")
 
 
 def same_signature(right: str, shown: str) -> bool:
@@ -101,9 +115,8 @@ def _find_claim(request: S3Request, now: float) -> _Claim:
         return _claim_in_query(request, now)
     if authorization.startswith(f"{ALGORITHM} "):
         return _claim_in_header(request, authorization, now)
-    if authorization or "AWSAccessKeyId" in request.query:
-        advice = f'Please use {ALGORITHM}: in boto3, set signature_version="s3v4".'
-        raise S3Error("InvalidRequest", f"This way of signing is not supported. {advice}")
+    if authorization:
+        raise S3Error("InvalidRequest", f"This way of signing is not supported. Please use {ALGORITHM}.")
     raise S3Error("AccessDenied", "The request is not signed.")
 
 
