@@ -6,6 +6,8 @@ is refused. The work itself is in `create.py`, `transfer.py` and `drop.py`. In a
 doubt stay where they are.
 """
 
+from math import inf, nextafter
+
 from msgspec.structs import replace
 
 from controller.agent.answers import answer
@@ -13,12 +15,16 @@ from controller.agent.create import create
 from controller.agent.drop import drop
 from controller.agent.local_objects import LocalObjects, LockedObject
 from controller.agent.ports import Peers
+from controller.agent.records import Erasure
 from controller.agent.stores.base import ChangedError, StoreError
 from controller.agent.transfer import transfer
 from controller.wire import Ack, Command
 from policies.events import Event
 
 REMIND_SECONDS = 60.0
+# The reasons that controllers give for a command about an old copy, and about one that may be either.
+_OLD = ("overwritten", "deleted", "superseded")
+_UNSURE = ("found",)
 
 
 def is_notice(command: Command) -> bool:
@@ -43,6 +49,7 @@ class Executor:
                 locked.note(seq=command.seq, action=command.command, version=command.version, ack=None)
                 _note_times(locked, command)
                 ack = await self._run(locked, command)
+                _note_standing(locked, command, ack)
                 await locked.save(self._reminder(locked, command, ack), ack=ack)
                 return ack
         except (StoreError, ChangedError) as error:
@@ -86,3 +93,18 @@ def _note_times(locked: LockedObject, command: Command) -> None:
     record = locked.record
     erased_at = max(record.erased_at, command.deleted_at or 0.0)
     locked.note(erased_at=erased_at, latest_at=max(record.latest_at, command.written_at, erased_at))
+
+
+def _note_standing(locked: LockedObject, command: Command, ack: Ack) -> None:
+    """Remember what the command shows of the object's current version. The directory follows that."""
+    if command.deleted:
+        # A controller of the first release does not say when.
+        time = command.deleted_at or nextafter(command.written_at, inf)
+        locked.note(erasure=Erasure(time, command.seq))
+    copy = locked.record.copy
+    if copy is None or copy.version != command.version:
+        return
+    if command.deleted or command.reason in _OLD:
+        locked.note(copy=replace(copy, old=True))
+    elif ack.outcome == "held" and command.reason not in _UNSURE:
+        locked.note(copy=replace(copy, seq=command.seq, old=False))

@@ -10,9 +10,10 @@ import contextlib
 from msgspec.structs import replace
 
 from controller.agent.answers import answer, check_not_another_version, note_suspect, untouched_copy
-from controller.agent.local_objects import LocalObjects, LockedObject
+from controller.agent.details import find_details
+from controller.agent.local_objects import Digests, LocalObjects, LockedObject
 from controller.agent.records import Copy
-from controller.agent.stores.base import ArchivedError, ChangedError, Entry
+from controller.agent.stores.base import ArchivedError, ChangedError, Entry, StoreError
 from controller.wire import Ack, Command
 
 
@@ -23,7 +24,10 @@ async def create(objects: LocalObjects, locked: LockedObject, command: Command) 
     if entry is None:
         await objects.store.check_identity()  # an unmounted store looks empty too
         return answer(command, "missing")
-    checksum = await _checksum(objects, locked, entry)
+    # The first site to hash a version also describes it, unless the write came through the agent.
+    recorded = locked.record.copy_of(entry)
+    describes = command.checksum is None and not (recorded and recorded.details)
+    checksum, md5 = await _digests(objects, locked, entry, with_md5=describes and entry.etag is None)
     known = untouched_copy(locked, entry, checksum)
 
     if command.checksum is not None:
@@ -38,7 +42,12 @@ async def create(objects: LocalObjects, locked: LockedObject, command: Command) 
         _check_write(locked, command, entry, checksum)
     elif known and known.version is None:
         raise ChangedError("a write here is waiting for its own create")
-    return await adopt(objects, locked, command, entry, checksum)
+    ack = await adopt(objects, locked, command, entry, checksum)
+    if describes and (md5 or entry.etag) and (copy := locked.record.copy):
+        with contextlib.suppress(StoreError, ChangedError):  # the directory tries again later
+            details = await find_details(objects.store, locked.name, entry, copy, md5)
+            locked.note(copy=replace(copy, details=details))
+    return ack
 
 
 async def adopt(
@@ -60,6 +69,7 @@ async def adopt(
     )
     if known := untouched_copy(locked, entry, checksum):
         copy = replace(copy, came_by=known.came_by, tag=known.tag, content_type=known.content_type)
+        copy = replace(copy, details=known.details)
     if command.written:
         copy = replace(copy, came_by="write")
     locked.note(copy=copy, suspect=None, leaving=False)
@@ -68,15 +78,15 @@ async def adopt(
     return replace(answer(command, "held"), checksum=checksum, size=entry.size, overwritten=overwritten)
 
 
-async def _checksum(objects: LocalObjects, locked: LockedObject, entry: Entry) -> str:
+async def _digests(objects: LocalObjects, locked: LockedObject, entry: Entry, with_md5: bool) -> Digests:
     """A confirmed copy that was archived since counts as it was. It cannot vouch, but it can be deleted."""
     try:
-        return await objects.checksum(locked.name, entry)
+        return await objects.digests(locked.name, entry, with_md5)
     except ArchivedError:
         copy = locked.record.copy
         if copy is None or copy.fingerprint != entry.fingerprint:
             raise
-        return copy.checksum
+        return Digests(copy.checksum)
 
 
 def _was_overwritten(objects: LocalObjects, locked: LockedObject, entry: Entry) -> bool:

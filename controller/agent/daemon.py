@@ -16,11 +16,14 @@ from controller.agent.api.admin_routes import AdminRoutes
 from controller.agent.api.endpoint import Endpoint
 from controller.agent.api.health_routes import health_routes
 from controller.agent.api.peer_routes import PeerRoutes
+from controller.agent.api.s3 import serving_s3
 from controller.agent.arrivals import Arrivals
 from controller.agent.clock import SiteClock
 from controller.agent.command_queue import CommandQueue
 from controller.agent.commands import Executor
 from controller.agent.conversation import Conversation
+from controller.agent.directory.directory import Directory
+from controller.agent.directory.shared import SharedNamespace
 from controller.agent.events import EventPump
 from controller.agent.link import Link
 from controller.agent.local_objects import LocalObjects
@@ -28,7 +31,7 @@ from controller.agent.metrics import Metrics
 from controller.agent.ownership import Ownership
 from controller.agent.peers import HttpPeers, open_peers
 from controller.agent.reads import Reads
-from controller.agent.state import SiteState, take_charge
+from controller.agent.state import SiteState, database_path, take_charge
 from controller.agent.stores.base import StoreError
 from controller.agent.trash import Trash
 from controller.agent.writes import Writes
@@ -69,6 +72,11 @@ class _Agent:
         self._ownership = Ownership(name, state.store, state.database, time.monotonic)
         metrics.refusing.set_function(lambda: self._ownership.refusal is not None)
 
+        sites = [other for other, section in config.sites.items() if section.url]
+        self._directory = Directory(
+            self._objects, state.database, self._ownership, peers, sites, time.monotonic
+        )
+
         arrivals = Arrivals()
         executor = Executor(self._objects, peers, config.agent.repair_after_seconds)
         self._queue = CommandQueue(executor, peers.others, config.agent.workers, metrics, arrivals)
@@ -76,7 +84,7 @@ class _Agent:
             self._objects, self._ownership, self._clock, config.trash_seconds, self._usage
         )
         self._link = Link(config.mqtt, name, self._conversation, self._queue, metrics)
-        self._writes = Writes(self._objects, peers)
+        self._writes = Writes(self._objects, peers, self._directory)
         self._pump = EventPump(config.kafka, self._writes, metrics)
         self._reads = Reads(
             self._objects,
@@ -87,6 +95,11 @@ class _Agent:
             config.agent.miss_wait_seconds,
             metrics,
         )
+        self._has_s3 = any(section.s3_url for section in config.sites.values())
+        has_buckets = self._has_s3 and config.s3.bucket is None
+        self._namespace = SharedNamespace(
+            self._reads, self._writes, self._directory, self._pump.wake, has_buckets
+        )
 
     async def run(self, port: int, client_token: str | None) -> None:
         tls = self._config.agent.server_tls()
@@ -95,16 +108,37 @@ class _Agent:
             tasks.create_task(self._queue.run())
             tasks.create_task(self._link.run())
             await self._wait_to_be_told()
-            async with _listening(self._config.agent.host, port, tls, self._routes(client_token)):
+            async with (
+                _listening(self._config.agent.host, port, tls, self._routes(client_token)),
+                self._serving_s3() as serves_s3,
+            ):
                 fields = {"site": self._objects.site, "store": self._state.store.location, "port": port}
                 log.info("the agent is running", extra=fields)
                 self._link.start_serving()
+                tasks.create_task(
+                    self._directory.run(self._has_s3, self._config.tombstone_seconds, time.time)
+                )
                 tasks.create_task(upkeep.tidy(self._objects, self._state.database))
                 tasks.create_task(upkeep.clear_trash(self._objects, self._clock, self._ownership))
                 tasks.create_task(upkeep.watch_machine(self._state.reserve, self._clock, self._metrics))
                 tasks.create_task(upkeep.watch_versioning(self._state.store, self._conversation))
                 tasks.create_task(upkeep.watch_peers(self._ownership, self._peers))
-                await self._pump.run(always=client_token is not None)
+                await self._pump.run(always=serves_s3 or client_token is not None)
+
+    @contextlib.asynccontextmanager
+    async def _serving_s3(self) -> AsyncIterator[bool]:
+        """Gives whether this site has the S3 API."""
+        name = self._objects.site
+        site = self._config.sites[name]
+        if site.s3_url is None:
+            yield False
+            return
+        folder = database_path(name, site, self._state.store).parent
+        check_serving = self._ownership.check_serving
+        async with serving_s3(
+            self._config, name, self._namespace, folder, check_serving, self._metrics.registry
+        ):
+            yield True
 
     async def _load(self) -> None:
         try:
@@ -136,7 +170,7 @@ class _Agent:
             self._link.send_status_soon,
         )
         routes = admin.routes()
-        routes += PeerRoutes(self._objects, self._ownership, agent, self._metrics).routes()
+        routes += PeerRoutes(self._objects, self._directory, self._ownership, agent, self._metrics).routes()
         routes += health_routes(self._objects, self._ownership, self._metrics)
         if client_token is not None:
             endpoint = Endpoint(self._reads, self._writes, self._pump.wake)

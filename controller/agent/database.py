@@ -1,9 +1,10 @@
-"""The agent's records, outbox and trash index, in SQLite."""
+"""The agent's records, outbox, trash index and directory, in SQLite."""
 
 import asyncio
 import contextlib
 import sqlite3
 import time
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,6 +12,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from controller.agent.directory import table
+from controller.agent.directory.table import DirectoryTable
 from controller.agent.ports import Space
 from controller.agent.records import Record, Trashed, TrashTotal
 from controller.agent.stores.base import StoreError
@@ -43,6 +46,7 @@ _MIGRATIONS = [
     CREATE INDEX trash_name ON trash (name);
     CREATE INDEX trash_due ON trash (keep_until, size);
     """,
+    table.SCHEMA,
 ]
 FORMAT = len(_MIGRATIONS)
 T = TypeVar("T")
@@ -52,9 +56,14 @@ _decode_trashed = msgspec.json.Decoder(Trashed).decode
 
 
 class AgentDatabase:
-    """Implements `Records`, on a thread of its own."""
+    """Implements `Records` and `DirectoryDatabase`, on a thread of its own.
 
-    def __init__(self, path: Path, space: Space | None = None) -> None:
+    A single row is read on the event loop instead, through a second connection that no commit holds up.
+    """
+
+    def __init__(self, path: Path, space: Space | None = None, site: str = "") -> None:
+        self.on_news: Callable[[], None] = lambda: None
+        self._saving: Counter[str] = Counter()
         self._space = space
         self.were_lost = False
         self.mark = 0
@@ -65,9 +74,13 @@ class AgentDatabase:
             if row := self._db.execute("SELECT mark, records_lost FROM store").fetchone():
                 self.mark, lost = row
                 self.were_lost = bool(lost)
+            self._reader = sqlite3.connect(path, check_same_thread=False)
+            self._reader.execute("PRAGMA query_only = ON")
         except sqlite3.Error as error:
             raise UsageError(f"cannot open {path}: {error}") from None
         self._saved_mark = self.mark
+        self._directory = DirectoryTable(self._db, site, time.time)
+        self._read_directory = DirectoryTable(self._reader, site, time.time)
         self._thread = ThreadPoolExecutor(1, "records")
 
     def _migrate(self, path: Path) -> None:
@@ -83,6 +96,7 @@ class AgentDatabase:
 
     def close(self) -> None:
         self._thread.shutdown()
+        self._reader.close()
         self._db.close()
 
     # The store and its owner
@@ -118,7 +132,11 @@ class AgentDatabase:
     # Records
 
     async def get(self, name: str) -> Record:
-        rows = await self._query("SELECT record FROM records WHERE name = ?", name)
+        sql = "SELECT record FROM records WHERE name = ?"
+        if name in self._saving:  # wait for that, even if its caller has given up
+            rows = await self._query(sql, name)
+        else:
+            rows = self.glance(lambda _: self._reader.execute(sql, [name]).fetchall())
         return decode_record(rows[0][0]) if rows else Record()
 
     async def put(self, name: str, record: Record, events: Sequence[Event] = ()) -> None:
@@ -126,14 +144,25 @@ class AgentDatabase:
         row = (name, msgspec.json.encode(record), record.incoming is not None, idle_since)
         mark = self.mark
 
-        def work() -> None:
+        def work() -> bool:
             self._db.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?)", row)
             for event in events:
                 self._db.execute("INSERT INTO outbox (event) VALUES (?)", [msgspec.json.encode(event)])
             if mark != self._saved_mark:
                 self._db.execute("UPDATE store SET mark = ?", [mark])
+            return self._directory.follow_record(name, record)
 
-        await self._transact(work)
+        def ended(saving: asyncio.Future[bool]) -> None:
+            self._saving[name] -= 1
+            if not self._saving[name]:
+                del self._saving[name]
+            if not saving.cancelled() and saving.exception() is None and saving.result():
+                self.on_news()
+
+        self._saving[name] += 1
+        saving = self._begin(work)
+        saving.add_done_callback(ended)
+        await asyncio.shield(saving)
         self._saved_mark = mark
 
     async def all(self) -> AsyncIterator[tuple[str, Record]]:
@@ -156,6 +185,27 @@ class AgentDatabase:
         )
         cutoff = max([now - IDLE_SECONDS, *(since for (since,) in newest_extra)])
         await self._query("DELETE FROM records WHERE idle_since <= ?", cutoff)
+
+    # The directory
+
+    def glance(self, work: Callable[[DirectoryTable], T]) -> T:
+        try:
+            return work(self._read_directory)
+        except sqlite3.Error as error:
+            raise StoreError(f"the agent's database failed: {error}") from error
+
+    async def in_directory(self, work: Callable[[DirectoryTable], T]) -> T:
+        return await self._begin(lambda: work(self._directory))
+
+    async def follow_records(self, after: str, limit: int) -> list[str]:
+        def work() -> list[str]:
+            sql = "SELECT name, record FROM records WHERE name > ? ORDER BY name LIMIT ?"
+            rows = self._db.execute(sql, (after, limit)).fetchall()
+            for name, stored in rows:
+                self._directory.follow_record(name, decode_record(stored))
+            return [name for name, _ in rows]
+
+        return await self._begin(work)
 
     # The outbox
 
@@ -202,19 +252,22 @@ class AgentDatabase:
         return [_decode_trashed(item) for (item,) in rows]
 
     async def _query(self, sql: str, *values: object) -> list[Any]:
-        return await self._transact(lambda: self._db.execute(sql, values).fetchall())
+        return await self._begin(lambda: self._db.execute(sql, values).fetchall())
 
-    async def _transact(self, work: Callable[[], T]) -> T:
+    def _begin(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        """Queue `work` as one transaction."""
+
         def transaction() -> T:
             with self._db:
                 return work()
 
-        try:
-            return await asyncio.get_running_loop().run_in_executor(
-                self._thread, self._with_room, transaction
-            )
-        except sqlite3.Error as error:
-            raise StoreError(f"the agent's database failed: {error}") from error
+        def run() -> T:
+            try:
+                return self._with_room(transaction)
+            except sqlite3.Error as error:
+                raise StoreError(f"the agent's database failed: {error}") from error
+
+        return asyncio.get_running_loop().run_in_executor(self._thread, run)
 
     def _with_room(self, work: Callable[[], T]) -> T:
         """Run `work`. On a full disk, make room and run it again."""

@@ -49,6 +49,11 @@ class Received(NamedTuple):
     size: int
 
 
+class Digests(NamedTuple):
+    checksum: str
+    md5: str | None = None
+
+
 class LockedObject:
     """One object, for as long as its lock is held."""
 
@@ -113,14 +118,20 @@ class LocalObjects:
             raise failure
 
     async def checksum(self, name: str, entry: Entry) -> str:
+        return (await self.digests(name, entry, with_md5=False)).checksum
+
+    async def digests(self, name: str, entry: Entry, with_md5: bool = True) -> Digests:
         """Raises `ChangedError` unless `entry` stayed as it was throughout."""
         digest = hashlib.sha256()
+        md5 = hashlib.md5(usedforsecurity=False) if with_md5 else None
         async with contextlib.aclosing(self.store.read(name, entry, 0, entry.size)) as chunks:
             async for chunk in chunks:
                 digest.update(chunk)
+                if md5 is not None:
+                    md5.update(chunk)
         if await self.store.stat(name) != entry:
             raise ChangedError("the bytes changed while they were hashed")
-        return digest.hexdigest()
+        return Digests(digest.hexdigest(), md5.hexdigest() if md5 else None)
 
     async def stage(
         self,

@@ -12,6 +12,8 @@ import aiohttp
 import msgspec
 
 from controller.agent import protocol
+from controller.agent.directory.messages import Question, SignedReply
+from controller.agent.directory.ports import NoDirectoryError
 from controller.agent.metrics import Metrics
 from controller.agent.namespace import Details
 from controller.agent.ports import Download, PeerError, Voucher
@@ -106,6 +108,11 @@ class HttpPeers:
             pass  # sites that cannot reach each other stay available, and their clocks decide
         return 0.0
 
+    async def ask_directory(self, site: str, question: Question) -> SignedReply:
+        body = msgspec.json.encode(question)
+        async with self._request("POST", site, protocol.DIRECTORY, {}, body=body) as response:
+            return await _decoded(response, SignedReply)
+
     async def look(self, site: str, name: str) -> tuple[Sighting | None, float]:
         """What `site` would serve, and when a client last deleted the object there."""
         async with self._request("HEAD", site, protocol.OBJECT, {"object": name}, (200, 404)) as response:
@@ -178,10 +185,7 @@ class HttpPeers:
 
     async def _call(self, method: str, site: str, path: str, query: dict[str, Any], kind: type[T]) -> T:
         async with self._request(method, site, path, query) as response:
-            try:
-                return msgspec.json.decode(await response.read(), type=kind)
-            except _FAILURES as error:
-                raise _failure(error) from None
+            return await _decoded(response, kind)
 
     async def _lines(
         self, method: str, site: str, path: str, query: dict[str, Any], kind: type[L]
@@ -204,17 +208,25 @@ class HttpPeers:
 
     @contextlib.asynccontextmanager
     async def _request(
-        self, method: str, site: str, path: str, query: dict[str, Any], statuses: tuple[int, ...] = (200,)
+        self,
+        method: str,
+        site: str,
+        path: str,
+        query: dict[str, Any],
+        statuses: tuple[int, ...] = (200,),
+        body: bytes | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         if site not in self._urls:
             raise PeerError("it has no url in this config")
         try:
             response = await self._session.request(
-                method, self._urls[site] + path, params=query, allow_redirects=False
+                method, self._urls[site] + path, params=query, data=body, allow_redirects=False
             )
         except _FAILURES as error:
             raise _failure(error) from None
         async with response:
+            if response.status == 404 and path == protocol.DIRECTORY:
+                raise NoDirectoryError("its agent is of the first release")
             if response.status not in statuses:
                 refusal = b""
                 with contextlib.suppress(*_FAILURES):
@@ -234,6 +246,13 @@ class HttpPeers:
                 yield chunk
         except _FAILURES as error:
             raise _failure(error) from None
+
+
+async def _decoded(response: aiohttp.ClientResponse, kind: type[T]) -> T:
+    try:
+        return msgspec.json.decode(await response.read(), type=kind)
+    except _FAILURES as error:
+        raise _failure(error) from None
 
 
 async def _details(response: aiohttp.ClientResponse) -> Details | None:

@@ -1,5 +1,6 @@
 """What an agent remembers about an object. Stored as JSON: add fields with defaults."""
 
+from math import inf, nextafter
 from typing import Literal
 
 from msgspec import Struct
@@ -91,5 +92,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return next((c for c in (self.copy, self.incoming) if c and c.stamp == entry.stamp), None)
 
     def written_at(self, entry: Entry) -> float:
-        copy = self.copy_of(entry)
-        return copy.written_at if copy else entry.modified_at
+        if copy := self.copy_of(entry):
+            return copy.written_at
+        # Bytes that have replaced the copy are later than it, even if the store's clock says otherwise.
+        return max(entry.modified_at, nextafter(self.copy.written_at, inf) if self.copy else 0.0)

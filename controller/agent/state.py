@@ -34,7 +34,7 @@ async def take_charge(name: str, site: SiteSection) -> AsyncIterator[SiteState]:
             for folder in folders:
                 stack.enter_context(_locked(folder))
             reserve = Reserve(folders)
-            database = AgentDatabase(folders[-1] / DATABASE, reserve)
+            database = AgentDatabase(folders[-1] / DATABASE, reserve, name)
             stack.callback(database.close)
             known = await database.store_id()
             if known is not None and known != found:

@@ -39,6 +39,7 @@ class Trash:
             written_at=copy.written_at,
             checksum=copy.checksum,
             content_type=copy.content_type or entry.content_type,
+            details=copy.details,
         )
         await self._records.add_trash(item)
         try:

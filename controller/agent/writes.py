@@ -2,14 +2,23 @@
 
 A change is durable, together with its event in the outbox, before it is acknowledged. The latest change to an
 object wins everywhere, so its time must be later than that of whatever it replaces, whatever the clocks say.
-The agent therefore asks the other sites for the latest change that they know of, and stamps its own after
-that and after all that it knows itself.
+The agent therefore stamps it after the directory's latest change, and after all that its own record shows.
+The same transaction puts it in this site's directory, and the other sites have it before the client is
+answered. Agents of the first release have no directory, so beside one the agent also asks every site.
 """
 
 import contextlib
-from collections.abc import AsyncIterable
+import hashlib
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable
+from typing import NamedTuple
 
-from controller.agent.local_objects import LocalObjects
+from msgspec.structs import replace
+
+from controller.agent.directory.changes import TICK_SECONDS, Change
+from controller.agent.directory.claims import check_granted, judge
+from controller.agent.directory.directory import Directory
+from controller.agent.local_objects import LocalObjects, LockedObject
+from controller.agent.namespace import Condition, ConditionFailedError, Details
 from controller.agent.ports import EventSink, Peers
 from controller.agent.protocol import Undeletable
 from controller.agent.records import Copy, Record
@@ -19,35 +28,50 @@ from policies.events import Event
 
 MAX_OUTBOX_EVENTS = 100_000
 BATCH_EVENTS = 500
-TICK_SECONDS = 0.001
 
 
 class OutboxFullError(StoreError):
     """Kafka has been away for too long to take more changes."""
 
 
+class _Changing(NamedTuple):
+    """An object that is locked for a change."""
+
+    locked: LockedObject
+    entry: Entry | None
+    known_elsewhere: float  # the time of the latest change at any site within reach
+
+
 class Writes:
-    def __init__(self, objects: LocalObjects, peers: Peers) -> None:
+    def __init__(self, objects: LocalObjects, peers: Peers, directory: Directory | None = None) -> None:
         self._objects = objects
         self._store = objects.store
         self._records = objects.records
         self._peers = peers
+        self._directory = directory
         self._trash = Trash(objects)
 
     async def put(self, name: str, chunks: AsyncIterable[bytes], content_type: str | None = None) -> Copy:
-        """On return the bytes and their event are durable."""
-        copy = await self._write(name, chunks, content_type)
+        return await self.write(name, chunks, lambda: Details(headers=_type_header(content_type)))
+
+    async def write(
+        self,
+        name: str,
+        chunks: AsyncIterable[bytes],
+        details: Callable[[], Details],
+        condition: Condition | None = None,
+    ) -> Copy:
+        """On return the bytes and their event are durable. `Namespace.put` says when `details` is called."""
+        copy = await self._write(name, chunks, details, condition)
         self._objects.client_puts += 1
         return copy
 
-    async def delete(self, name: str) -> None:
-        """Hides the object here. The bytes stay until the controller drops them."""
+    async def delete(self, name: str, condition: Condition | None = None) -> None:
+        """Hides the object. The bytes stay until the controller drops them."""
         self._store.check_name(name)
         await self._check_outbox()
-        known_elsewhere = await self._peers.latest_change(name)
-        async with self._objects.exclusive(name) as locked:
+        async with self._changing(name, condition) as (locked, entry, known_elsewhere):
             site = self._objects.site
-            entry = await self._store.stat(name)
             time = self._next_time(locked.record, entry, known_elsewhere)
             events = [Event(time, name, site, 0, "delete", self._objects.unique(), via="agent")]
             if entry is not None and locked.record.copy is None:
@@ -72,17 +96,16 @@ class Writes:
         """
         if (waiting := await self._confirmed_copy(name)) is not None:
             copy, entry = waiting
-            chunks = self._store.read(name, entry, 0, entry.size)
-            async with contextlib.aclosing(chunks):
-                return await self._write(name, chunks, copy.content_type, copy.checksum, deleted_at)
+            details = copy.details or _found_details(entry, copy.content_type)
+            async with contextlib.aclosing(self._store.read(name, entry, 0, entry.size)) as chunks:
+                return await self._write(name, chunks, lambda: details, None, copy.checksum, deleted_at)
         if (trashed := await self._trash.newest(name)) is None:
             return None
         item, entry = trashed
+        details = item.details or _found_details(entry, item.content_type)
         async with contextlib.aclosing(self._store.read_aside(item.key, entry)) as chunks:
             undone = max(deleted_at, item.deleted_at)
-            copy = await self._write(
-                name, chunks, item.content_type or entry.content_type, item.checksum, undone
-            )
+            copy = await self._write(name, chunks, lambda: details, None, item.checksum, undone)
         await self._trash.clear(item)
         return copy
 
@@ -103,19 +126,31 @@ class Writes:
         self,
         name: str,
         chunks: AsyncIterable[bytes],
-        content_type: str | None,
+        details: Callable[[], Details],
+        condition: Condition | None,
         checksum: str | None = None,
         undoes_delete_at: float | None = None,
     ) -> Copy:
         self._store.check_name(name)
         await self._check_outbox()
-        received = await self._objects.stage(chunks, content_type)
+        first = details()
+        content_type = first.headers.get("content-type")
+        md5 = hashlib.md5(usedforsecurity=False)
+
+        async def hashed() -> AsyncGenerator[bytes, None]:
+            async for chunk in chunks:
+                if first.etag is None:
+                    md5.update(chunk)
+                yield chunk
+
+        async with contextlib.aclosing(hashed()) as stream:
+            received = await self._objects.stage(stream, content_type, first.headers)
         try:
             if checksum not in (None, received.checksum):
                 raise ChangedError("the bytes no longer have their checksum")
-            known_elsewhere = await self._peers.latest_change(name)
-            async with self._objects.exclusive(name) as locked:
-                entry = await self._store.stat(name)
+            last = details()
+            described = replace(last, etag=last.etag or first.etag or md5.hexdigest(), modified_at=None)
+            async with self._changing(name, condition) as (locked, entry, known_elsewhere):
                 if undoes_delete_at is not None:
                     _check_still_deleted(locked.record, entry, known_elsewhere, undoes_delete_at)
                     known_elsewhere = max(known_elsewhere, undoes_delete_at)
@@ -128,11 +163,30 @@ class Writes:
                     stamp=received.staged.stamp,
                     tag=self._objects.unique(),
                     content_type=content_type,
+                    details=described,
                 )
                 await self._objects.install(locked, received.staged, copy, overwrite=True)
                 return copy
         finally:
             await self._store.discard(received.staged)
+
+    @contextlib.asynccontextmanager
+    async def _changing(self, name: str, condition: Condition | None) -> AsyncIterator[_Changing]:
+        if self._directory is None:
+            known_elsewhere = await self._peers.latest_change(name)
+            async with self._objects.exclusive(name) as locked:
+                yield _Changing(locked, await self._store.stat(name), known_elsewhere)
+            return
+        async with self._directory.changing(name, condition) as known_elsewhere:
+            if not self._directory.is_complete:
+                known_elsewhere = max(known_elsewhere, await self._peers.latest_change(name))
+            async with self._objects.exclusive(name) as locked:
+                entry = await self._store.stat(name)
+                if (known := self._directory.known(name)) is not None:
+                    known_elsewhere = max(known_elsewhere, known.order)
+                if condition is not None:
+                    _check_once_more(condition, known, locked.record, entry)
+                yield _Changing(locked, entry, known_elsewhere)
 
     async def _confirmed_copy(self, name: str) -> tuple[Copy, Entry] | None:
         entry = await self._store.stat(name)
@@ -155,3 +209,21 @@ def _check_still_deleted(
         raise ChangedError("the name holds other bytes by now")
     if max(known_elsewhere, record.latest_at) > deleted_at:
         raise ChangedError("the object has changed again since that delete")
+
+
+def _check_once_more(condition: Condition, known: Change | None, record: Record, entry: Entry | None) -> None:
+    """The deciding site cannot see a plain write that came meanwhile, or bytes that nobody imported."""
+    check_granted(judge(known, condition))
+    if not condition.absent or entry is None or record.copy_of(entry) is not None:
+        return
+    if known is None or not known.outdates(record.written_at(entry), None):
+        raise ConditionFailedError
+
+
+def _type_header(content_type: str | None) -> dict[str, str]:
+    return {"content-type": content_type} if content_type else {}
+
+
+def _found_details(entry: Entry, content_type: str | None) -> Details:
+    """For bytes of which no `Details` are on record."""
+    return Details(headers=entry.headers | _type_header(content_type or entry.content_type))

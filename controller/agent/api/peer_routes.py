@@ -9,6 +9,8 @@ from aiohttp import web
 
 from controller.agent import protocol
 from controller.agent.api.serving import Answers, Handler, guarded, query_values, send
+from controller.agent.directory.directory import Directory
+from controller.agent.directory.messages import Question
 from controller.agent.local_objects import LocalObjects
 from controller.agent.metrics import Metrics
 from controller.agent.ownership import Ownership
@@ -21,9 +23,15 @@ from controller.config.site import AgentSection
 
 class PeerRoutes:
     def __init__(
-        self, objects: LocalObjects, ownership: Ownership, agent: AgentSection, metrics: Metrics
+        self,
+        objects: LocalObjects,
+        directory: Directory,
+        ownership: Ownership,
+        agent: AgentSection,
+        metrics: Metrics,
     ) -> None:
         self._objects = objects
+        self._directory = directory
         self._store = objects.store
         self._ownership = ownership
         self._metrics = metrics
@@ -37,6 +45,7 @@ class PeerRoutes:
             web.get(protocol.VOUCH, self._guarded(self._vouch), allow_head=False),
             web.get(protocol.OBJECT, self._guarded(self._object)),
             web.get(protocol.LATEST, self._guarded(self._latest), allow_head=False),
+            web.post(protocol.DIRECTORY, self._guarded(self._ask_directory)),
         ]
 
     def _guarded(self, handler: Handler) -> Handler:
@@ -95,7 +104,15 @@ class PeerRoutes:
     async def _latest(self, request: web.Request) -> web.StreamResponse:
         """The time of the latest change on record. It costs the store no request."""
         (name,) = query_values(request, "object")
-        return self._answers.json(await self._objects.latest_change(name))
+        known = self._directory.known(name)
+        return self._answers.json(max(await self._objects.latest_change(name), known.order if known else 0.0))
+
+    async def _ask_directory(self, request: web.Request) -> web.StreamResponse:
+        try:
+            question = msgspec.json.decode(await request.read(), type=Question)
+        except ValueError as error:
+            raise web.HTTPBadRequest(text=f"the body is no question for the directory: {error}") from None
+        return self._answers.json(await self._directory.answer(question))
 
     async def _vouch(self, request: web.Request) -> web.StreamResponse:
         name, version, checksum = query_values(request, "object", "version", "checksum")

@@ -16,6 +16,8 @@ from msgspec.structs import replace
 from controller.agent.namespace import Details, ObjectVersion
 from controller.agent.records import Copy, Record
 
+TICK_SECONDS = 0.001  # a change is stamped at least this long after the one that it replaces
+
 
 class Change(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A version of an object, or its tombstone. Stored and sent as JSON: add fields with defaults."""

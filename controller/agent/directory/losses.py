@@ -1,0 +1,121 @@
+"""Withdraws a version that no site has any more, so that listings do not show what cannot be read.
+
+That happens when a site's store is replaced or the site leaves the config, and when someone removes a last
+copy with no event. Every site must say twice that it lacks the bytes, since a copy that moves can be missed
+at both ends. A write that the controller never confirmed then gives way to what the sites had before it,
+which the controller may still take for current. Any other version gives way to a tombstone.
+
+This changes only the directory, and deletes nothing. If the bytes turn up and the controller confirms them,
+that command has a higher number than the withdrawal, and the version is back.
+"""
+
+import logging
+from functools import reduce
+from math import inf, nextafter
+
+import msgspec
+from msgspec.structs import replace
+
+from controller.agent.directory.changes import Change, change_in, merge
+from controller.agent.directory.messages import Reply, RollCall, Search
+from controller.agent.directory.replica import Replica
+from controller.agent.ports import PeerError
+from controller.agent.stores.base import BadNameError
+
+log = logging.getLogger(__name__)
+SEARCHES = 2
+ROLL_CALL_NAMES = 200
+ROLL_CALL_SECONDS = 15.0
+_STORES = "stores"  # a note: each site's store, as of the last roll call
+
+
+class Losses:
+    def __init__(self, replica: Replica) -> None:
+        self._replica = replica
+        self._objects = replica.objects
+
+    async def report(self, lost: Change) -> None:
+        """Raises `PeerError` unless every site answers."""
+        if not self._replica.is_complete:
+            return
+        search = Search(lost, self._replica.sites)
+        others = self._replica.neighbours.values()
+        for _ in range(SEARCHES):
+            replies = [await self.answer_search(search), *[await other.ask(search) for other in others]]
+            if not all(reply.lacks for reply in replies):
+                return
+        if self._replica.known(lost.name) != lost:
+            return
+        remaining = [change for reply in replies for change in reply.changes if lost.pending]
+        tombstone = Change(name=lost.name, site=self._objects.site, written_at=lost.written_at, deleted=True)
+        instead = reduce(merge, remaining) if remaining else tombstone
+        seq = max(1, lost.seq, instead.seq)
+        await self._replica.record(replace(instead, promoted_to=nextafter(lost.order, inf), seq=seq))
+        fields = {"object": lost.name, "site": lost.site, "older_version_remains": not instead.deleted}
+        log.warning("no site has an object's latest version any more", extra=fields)
+        await self._replica.announce(lost.name)
+
+    async def answer_search(self, search: Search) -> Reply:
+        if search.sites != self._replica.sites:
+            raise PeerError("the configs have different sites with a url")
+        lost = search.change
+        try:
+            entry = await self._objects.store.stat(lost.name)
+        except BadNameError:
+            entry = None
+        await self._objects.store.check_identity()  # an unmounted store looks empty too
+        record = await self._objects.records.get(lost.name)
+        if record.incoming is not None:
+            return Reply()
+        if entry is not None:
+            copy = record.copy_of(entry)
+            if copy is None or not lost.outdates(copy.written_at, copy.checksum):
+                return Reply()
+        elif record.copy is not None:
+            record = replace(record, copy=None)
+        change = change_in(self._objects.site, lost.name, record)
+        return Reply(lacks=[lost.name], changes=[change] if change else [])
+
+    async def check_after_a_lost_store(self) -> None:
+        """Go through all names if a site has left or has another store. One site does that for all."""
+        if self._replica.sites[:1] != [self._objects.site] or not self._replica.is_complete:
+            return
+        stores = {site: other.cursor.store for site, other in self._replica.neighbours.items()}
+        stores[self._objects.site] = self._objects.store.id
+        database = self._replica.database
+        saved = database.glance(lambda table: table.note(_STORES))
+        before = msgspec.json.decode(saved, type=dict[str, str]) if saved else None
+        if before == stores:
+            return
+        # With no note, this site is new or has only now become the first, and cannot tell what has changed.
+        if before is None or any(store and stores.get(site) != store for site, store in before.items()):
+            await self._call_the_roll()
+        await database.in_directory(
+            lambda table: table.set_note(_STORES, msgspec.json.encode(stores).decode())
+        )
+
+    async def _call_the_roll(self) -> None:
+        names = await self._names_after("")
+        while names:
+            missing = (await self.answer_roll_call(RollCall(names))).lacks
+            for other in self._replica.neighbours.values():
+                if missing:
+                    missing = (await other.ask(RollCall(missing), ROLL_CALL_SECONDS)).lacks
+            for name in missing:
+                if (change := self._replica.known(name)) is not None and not change.deleted:
+                    await self.report(change)
+            names = await self._names_after(names[-1])
+
+    async def _names_after(self, after: str) -> list[str]:
+        page = await self._replica.read_all(lambda table: table.page("", "", after, ROLL_CALL_NAMES))
+        return [version.name for version in page.objects]
+
+    async def answer_roll_call(self, roll_call: RollCall) -> Reply:
+        """By the records alone, so that it costs the store no request."""
+        lacks = []
+        for name in roll_call.names:
+            copy = (await self._objects.records.get(name)).copy
+            known = self._replica.known(name)
+            if copy is None or known is None or copy.checksum != known.checksum:
+                lacks.append(name)
+        return Reply(lacks=lacks)
