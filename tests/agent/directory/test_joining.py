@@ -1,0 +1,146 @@
+"""Objects that came by no agent's write path enter the directory, and those that are lost leave it."""
+
+import asyncio
+import hashlib
+
+import pytest
+from msgspec.structs import replace
+
+from controller.agent.ports import PeerError
+from controller.agent.records import Copy, Record
+from tests.agent.directory.mesh import DirectoryRecords, in_mesh, listed, put, seen
+from tests.agent.fakes import sha
+
+MD5 = hashlib.md5(b"one").hexdigest()
+
+
+def store(site, name, content, **fields):
+    """What someone other than the agent does. Only a bucket has an `etag` or `headers`."""
+    site.store.write(name, content)
+    site.store.objects[name] = (content, replace(site.store.objects[name][1], **fields))
+
+
+async def versions(mesh, name):
+    await asyncio.sleep(1)
+    (version, *others) = [(await site.directory.latest(name)).version() for site in mesh.sites.values()]
+    assert all(other == version for other in others)
+    return version
+
+
+@in_mesh
+async def test_an_import_keeps_its_time_etag_and_headers_through_trash_and_undelete(mesh):
+    headers = {"cache-control": "no-store", "x-amz-meta-k": "v"}
+    store(mesh.a, "in a bucket", b"one", etag="abc-2", headers=headers, modified_at=5.0)
+    store(mesh.a, "in a folder", b"one")
+    for name in mesh.a.store.objects:
+        await mesh.command(mesh.a, "create", name, b"one", checksum=None)
+    assert (await versions(mesh, "in a folder")).etag == MD5
+    imported = await versions(mesh, "in a bucket")
+    assert (imported.etag, imported.written_at, imported.details.headers) == ("abc-2", 5.0, headers)
+
+    deleted_at = mesh.clock()
+    fields = {"deleted": True, "deleted_at": deleted_at, "trash_seconds": 100}
+    assert await mesh.command(mesh.a, "drop", "in a bucket", b"one", **fields) == "dropped"
+    await asyncio.sleep(1)
+    assert await listed(mesh.c) == ["in a folder"]
+    await mesh.a.writes.undelete("in a bucket", deleted_at)
+    back = await versions(mesh, "in a bucket")
+    assert (back.etag, back.details.headers) == ("abc-2", headers)
+
+
+@pytest.mark.parametrize("controller_gives_the_time", [True, False])
+@in_mesh
+async def test_writes_and_deletes_that_only_an_event_tells_of(mesh, controller_gives_the_time):
+    await put(mesh.a, "x", b"old")
+    store(mesh.b, "x", b"one")
+    written_at = mesh.clock()
+    await mesh.command(mesh.b, "create", "x", b"one", checksum=None, written=True, written_at=written_at)
+    assert (await versions(mesh, "x")).etag == MD5
+
+    del mesh.b.store.objects["x"]
+    deleted_at = mesh.clock() if controller_gives_the_time else None
+    await mesh.command(mesh.b, "drop", "x", b"one", deleted=True, deleted_at=deleted_at, written_at=written_at)
+    await asyncio.sleep(1)
+    assert await seen(mesh.a, "x") is None
+
+    store(mesh.c, "x", b"one")  # put back, and imported at the very time of the delete
+    await mesh.command(mesh.c, "create", "x", b"one", checksum=None, written_at=deleted_at or mesh.clock())
+    assert (await versions(mesh, "x")).etag == MD5
+
+
+@in_mesh
+async def test_confirming_an_old_copy_does_not_make_it_current_but_a_recovery_does(mesh):
+    store(mesh.a, "x", b"old")
+    store(mesh.b, "x", b"one")
+    await mesh.command(mesh.b, "create", "x", b"one", checksum=None, written=True, written_at=20)
+    for reason in ("overwritten", "superseded", "found"):
+        await mesh.command(mesh.a, "create", "x", b"old", written_at=10, reason=reason)
+        assert (await versions(mesh, "x")).etag == MD5
+    await mesh.command(mesh.a, "create", "x", b"old", written_at=10, reason="recovered")
+    await asyncio.sleep(1)
+    assert await seen(mesh.c, "x") == sha(b"old")
+
+
+def hold_as_released(site, name, content, came_by, **entry_fields):
+    store(site, name, content, **entry_fields)
+    entry = site.store.objects[name][1]
+    fields = {"size": entry.size, "stamp": entry.stamp, "fingerprint": entry.fingerprint}
+    copy = Copy(version="v1", checksum=sha(content), written_at=100, came_by=came_by, **fields)
+    site.records.records[name] = Record(seq=1, copy=copy)
+
+
+@pytest.mark.parametrize("wants_etags", [True, False])
+@in_mesh
+async def test_the_first_releases_records_join(mesh, wants_etags):
+    mesh.stop(*mesh.sites.values())
+    for site in mesh.sites.values():
+        site.records = DirectoryRecords(site.name, mesh)
+    hold_as_released(mesh.a, "both", b"one", "transfer")
+    hold_as_released(mesh.b, "both", b"one", "adoption", etag="abc-2")
+    hold_as_released(mesh.a, "folder", b"one", "write")
+    hold_as_released(mesh.a, "deleted", b"one", "write")
+    mesh.b.records.records["deleted"] = Record(deleted_at=200)
+    await mesh.start(*mesh.sites.values(), wants_etags=wants_etags)
+    assert await listed(mesh.c) == ["both", "folder"]
+    etags = [(await versions(mesh, name)).etag for name in ("both", "folder")]
+    assert etags == (["abc-2", MD5] if wants_etags else [f"{sha(b'one')[:32]}-1"] * 2)
+
+
+@in_mesh
+async def test_a_version_is_withdrawn_only_if_every_site_says_that_it_lacks_it(mesh):
+    store(mesh.a, "x", b"one")
+    fields = {"written_at": mesh.clock()}
+    await mesh.command(mesh.a, "create", "x", b"one", checksum=None, **fields)
+    await asyncio.sleep(1)
+    latest = await mesh.b.directory.latest("x")
+    await mesh.b.directory.report_lost(latest)
+    assert await listed(mesh.c) == ["x"]
+
+    del mesh.a.store.objects["x"]
+    mesh.a.store.swapped = True
+    with pytest.raises(PeerError):
+        await mesh.b.directory.report_lost(latest)
+    mesh.a.store.swapped = False
+    await mesh.b.directory.report_lost(latest)
+    assert await listed(mesh.c) == []
+
+    store(mesh.a, "x", b"one")
+    await mesh.command(mesh.a, "create", "x", b"one", **fields)
+    await asyncio.sleep(1)
+    assert await listed(mesh.c) == ["x"]
+
+
+@in_mesh
+async def test_what_only_a_removed_site_had_leaves_the_listing_unasked(mesh):
+    store(mesh.a, "overwritten", b"one")
+    await mesh.command(mesh.a, "create", "overwritten", b"one", checksum=None)
+    for name in ("overwritten", "lost"):
+        await put(mesh.c, name, b"never confirmed")
+    await put(mesh.b, "safe", b"")
+    await asyncio.sleep(10)
+    mesh.stop(*mesh.sites.values())
+    mesh.configured = ["a", "b"]
+    await mesh.start(mesh.a, mesh.b)
+    await asyncio.sleep(10)
+    assert await listed(mesh.b) == ["overwritten", "safe"]
+    assert await seen(mesh.b, "overwritten") == sha(b"one")
