@@ -26,7 +26,9 @@ NAME = next(names_decided_by("c"))
 async def test_exactly_one_of_the_racing_writers_wins(mesh):
     condition = ABSENT
     for round_ in range(3):
-        contents = {f"{site.name}{round_}{n}".encode(): site for site in mesh.sites.values() for n in range(4)}
+        contents = {
+            f"{site.name}{round_}{n}".encode(): site for site in mesh.sites.values() for n in range(4)
+        }
         writes = [put(site, NAME, content, condition) for content, site in contents.items()]
         results = dict(zip(contents, await asyncio.gather(*writes, return_exceptions=True), strict=True))
         (winner,) = [content for content, result in results.items() if not isinstance(result, Exception)]

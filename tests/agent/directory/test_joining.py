@@ -59,7 +59,9 @@ async def test_writes_and_deletes_that_only_an_event_tells_of(mesh, controller_g
 
     del mesh.b.store.objects["x"]
     deleted_at = mesh.clock() if controller_gives_the_time else None
-    await mesh.command(mesh.b, "drop", "x", b"one", deleted=True, deleted_at=deleted_at, written_at=written_at)
+    await mesh.command(
+        mesh.b, "drop", "x", b"one", deleted=True, deleted_at=deleted_at, written_at=written_at
+    )
     await asyncio.sleep(1)
     assert await seen(mesh.a, "x") is None
 

@@ -131,7 +131,7 @@ async def test_a_site_that_lost_its_records_answers_nothing_until_it_has_the_dir
 async def test_with_a_long_backlog_a_read_asks_for_its_one_name(mesh, monkeypatch):
     monkeypatch.setattr(neighbour, "PULL_BYTES", 500)
     monkeypatch.setattr(neighbour, "BACKLOG_BYTES", 500)
-    mesh.stop(mesh.b)
+    mesh.stop(mesh.b, mesh.c)
     mesh.a.records.table.add(Change(name=f"n{n}", site="a", written_at=1, checksum="s") for n in range(500))
     await put(mesh.a, "x", b"one")
     await mesh.start(mesh.b)
@@ -201,6 +201,7 @@ async def test_a_tombstone_goes_after_its_time_unless_a_site_lacks_it_or_it_hide
 
 @in_mesh
 async def test_an_idle_site_pulls_seldom(mesh):
+    await asyncio.sleep(neighbour.CLIENTS_SECONDS)
     mesh.questions.clear()
     await asyncio.sleep(100)
     pulls = [request for *pair, request in mesh.questions if pair == ["a", "b"] and isinstance(request, Pull)]
