@@ -1,24 +1,29 @@
-"""The source of the first release, from this repository's history."""
+"""The source of the first release. It is kept as an archive, because a shallow clone or an export lacks it.
 
-import subprocess
+git archive 77e8ea3 controller offline_audit policies | xz -9e > tests/upgrade/released.tar.xz
+"""
 
-from tests.servers.process import ROOT
+import tarfile
+from pathlib import Path
 
 COMMIT = "77e8ea3"
 PACKAGES = ("controller", "offline_audit", "policies")
+ARCHIVE = Path(__file__).with_name("released.tar.xz")
 
 
-class NoReleaseError(Exception):
-    """This checkout does not reach back to the release, as a shallow clone or a source archive does not."""
+def files_in(archive):
+    """Each file's bytes, by its path."""
+    return {member.name: archive.extractfile(member).read() for member in archive if member.isfile()}
+
+
+def released_files():
+    with tarfile.open(ARCHIVE) as archive:
+        return files_in(archive)
 
 
 def unpack_release(folder):
-    try:
-        archive = subprocess.run(["git", "archive", COMMIT, *PACKAGES], cwd=ROOT, capture_output=True)
-    except FileNotFoundError:
-        raise NoReleaseError(f"git is needed to get the release {COMMIT}") from None
-    if archive.returncode:
-        raise NoReleaseError(f"this checkout lacks the release {COMMIT}: {archive.stderr.decode().strip()}")
-    folder.mkdir(exist_ok=True)
-    subprocess.run(["tar", "-x", "-f", "-", "-C", folder], input=archive.stdout, check=True)
+    for name, content in released_files().items():
+        path = folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
     return folder
