@@ -1,11 +1,13 @@
 """Shows the sites' trash, brings deleted objects back from it, and empties it early.
 
 An undelete writes the kept bytes again as a new version, through the agent's ordinary write path. It is
-refused if the object exists, or has changed again since the delete, so it never replaces newer bytes.
+refused if the object exists, or has changed again since the delete, so it never replaces newer bytes. It is
+also refused while a site does not answer, because that site may have the version that was deleted last.
 """
 
-import asyncio
 import contextlib
+from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 from controller.agent.peers import HttpPeers, open_peers
@@ -20,6 +22,7 @@ from controller.tables import printable, table_text
 from offline_audit.report.figures import count_text, money, size_text, time_text
 
 MAX_ROWS = 50  # in the text; the JSON has them all
+_LATEST_SHOWN = 2.5e11  # Unix seconds; a date cannot be written after the year 9999
 
 
 class _RefusedError(Exception):
@@ -28,25 +31,9 @@ class _RefusedError(Exception):
 
 async def read_trash(config: Config, prefix: str, empty: bool = False) -> dict[str, Any]:
     """With `empty`, what it lists has been deleted for good."""
-    rate = config.terms().prices.rate
-    items: list[dict[str, Any]] = []
-    unreachable: dict[str, str] = {}
     async with open_peers(config) as peers:
-        for site in peers.others:
-            try:
-                async for item in peers.trash(site, prefix, empty):
-                    items.append(
-                        {
-                            "object": item.object,
-                            "site": site,
-                            "size": item.size,
-                            "deleted_at": item.deleted_at,
-                            "keep_until": item.keep_until,
-                        }
-                    )
-            except PeerError as error:
-                unreachable[site] = str(error)
-    items.sort(key=lambda item: item["deleted_at"], reverse=True)
+        items, unreachable = await _list_trash(peers, peers.others, prefix, empty)
+    rate = config.terms().prices.rate
     return {
         "ok": not unreachable,
         "emptied": empty,
@@ -55,6 +42,30 @@ async def read_trash(config: Config, prefix: str, empty: bool = False) -> dict[s
         "cost_per_month": sum(item["size"] * rate[item["site"]] * MONTH_SECONDS for item in items),
         "unreachable": unreachable,
     }
+
+
+async def _list_trash(
+    peers: HttpPeers, sites: list[str], prefix: str, empty: bool = False
+) -> tuple[list[dict[str, Any]], dict[str, str]]:
+    """Returns the items, latest delete first, and the cause for each site that could not be asked."""
+    items: list[dict[str, Any]] = []
+    unreachable: dict[str, str] = {}
+    for site in sites:
+        try:
+            async for item in peers.trash(site, prefix, empty):
+                items.append(
+                    {
+                        "object": item.object,
+                        "site": site,
+                        "size": item.size,
+                        "deleted_at": item.deleted_at,
+                        "keep_until": item.keep_until,
+                    }
+                )
+        except PeerError as error:
+            unreachable[site] = str(error)
+    items.sort(key=itemgetter("deleted_at"), reverse=True)
+    return items, unreachable
 
 
 def trash_text(report: dict[str, Any]) -> str:
@@ -66,7 +77,7 @@ def trash_text(report: dict[str, Any]) -> str:
     elif items:
         rows = [["object", "site", "size", "deleted (UTC)", "kept until (UTC)"]]
         for item in items[:MAX_ROWS]:
-            times = [time_text(min(item[key], 2.5e11)) for key in ("deleted_at", "keep_until")]
+            times = [time_text(min(item[key], _LATEST_SHOWN)) for key in ("deleted_at", "keep_until")]
             rows.append([printable(item["object"]), item["site"], size_text(item["size"]), *times])
         lines += ["", table_text(rows, (0, 1))]
         if len(items) > MAX_ROWS:
@@ -78,17 +89,19 @@ def trash_text(report: dict[str, Any]) -> str:
 
 
 async def undelete(config: Config, names: list[str], prefix: str | None) -> dict[str, Any]:
-    """`prefix` adds every object in the trash whose name starts with it."""
+    """`prefix` adds every deleted object whose name starts with it, if a site still has its bytes."""
     restored: dict[str, str] = {}
     failed: dict[str, str] = {}
     unreachable: dict[str, str] = {}
-    if prefix is not None:
-        trash = await read_trash(config, prefix)
-        names = [*names, *(item["object"] for item in trash["objects"])]
-        unreachable = trash["unreachable"]
     with contextlib.closing(open_existing(config.catalog)) as catalog:
+        written_off = catalog.view().controls.lost
         async with open_peers(config) as peers:
-            sites = [site for site in peers.others if site not in catalog.view().controls.lost]
+            sites = [site for site in peers.others if site not in written_off]
+            if prefix is not None:
+                # The catalog first: a copy that is dropped meanwhile is in the trash by the time we look.
+                names = [*names, *_awaiting_drop(catalog, prefix)]
+                items, unreachable = await _list_trash(peers, sites, prefix)
+                names += [item["object"] for item in items]
             for name in dict.fromkeys(names):
                 try:
                     restored[name] = await _undelete(catalog, peers, sites, name)
@@ -102,27 +115,41 @@ async def undelete(config: Config, names: list[str], prefix: str | None) -> dict
     }
 
 
+def _awaiting_drop(catalog: Catalog, prefix: str) -> Iterator[str]:
+    """Deleted objects that have not reached the trash, as while drops are paused."""
+    for name, _, record in catalog.records():
+        is_deleted = record.life is not None and record.life.deleted
+        has_bytes = any(holding.state not in ("absent", "missing") for holding in record.holdings.values())
+        if name.startswith(prefix) and is_deleted and has_bytes:
+            yield name
+
+
+async def _offer(peers: HttpPeers, site: str, name: str) -> Undeletable | None:
+    try:
+        return await peers.undeletable(site, name)
+    except PeerError as error:
+        raise _RefusedError(
+            f"{site} may have its latest version, but does not answer ({error}). Start its agent or, if it "
+            f"is gone for good, run `dynrep drain {site} --lost`"
+        ) from None
+
+
 async def _undelete(catalog: Catalog, peers: HttpPeers, sites: list[str], name: str) -> str:
     """Returns the site that has the object now."""
     if name != name.encode(errors="replace").decode():
         raise _RefusedError("the name is not UTF-8")
-    rows = catalog.objects([name])
-    life = decode_record(rows[0][2]).life if rows and rows[0][2] else None
+    stored = next((record for _, _, record in catalog.objects([name])), None)
+    life = decode_record(stored).life if stored else None
     if life is not None and not life.deleted and life.changes:
         raise _RefusedError("it exists, as far as the controller has heard")
 
-    answers = await asyncio.gather(*(peers.undeletable(site, name) for site in sites), return_exceptions=True)
-    offers = {site: a for site, a in zip(sites, answers, strict=True) if isinstance(a, Undeletable)}
-    silent = [site for site, a in zip(sites, answers, strict=True) if isinstance(a, BaseException)]
-    # The tombstone may have expired, and a read may since have made the catalog assume that the object is
-    # back.
+    offers = {site: offer for site in sites if (offer := await _offer(peers, site, name)) is not None}
+    if not offers:
+        raise _RefusedError("no site's trash has it")
+    # The tombstone may have expired, and a read may since have made the catalog assume that it is back.
     has_tombstone = life is not None and life.deleted
     if not has_tombstone and any(not offer.in_trash for offer in offers.values()):
         raise _RefusedError("it exists")
-    if not offers:
-        raise _RefusedError(
-            "no site's trash has it" + (f", but {', '.join(silent)} did not answer" if silent else "")
-        )
     site = max(offers, key=lambda site: offers[site].written_at)
     try:
         await peers.undelete(site, name, life.changed_at if life else 0.0)
@@ -139,4 +166,4 @@ def undelete_text(report: dict[str, Any]) -> str:
     lines += [
         f"{site} could not be asked: {printable(cause)}" for site, cause in report["unreachable"].items()
     ]
-    return "\n".join(lines) if lines else "The trash has nothing with that prefix."
+    return "\n".join(lines) if lines else "No deleted object with that prefix is left to bring back."

@@ -1,9 +1,9 @@
 """Taking back a delete: by putting the bytes back, or from the trash."""
 
-import json
+import pytest
 
 from tests.mistakes.installation import assert_becomes, assert_stays
-from tests.system.deployment import content, event
+from tests.system.deployment import SITES, content, event
 
 
 def test_case_4_bytes_that_were_put_back_and_imported_outlive_the_paused_drop(install):
@@ -62,9 +62,13 @@ def test_the_trash_keeps_one_copy_of_a_deleted_object_and_undelete_brings_it_bac
     live.assert_holds(dict.fromkeys(objects))
     live.wait_for_copies()
 
-    listed = json.dumps(live.json("trash"), ensure_ascii=False)
-    assert [listed.count(json.dumps(name, ensure_ascii=False)) for name in objects] == [1, 1]
-    assert "notes" in live.succeed("trash")
+    trash = live.json("trash")
+    assert sorted(item["object"] for item in trash["objects"]) == sorted(objects)
+    assert trash["size_bytes"] == 5300
+    assert trash["cost_per_month"] == pytest.approx(
+        sum(item["size"] * SITES[item["site"]] * 730 * 3600 for item in trash["objects"])
+    )
+    assert_becomes(lambda: "The trash holds 2 objects" in live.succeed("status"), True)
 
     live.stop()
     live.start()
@@ -80,6 +84,36 @@ def test_the_trash_keeps_one_copy_of_a_deleted_object_and_undelete_brings_it_bac
     assert live.command("undelete", "notes").returncode != 0
     live.assert_holds(objects | {"notes": b"written since"})
     live.assert_verifies()
+
+
+def test_undelete_waits_for_every_site_and_finds_what_a_pause_kept_out_of_the_trash(install):
+    live = install(top={"trash_seconds": 3600}).start()
+    for site, data in ("a", b"first"), ("c", b"second"):
+        live.write(site, "dir/twice", data)
+        live.wait_for_copies(**{site: 1})
+        live.delete(site, "dir/twice")
+        live.wait_for_copies()
+    live.stop_agent("c")
+    refused = live.command("undelete", "dir/twice")
+    assert live.stored() == {}, "the trash at a has only an earlier version"
+    assert refused.returncode == 1
+    assert "c may have its latest version" in refused.stdout
+
+    live.start()
+    for name in "dir/paused", "other":
+        live.write("b", name, b"bytes")
+    live.wait_for_copies(b=2)
+    live.succeed("pause", "--drops", "--reason", "a wrong delete")
+    for name in "dir/paused", "other":
+        live.delete("a", name)
+    assert_becomes(lambda: live.metric("objects"), 0)
+    assert live.json("undelete", "--prefix", "dir/")["restored"] == {"dir/paused": "b", "dir/twice": "c"}
+    live.succeed("resume")
+    live.assert_holds({"dir/twice": b"second", "dir/paused": b"bytes", "other": None})
+
+    assert live.command("trash", "--empty", input="n\n").returncode == 1
+    assert live.json("trash", "--empty", "--yes", "--prefix", "dir/")["size_bytes"] == len(b"first")
+    assert [item["object"] for item in live.json("trash")["objects"]] == ["other"]
 
 
 def test_the_trash_frees_its_bytes_after_trash_seconds(install):

@@ -13,7 +13,7 @@ def command(
     config: ConfigOption,
     objects: Annotated[list[str] | None, typer.Argument(metavar="OBJECT")] = None,
     prefix: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="Everything in the trash whose name starts with this.")
+        str | None, typer.Option(metavar="TEXT", help="Every deleted object whose name starts with this.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
