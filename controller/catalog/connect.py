@@ -31,7 +31,10 @@ def connect(section: CatalogSection, path: Path | None = None) -> Database:
 
 def open_existing(section: CatalogSection) -> Catalog:
     """Open the catalog that a controller has made. Raises `NoCatalogError` rather than make one."""
-    advice = "`dynrep run` makes it, so check that this is the config that it uses"
+    advice = (
+        "`dynrep run` makes it, so check that this is the config that it uses. "
+        "If it was lost, `dynrep recover` builds a new one"
+    )
     if not section.shared and not section.path.exists():
         raise NoCatalogError(f"there is no catalog at {section.path}; {advice}")
     catalog = Catalog(connect(section))

@@ -16,6 +16,10 @@ class UnavailableError(DynrepError):
     """The database is unreachable, busy or full. Trying again may work, on a new connection."""
 
 
+class DamagedError(DynrepError):
+    """What the database holds cannot be read, and trying again will not help."""
+
+
 @dataclass(frozen=True)
 class Table:
     """A table's layout, from which each database makes its own SQL.

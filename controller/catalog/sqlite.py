@@ -8,14 +8,23 @@ from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
-from controller.catalog.database import Database, Row, Table, UnavailableError
-from controller.errors import DynrepError, UsageError
+from controller.catalog.database import DamagedError, Database, Row, Table, UnavailableError
+from controller.errors import UsageError
 
 _TYPES = {"text": "TEXT", "integer": "INTEGER", "real": "REAL", "blob": "BLOB", "serial": "INTEGER"}
 _KEYS_PER_QUERY = 512
 _ROWS_PER_STATEMENT = 128
 # Errors that may be gone at the next attempt.
 _PASSING = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL")
+_ADVICE = "If it is the catalog, `dynrep recover` builds a new one"
+
+
+class NotADatabaseError(DamagedError, UsageError):
+    """The file's first page is damaged, or the path names some other file."""
+
+
+class InUseError(UsageError):
+    """A controller has locked the file."""
 
 
 class Sqlite(Database):
@@ -51,10 +60,12 @@ class Sqlite(Database):
             name = getattr(error, "sqlite_errorname", "")
             if name.startswith(_PASSING):
                 raise UnavailableError(f"{self.place}: {error}") from None
-            if name.startswith(("SQLITE_CANTOPEN", "SQLITE_NOTADB", "SQLITE_READONLY")):
+            if name.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY")):
                 raise UsageError(f"cannot use the database {self.place}: {error}") from None
+            if name.startswith("SQLITE_NOTADB"):
+                raise NotADatabaseError(f"cannot use the database {self.place}: {error}. {_ADVICE}") from None
             if name.startswith("SQLITE_CORRUPT"):
-                raise DynrepError(f"{self.place} is damaged ({error}); restore it from a backup") from None
+                raise DamagedError(f"{self.place} is damaged ({error}). {_ADVICE}") from None
             raise
 
     def query(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]:
@@ -137,7 +148,7 @@ def lock_for_controller(path: Path) -> IO[bytes]:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         lock.close()
-        raise UsageError(
+        raise InUseError(
             f"another controller is using the SQLite catalog {path}. Stop it first, or set catalog.url: "
             "only PostgreSQL can be shared"
         ) from None

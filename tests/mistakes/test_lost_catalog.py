@@ -1,7 +1,11 @@
 """The agents' records and stores are enough to build a catalog again."""
 
-import json
+from pathlib import Path
 
+import pytest
+
+from controller.admin.recover.run import recover
+from controller.errors import UsageError
 from tests.mistakes.installation import assert_becomes, assert_stays
 
 LATEST = {"untouched": b"old", "overwritten": b"new", "deleted": None, "created": b"new"}
@@ -71,6 +75,9 @@ def test_case_6_recover_changes_nothing_unless_it_is_told_to_and_hears_every_sit
 
     live.start_agent("c")
     live.succeed("recover", input="y\n")
+    early = live.command("verify")
+    assert early.returncode == 1
+    assert "Start one" in early.stderr
     assert_recovered(live.start())
 
 
@@ -94,6 +101,35 @@ def test_case_8_a_fresh_catalog_on_the_old_topic_warns_and_confirms_everything(i
     assert advised
 
 
+def test_a_damaged_catalog_is_recovered_without_a_site_that_is_gone_and_the_audit_goes_on(install):
+    live = install(audit={"enabled": True, "window_seconds": 1}).start()
+    write_old_versions(live)
+    change_at_c(live)
+    live.wait_for_copies(a=1, b=1, c=2)
+    live.stop_controller()
+    live.stop_agent("b")
+    with (live.folder / "dynrep.db").open("r+b") as catalog:
+        catalog.write(bytes(8192))
+    assert "dynrep recover" in live.command("run").stderr
+
+    found = live.json("recover", "--yes", "--without", "b")
+    assert (found["objects"], found["deleted"], found["former_damaged"]) == (3, 1, True)
+    assert Path(found["replaced"]).exists()
+    live.controller = live.start_controller()
+    live.wait_for_copies(a=1, c=2)
+    for site in "ac":  # an agent gives a 404 only if every site in its config has answered
+        assert {name: live.read(site, name) for name in LATEST} == LATEST | {"deleted": "status 503"}
+    live.assert_verifies()
+
+    live.stop_controller()
+    ran = live.json("run", "--stop-at-end")
+    audit = live.json("audit", "--once")
+    assert audit["miscounted_events"] == 0
+    assert audit["windows"]["all"]["cost"] >= ran["cost"]["total"] * (1 - 1e-6)
+    replayed = live.json("replay", "--as-run")
+    assert replayed["policies"]["zuo"]["total"] == pytest.approx(ran["cost"]["total"], rel=1e-6)
+
+
 def test_case_6_a_lost_postgresql_catalog_is_recovered(install, postgres):
     live = install(catalog={"url": postgres.create_database()}).start()
     write_old_versions(live)
@@ -106,14 +142,34 @@ def test_case_6_a_lost_postgresql_catalog_is_recovered(install, postgres):
     assert advised
 
 
+async def test_recover_stops_when_a_controller_of_another_catalog_is_still_at_work(install):
+    live = install(sites={"a": 1, "b": 2}).start()
+    live.configure(catalog={"path": "elsewhere.db"})
+
+    def write_while_it_asks(_):
+        live.write("a", "x", b"bytes")
+        live.wait_for_copies(a=1)
+
+    with pytest.raises(UsageError, match="one has just commanded a"):
+        await recover(live.config(), [], write_while_it_asks)
+    assert not (live.folder / "elsewhere.db").exists()
+
+
 def test_a_sqlite_catalog_moves_to_postgresql_and_the_old_file_commands_nothing(install, postgres):
     live = install().start()
     write_old_versions(live)
+    live.succeed("pause", "--drops", "--reason", "moving")
+    live.configure(catalog={"url": postgres.create_database()})
+    assert "stop the controller" in live.command("recover", "--yes").stderr
     live.stop_controller()
     change_at_c(live)
-    live.configure(catalog={"url": postgres.create_database()})
-    json.loads(live.succeed("recover", "--yes", "--json"))
-    assert_recovered(live.start())
+    assert live.json("recover", "--yes")["paused"] == "drops"
+    status = live.start().status()
+    assert status["pause_reason"] == "moving"
+    assert status["cost_before_recovery"] > 0
+    assert "stop the controllers" in live.command("recover", "--yes").stderr
+    live.succeed("resume")
+    assert_recovered(live)
 
     live.stop_controller()
     files = live.files()

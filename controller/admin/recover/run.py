@@ -21,15 +21,14 @@ from typing import IO, Any
 
 from aiokafka.partitioner import DefaultPartitioner
 
+from controller.admin.recover.former import read_former, sole_use
 from controller.admin.recover.gathering import Gathered
 from controller.admin.recover.verdict import Evidence, Finding, decide
 from controller.agent.peers import HttpPeers, open_peers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Identity
 from controller.catalog.catalog import FORMAT, Catalog, Stamp
-from controller.catalog.connect import NoCatalogError, connect, open_existing
-from controller.catalog.database import UnavailableError
-from controller.catalog.sqlite import lock_for_controller
+from controller.catalog.connect import connect
 from controller.config import Config
 from controller.core.state import Controls, Recovered, Recovery
 from controller.errors import DynrepError, UsageError
@@ -37,7 +36,6 @@ from controller.kafka.connection import open_consumer
 from controller.kafka.reading import reaching, stored_offsets
 
 BATCH_OBJECTS = 5000
-WATCH_SECONDS = 1.5  # a running controller commits several times in this
 
 
 @dataclass
@@ -55,6 +53,8 @@ class Found:
     undecided: dict[str, str] = field(default_factory=dict)
     lost: list[str] = field(default_factory=list)
     paused: str | None = None
+    drained: list[str] = field(default_factory=list)
+    former_damaged: bool = False
     replaced: str | None = None  # where the former SQLite file is kept
 
     def add(self, evidence: Evidence, finding: Finding) -> None:
@@ -75,15 +75,6 @@ class Found:
             self.size_bytes += recovered.version.size
 
 
-@dataclass
-class _Former:
-    """What carries over from the catalog that is replaced."""
-
-    controls: Controls = field(default_factory=Controls)
-    cost: float = 0.0
-    is_evidence: bool = False
-
-
 async def recover(config: Config, without: list[str], agree: Callable[[Found], None]) -> Found:
     """`agree` is shown what was found, and raises to leave everything as it is."""
     sites = [site for site in config.sites if site not in without]
@@ -91,13 +82,13 @@ async def recover(config: Config, without: list[str], agree: Callable[[Found], N
         raise UsageError("--without: at least one site must be left")
     found = Found(sites, without)
     with contextlib.ExitStack() as stack:
-        if not config.catalog.shared:
-            stack.enter_context(_sole_use(config.catalog.path))
+        stack.enter_context(sole_use(config.catalog))
         gathered = stack.enter_context(contextlib.closing(Gathered()))
         spool = stack.enter_context(tempfile.TemporaryFile())
         async with open_peers(config) as peers:
             identities = await _identify(peers, sites)
-            former = await _read_former_catalog(config, identities, gathered)
+            owners = {identity.catalog for identity in identities.values()}
+            former = await read_former(config, owners, gathered)
             recovery = await _read_topic(config, gathered)
             await asyncio.gather(*(gathered.add_site(peers, site) for site in sites))
 
@@ -105,7 +96,10 @@ async def recover(config: Config, without: list[str], agree: Callable[[Found], N
             unsure = [] if former.is_evidence else [site for site in sites if identities[site].records_lost]
             await _decide_all(config, gathered.objects(peers, unsure), recovery, found, spool)
             found.paused = former.controls.paused
+            found.drained = [site for site in former.controls.drained if site in sites]
+            found.former_damaged = former.is_damaged
             agree(found)  # nothing else is running, so it may block
+            await _refuse_commanded_sites(peers, identities)
 
             recovery.earlier_cost = former.cost
             controls = _new_controls(former.controls, identities, recovery, without)
@@ -113,16 +107,6 @@ async def recover(config: Config, without: list[str], agree: Callable[[Found], N
             found.replaced = _write_catalog(config, stamp, controls, spool)
             await _hand_over(peers, identities, stamp.id)
     return found
-
-
-@contextlib.contextmanager
-def _sole_use(path: Path) -> Iterator[None]:
-    try:
-        lock = lock_for_controller(path)
-    except UsageError as error:
-        raise UsageError(f"stop the controller first ({error})") from None
-    with lock:
-        yield
 
 
 async def _identify(peers: HttpPeers, sites: list[str]) -> dict[str, Identity]:
@@ -146,41 +130,13 @@ async def _identify(peers: HttpPeers, sites: list[str]) -> dict[str, Identity]:
     return identities
 
 
-async def _read_former_catalog(
-    config: Config, identities: dict[str, Identity], gathered: Gathered
-) -> _Former:
-    try:
-        with contextlib.closing(open_existing(config.catalog)) as catalog:
-            if config.catalog.shared:
-                await _refuse_running_controller(catalog)
-            view = catalog.view()
-            if view.dry_run:
-                return _Former()
-            records = [state.progress for state in catalog.partitions() if state.progress]
-            former = _Former(
-                view.controls, view.controls.recovery.earlier_cost if view.controls.recovery else 0.0
+async def _refuse_commanded_sites(peers: HttpPeers, before: dict[str, Identity]) -> None:
+    """A controller on some other catalog may have moved copies while the sites were being listed."""
+    for site, identity in (await _identify(peers, list(before))).items():
+        if identity.mark != before[site].mark:
+            raise UsageError(
+                f"stop the controllers first: one has just commanded {site}. Nothing was changed"
             )
-            # An empty catalog that has read an old topic knows nothing that the topic does not.
-            former.is_evidence = any(identity.catalog == view.catalog for identity in identities.values())
-            if former.is_evidence:
-                former.cost += sum(record.ledger.total for record in records)
-                gathered.add_catalog(catalog, config.origin)
-            return former
-    except NoCatalogError:
-        return _Former()
-    except UnavailableError:
-        raise
-    except DynrepError as error:
-        if config.catalog.shared or "upgrade it" in str(error):
-            raise
-        return _Former()  # a damaged file is one of the things to recover from
-
-
-async def _refuse_running_controller(catalog: Catalog) -> None:
-    before = [state.caught_up_at for state in catalog.partitions()]
-    await asyncio.sleep(WATCH_SECONDS)
-    if before != [state.caught_up_at for state in catalog.partitions()]:
-        raise UsageError(f"stop the controllers first: one is using {catalog.database.place}")
 
 
 async def _read_topic(config: Config, gathered: Gathered) -> Recovery:
@@ -202,12 +158,16 @@ async def _decide_all(
     async for evidence in objects:
         finding = decide(evidence, lambda: f"r-{next(numbers)}-{recovery.at * 1000:.0f}")
         recovered = finding.recovered
-        is_forgotten = recovered and recovered.event.time < recovery.at - config.tombstone_seconds
-        if recovered and recovered.version is None and not recovered.holdings and is_forgotten:
+        if recovered is not None and _is_forgotten(recovered, recovery.at - config.tombstone_seconds):
             continue
         found.add(evidence, finding)
         if recovered is not None:
             pickle.dump((partitioner(evidence.name.encode(), partitions, partitions), recovered), spool)
+
+
+def _is_forgotten(recovered: Recovered, tombstones_since: float) -> bool:
+    """Whether it was deleted so long ago that no tombstone is due, and no site has bytes of it."""
+    return recovered.version is None and not recovered.holdings and recovered.event.time < tombstones_since
 
 
 def _new_controls(

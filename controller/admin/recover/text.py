@@ -19,6 +19,10 @@ def found_text(found: Found) -> str:
         lines.append(f"Files that were never imported, and are left alone: {found.untracked:,}.")
     if found.without:
         lines.append(f"Left out, and written off as by `drain --lost`: {', '.join(found.without)}.")
+    if found.former_damaged:
+        lines.append("The former catalog is damaged, so its pauses and drains may be lost.")
+    if found.drained:
+        lines.append(f"Drained as before: {', '.join(found.drained)}.")
     if found.undecided:
         lines.append("Undecided. No bytes of these are deleted on a guess:")
         lines += [f"  {printable(name)}: {printable(why)}" for name, why in found.undecided.items()]
@@ -34,6 +38,11 @@ def done_text(found: Found) -> str:
     ]
     if found.replaced:
         lines.append(f"The former catalog is kept as {found.replaced}.")
+    if found.without:
+        lines.append(
+            f"Until {', '.join(found.without)} is running again or has left the agents' config, they answer "
+            "503 instead of 404 for a name that no site has."
+        )
     if found.paused:
         lines.append("The pause is still in force, so old copies are served until `dynrep resume`.")
     return "\n".join(lines)
