@@ -71,6 +71,21 @@ def test_case_7_an_agent_that_lost_its_database_serves_no_old_copy_for_good(inst
     live.assert_holds(latest | {"only at b": None})
 
 
+def test_verify_names_the_copy_of_a_deleted_object_that_a_written_off_site_brings_back(install):
+    live = install(sites={"a": 1, "b": 2}, top={"tombstone_seconds": 0.5}).start()
+    live.write("a", "deleted", b"old")
+    live.copy_to("b", "deleted")
+    live.wait_for_copies(a=1, b=1)
+    live.stop_agent("b")
+    live.succeed("drain", "b", "--lost")
+    live.delete("a", "deleted")
+    assert_becomes(lambda: live.command("explain", "deleted").returncode, 2)
+    live.succeed("drain", "b", "--undo")
+    verified = live.start().command("verify", "--json")
+    assert verified.returncode == 1
+    assert json.loads(verified.stdout)["sites"]["b"]["stray"]["objects"] == ["deleted"]
+
+
 def test_case_20_verify_fails_and_names_every_object_for_as_long_as_they_are_lost(install):
     live = install().start()
     names = {f"o{index}" for index in range(25)}

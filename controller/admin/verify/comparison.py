@@ -12,7 +12,7 @@ from controller.core.state import Doubt, Holding, ObjectRecord, Version
 # unreadable   The site cannot read it.
 # found        A copy of the current version, of which the catalog has no note.
 # outdated     An old copy that waits for its drop, and is served meanwhile.
-# stray        Other bytes under the name of a known object. No drop will come for them.
+# stray        Other bytes under a known object's name, or a copy of a forgotten one. No drop will come.
 # unconfirmed  No site has confirmed the current version.
 Kind = Literal["missing", "changed", "unreadable", "found", "outdated", "stray", "unconfirmed"]
 
@@ -43,21 +43,17 @@ def _at_site(
     name: str, record: ObjectRecord, site: str, listed: Listed | None, since: float
 ) -> Difference | None:
     holding = record.holdings.get(site)
-    is_current = holding is not None and holding.old is None
+    current = holding if holding is not None and holding.old is None else None
     if listed is None:
-        gone = (
-            is_current and is_checked(holding, since) and holding is not None and holding.state != "leaving"
-        )
-        return Difference("missing", site, Doubt(name, site)) if gone else None
+        is_gone = current is not None and is_checked(current, since) and current.state != "leaving"
+        return Difference("missing", site, Doubt(name, site)) if is_gone else None
     if listed.problem:
         return Difference("unreadable", site, None)
 
     checksum = listed.checksum if listed.rehashed is None else listed.rehashed
-    expected = holding is not None and (
-        holding.state not in ("absent", "missing") or holding.command is not None
-    )
-    if holding is not None and expected and is_current:
-        differs = is_checked(holding, since) and checksum != version_of(record, holding).checksum
+    expected = holding is not None and _may_have_bytes(holding)
+    if current is not None and expected:
+        differs = is_checked(current, since) and checksum != version_of(record, current).checksum
         return Difference("changed", site, Doubt(name, site)) if differs else None
     if record.version is not None and checksum and listed.version == record.version.id:
         if record.version.checksum not in (None, checksum):
@@ -68,6 +64,10 @@ def _at_site(
     if holding is not None and holding.spoiled:
         return Difference("changed", site, None)
     return Difference("stray", site, _old_version(name, site, listed))
+
+
+def _may_have_bytes(holding: Holding) -> bool:
+    return holding.state not in ("absent", "missing") or holding.command is not None
 
 
 def _old_version(name: str, site: str, listed: Listed) -> Doubt | None:

@@ -24,7 +24,7 @@ from controller.catalog.catalog import Catalog
 from controller.catalog.connect import open_existing
 from controller.config import Config
 from controller.core.state import ObjectRecord, decode_record
-from controller.errors import UsageError
+from controller.errors import DynrepError, UsageError
 
 ALWAYS_PLAUSIBLE = 2  # so that one bad copy in a small store can be repaired
 MAX_WATCHED = 200  # objects; more differences than this are no passing matter, and no quick repair
@@ -33,6 +33,7 @@ MAX_SETTLE_SECONDS = 30.0
 REPAIR_SECONDS = 20.0  # beyond `agent.repair_after_seconds` and `run.lateness_seconds`
 RUNNING_WITHIN_SECONDS = 5.0  # a controller that last caught up longer ago will not act soon
 UNCONFIRMED_LOOKS = 6  # time for a site to answer, if its bytes were put back
+NO_PARTITION = -1  # of a copy that dynrep placed, but whose object the catalog has forgotten
 _BATCH = 5000
 _decode_listed = msgpack.Decoder(Listed).decode
 
@@ -47,7 +48,7 @@ class Named(Struct):
 
 
 class SiteFindings(Struct):
-    """`comparison.py` explains the kinds. An untracked name is one that the catalog does not know."""
+    """`comparison.py` explains the kinds. Untracked bytes are on no record, here or at their agent."""
 
     missing: Named = field(default_factory=Named)
     changed: Named = field(default_factory=Named)
@@ -138,10 +139,23 @@ class _Verification:
                     self._sites[site].checked += is_checked(record.holdings.get(site), since)
                 if differences := list(compare(name, record, listings, since)):
                     differing[name] = _Differing(partition, record, differences)
-            for name, site in seen.execute("SELECT name, site FROM listed"):
-                if site in reached:
+            for name, site, line in seen.execute("SELECT name, site, line FROM listed"):
+                if site not in reached:
+                    continue
+                if _decode_listed(line).version is None:
                     self._sites[site].untracked.add(name)
+                else:
+                    self._refuse_unapplied_recovery(name)
+                    item = differing.setdefault(name, _Differing(NO_PARTITION, ObjectRecord(), []))
+                    item.differences.append(Difference("stray", site, None))
         return differing
+
+    def _refuse_unapplied_recovery(self, name: str) -> None:
+        """`recover` only reserves each name, and leaves its record for a controller to make."""
+        if self._catalog.objects([name]) and self._catalog.view().controls.recovery is not None:
+            raise DynrepError(
+                "no controller has taken in all that `dynrep recover` found. Start one, and verify again"
+            )
 
     async def _list(self, site: str, seen: sqlite3.Connection) -> None:
         try:
@@ -202,9 +216,10 @@ class _Verification:
         unconfirmed = Named()
         for name, item in differing.items():
             for difference in item.differences:
-                is_objects = difference.kind == "unconfirmed"
-                named = unconfirmed if is_objects else getattr(self._sites[difference.site], difference.kind)
-                named.add(name)
+                if difference.kind == "unconfirmed":
+                    unconfirmed.add(name)
+                else:
+                    getattr(self._sites[difference.site], difference.kind).add(name)
         return unconfirmed
 
     def _ask_for_repairs(self, differing: dict[str, _Differing]) -> int:
@@ -219,9 +234,8 @@ class _Verification:
 
 def _is_implausible(found: SiteFindings, max_percent: float) -> bool:
     """So much differs that it looks like the wrong store."""
-    return found.missing.count + found.changed.count > max(
-        ALWAYS_PLAUSIBLE, found.checked * max_percent / 100
-    )
+    plausible = max(ALWAYS_PLAUSIBLE, found.checked * max_percent / 100)
+    return found.missing.count + found.changed.count > plausible
 
 
 def _may_pass(item: _Differing) -> bool:

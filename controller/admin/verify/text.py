@@ -10,8 +10,8 @@ KINDS = ("missing", "changed", "unreadable", "found", "outdated", "stray", "untr
 ADVICE = {
     "outdated": "Outdated copies wait for their drop, and are served until then. See `dynrep status`.",
     "stray": (
-        "Stray bytes have a known object's name, but are not that object. Publish their write if they are "
-        "newer; otherwise remove them, or let `dynrep recover` decide."
+        "Stray bytes are not their object's current version, or are a copy of an object that was deleted "
+        "while their site was written off. Publish their write if they are wanted; otherwise remove them."
     ),
     "untracked": "Untracked objects are no fault, and are never touched. `dynrep import` adopts them.",
 }
