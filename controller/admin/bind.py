@@ -61,8 +61,9 @@ def _record_store(controls: Controls, site: str, store: str) -> None:
 
 def _doubt_copies(catalog: Catalog, site: str) -> tuple[int, int]:
     """Returns how many copies the site had, and how many of those were an object's last."""
-    copies = last_copies = 0
-    held = (row for row in catalog.records() if site in row[2].holdings)
+    copies = 0
+    last_copies = 0
+    held = ((name, part, record) for name, part, record in catalog.records() if site in record.holdings)
     while batch := list(islice(held, _BATCH)):
         copies += len(batch)
         last_copies += sum(confirmed_sites(record) == [site] for _, _, record in batch)

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from controller.admin.status import pause_text
 from controller.catalog.connect import open_existing
 from controller.config import Config
 from controller.config.site import find_site
@@ -18,7 +17,8 @@ def pause(config: Config, drops_only: bool, reason: str) -> dict[str, Any]:
     def edit(controls: Controls) -> None:
         if drops_only and controls.paused == "all":
             raise UsageError("everything is paused already; to hold only drops, use `resume --except-drops`")
-        controls.paused, controls.reason = "drops" if drops_only else "all", printable(reason)
+        controls.paused = "drops" if drops_only else "all"
+        controls.reason = printable(reason)
         controls.paused_at = time.time()
 
     if not reason.strip():
@@ -33,7 +33,9 @@ def resume(config: Config, drops_only: bool, except_drops: bool) -> dict[str, An
         if except_drops and controls.paused is not None:
             controls.paused = "drops"
         else:
-            controls.paused, controls.reason, controls.paused_at = None, "", None
+            controls.paused = None
+            controls.reason = ""
+            controls.paused_at = None
 
     if drops_only and except_drops:
         raise UsageError("give --drops or --except-drops, not both")
@@ -44,9 +46,13 @@ def drain(config: Config, wanted: str, lost: bool, undo: bool) -> dict[str, Any]
     site, _ = find_site(config.sites, wanted)
 
     def edit(controls: Controls) -> None:
-        controls.drained = [other for other in controls.drained if other != site] + ([] if undo else [site])
-        if lost or undo:
-            controls.lost = [other for other in controls.lost if other != site] + ([site] if lost else [])
+        controls.drained = [other for other in controls.drained if other != site]
+        if not undo:
+            controls.drained.append(site)
+        if undo:
+            controls.lost = [other for other in controls.lost if other != site]
+        elif lost and site not in controls.lost:
+            controls.lost.append(site)
         if all(other in controls.drained for other in config.sites):
             raise UsageError(f"{site} is the last site in use, so its copies have nowhere to go")
         controls.revision += 1
@@ -65,6 +71,10 @@ def _order(config: Config, edit: Callable[[Controls], None]) -> dict[str, Any]:
         "drained": controls.drained,
         "lost": controls.lost,
     }
+
+
+def pause_text(paused: str) -> str:
+    return "no drop is sent" if paused == "drops" else "no command is sent"
 
 
 def orders_text(orders: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from controller.agent.ownership import FOREIGNER_SECONDS
@@ -12,11 +13,11 @@ from controller.agent.ports import PeerError
 from controller.agent.protocol import Identity
 from controller.catalog.catalog import Catalog
 from controller.catalog.connect import NoCatalogError, open_existing
+from controller.catalog.reports import MAX_SKEW_SECONDS
 from controller.config import Config
 from controller.core.bindings import Trouble
 from controller.errors import DynrepError
 
-MAX_SKEW_SECONDS = 2.0
 FOREIGN_RECENT_SECONDS = 3600.0
 
 
@@ -25,10 +26,13 @@ class CheckResult(NamedTuple):
     detail: str
 
 
-class CatalogFacts(NamedTuple):
+@dataclass
+class CatalogFacts:
+    """What a catalog knows of the sites' stores."""
+
     id: str | None = None  # None if there is no live catalog yet
-    stores: dict[str, str] = {}  # noqa: RUF012
-    marks: dict[str, int] = {}  # noqa: RUF012
+    stores: dict[str, str] = field(default_factory=dict)
+    marks: dict[str, int] = field(default_factory=dict)
     has_commanded: frozenset[str] = frozenset()
 
 
@@ -45,9 +49,8 @@ async def check_sites(config: Config) -> dict[str, CheckResult]:
     answers: dict[str, _Answer] = {}
     with contextlib.suppress(DynrepError):
         async with open_peers(config) as peers:
-            for site, answer in zip(
-                sites, await asyncio.gather(*(_ask(peers, s) for s in sites)), strict=True
-            ):
+            asked = await asyncio.gather(*(_ask(peers, site) for site in sites))
+            for site, answer in zip(sites, asked, strict=True):
                 if isinstance(answer, _Answer):
                     answers[site] = answer
                 elif answer is not None:

@@ -7,10 +7,11 @@ from typing import Any
 
 import msgspec
 
-from controller.admin.site_checks import MAX_SKEW_SECONDS
+from controller.admin.orders import pause_text
 from controller.audit.report import read_report
 from controller.audit.table import report_text
 from controller.catalog.connect import open_existing
+from controller.catalog.reports import MAX_SKEW_SECONDS
 from controller.catalog.summary import SiteBill, summarise
 from controller.config import Config
 from controller.core.bindings import Trouble
@@ -141,10 +142,6 @@ def _sites_table(status: dict[str, Any]) -> str:
             ]
         )
     return table_text(rows, (0, 1))
-
-
-def pause_text(paused: str) -> str:
-    return "no drop is sent" if paused == "drops" else "no command is sent"
 
 
 def _site_state(site: dict[str, Any]) -> str:

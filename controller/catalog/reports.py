@@ -10,6 +10,8 @@ from msgspec import Struct
 
 from controller.core.bindings import Trouble
 
+MAX_SKEW_SECONDS = 2.0  # `status` and `check` call a clock wrong that is further off
+
 
 class SiteReport(Struct):
     online: bool = False

@@ -37,7 +37,8 @@ class Assignment:
         with self._as_owner():
             self._core = Core(settings, catalog, rows, time.time())
         self._reported: dict[str, float] = {}
-        self._reported_at = self._pruned_at = -inf
+        self._reported_at = -inf
+        self._pruned_at = -inf
 
     @contextlib.contextmanager
     def _as_owner(self) -> Iterator[None]:

@@ -79,9 +79,7 @@ class SiteLink:
             for batch in wire.in_batches(commands, self._mqtt.max_message_bytes):
                 self._queue(site, changes.command_message(site, self._route, batch))
             if log.isEnabledFor(logging.DEBUG):
-                for c in commands:
-                    fields = {"command": c.command, "site": site, "object": c.object, "reason": c.reason}
-                    log.debug("sending a command", extra=fields)
+                _log_commands(site, commands)
 
     def _queue(self, site: str, message: Commands) -> None:
         self._outgoing.append((wire.commands_topic(self._mqtt.prefix, site), _encode(message)))
@@ -137,3 +135,9 @@ class SiteLink:
         else:
             self._statuses.append((site, body))
         self.news.set()
+
+
+def _log_commands(site: str, commands: list[Command]) -> None:
+    for sent in commands:
+        fields = {"command": sent.command, "site": site, "object": sent.object, "reason": sent.reason}
+        log.debug("sending a command", extra=fields)
