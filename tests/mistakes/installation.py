@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from urllib.parse import quote
 
-from tests.servers.process import ROOT, wait_until
+from tests.servers.process import wait_until
 from tests.system.deployment import CLIENT_TOKEN, Deployment, http, scrape
 
 AUTHORIZED = {"Authorization": f"Bearer {CLIENT_TOKEN}"}
@@ -53,12 +53,6 @@ class Installation(Deployment):
         self.agents = {}
         self.controller = None
         self._clocks = {}
-        self.use_code(os.environ.get("TEST_DYNREP_CODE", ROOT))
-
-    def use_code(self, folder):
-        """Processes that start from now on run the source in this folder."""
-        assert Path(folder, "controller").is_dir(), f"{folder} does not hold dynrep's source"
-        self.environment["PYTHONPATH"] = folder
 
     def start(self):
         """Starts whatever is not running, and waits until all of it works."""

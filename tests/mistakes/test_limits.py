@@ -55,11 +55,15 @@ def test_case_14_a_full_site_deletes_and_drains_and_says_that_it_is_full(install
 
         fill(disk)
         assert live.request("b", "new", "PUT", bytes(2**20))[0] in (503, 507)
-        live.delete("b", "o0")
-        assert live.health("b") == 503
-        assert live.read("b", "o0") is None
         assert live.read("b", "o1") == objects["o1"]
-        assert live.command("check").returncode == 1
+        # These are judged after the delete, which ends the shortage.
+        said_so = comes_true(lambda: live.health("b") == 503)
+        checked = live.command("check")
+        live.delete("b", "o0")
+        assert live.read("b", "o0") is None
+        assert said_so
+        assert checked.returncode == 1
+        assert "its disk is full" in checked.stdout
         assert_becomes((disk / "o0").exists, False)
 
         fill(disk)

@@ -56,6 +56,12 @@ def move_to_a(live, objects):
     live.wait_for_copies(a=len(objects))
 
 
+def keep_at_a_and_c(live, name):
+    """A copy that only a drain has brought to a would go once c has one."""
+    for site in "ac":
+        live.copy_to(site, name)
+
+
 def test_case_2_an_agents_drop_in_an_access_log_is_no_delete(install):
     logged_as = {
         "listed-role": f"{ROLE_IN_STS}/i-0abc",
@@ -69,7 +75,7 @@ def test_case_2_an_agents_drop_in_an_access_log_is_no_delete(install):
     assert_stays(live.files, {("a", name): data for name, data in objects.items()})
 
     # A user's batch delete has no User-Agent either, and must still reach the other copy.
-    live.copy_to("c", "unwanted")
+    keep_at_a_and_c(live, "unwanted")
     live.wait_for_copies(a=4, c=1)
     assert_stays(live.stored, {name: {data} for name, data in objects.items()}, seconds=1)
     (live.folder / "a" / "unwanted").unlink()
@@ -84,7 +90,7 @@ def test_case_3_an_agents_drop_in_amazons_notifications_is_no_delete(install):
     live.send(notification("ObjectRemoved:Delete", "b", "kept", "AWS:AROAEXAMPLEAGENT:i-0abc"))
     assert_stays(live.files, {("a", name): data for name, data in objects.items()})
 
-    live.copy_to("c", "unwanted")
+    keep_at_a_and_c(live, "unwanted")
     live.wait_for_copies(a=2, c=1)
     (live.folder / "a" / "unwanted").unlink()
     live.send(notification("ObjectRemoved:Delete", "a", "unwanted", "AWS:AIDAEXAMPLEALICE"))

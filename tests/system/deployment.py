@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from controller.admin.status import read_status
 from controller.catalog.connect import NoCatalogError, open_existing
 from controller.config import load_config
-from tests.servers.process import HOST, free_port, run_blocking, wait_until
+from tests.servers.process import HOST, ROOT, free_port, run_blocking, wait_until
 
 TOKEN, CLIENT_TOKEN = "peer-secret", "client-secret"
 # A byte breaks even after 2 s at a, 1 s at b and 0.5 s at c, whose only copies move to a.
@@ -62,7 +62,8 @@ class Deployment:
         self.dynrep = dynrep
         self.folder = folder
         self.kafka = kafka
-        self.environment = {}  # added to that of each dynrep process
+        # Added to that of each dynrep process. Without cached bytecode, each would compile dynrep again.
+        self.environment = {"PYTHONDONTWRITEBYTECODE": ""}
         self.topic = kafka.create_topic(partitions)
         self.path = folder / "dynrep.toml"
         self.sections = {
@@ -77,6 +78,12 @@ class Deployment:
         for site, price in sites.items():
             self.add_site(site, price)
         self.configure(**sections)
+        self.use_code(os.environ.get("TEST_DYNREP_CODE", ROOT))
+
+    def use_code(self, folder):
+        """Processes that start from now on run the source in this folder."""
+        assert Path(folder, "controller").is_dir(), f"{folder} does not hold dynrep's source"
+        self.environment["PYTHONPATH"] = folder
 
     def add_site(self, site, price):
         (self.folder / site).mkdir(parents=True)
