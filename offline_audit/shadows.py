@@ -7,6 +7,7 @@ from math import inf
 from msgspec import Struct, field
 
 from offline_audit.tracking import Tracked
+from offline_audit.windows import HOME
 from policies.baselines import Everywhere, Forever, Home
 from policies.copies import Copies
 from policies.events import Event, bytes_sent
@@ -79,6 +80,8 @@ class Shadow:
 
     def adopt(self, name: str, size_bytes: int, first: str, holders: Collection[str], now: float) -> Copies:
         """Start on a version that exists already."""
+        if self.policy == HOME:  # other copies would serve this instant's reads, and make home look cheaper
+            holders = [first]
         copies = Copies(size_bytes, dict.fromkeys(holders, now), first=first)
         for site in copies.until:
             self.state.ledger.add_copy(site, size_bytes, now)

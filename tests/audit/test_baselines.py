@@ -192,6 +192,6 @@ async def test_it_refuses_another_topic_and_a_newer_format(world):
         await world.audit()
     world.configure(kafka={"topic": "dynrep-events"})
     with open_store(world.config) as store:
-        store.database.query("UPDATE dynrep_audit_meta SET value = '2' WHERE name = 'format'")
-    with pytest.raises(UsageError, match="audit format 2"):
+        store.database.query("UPDATE dynrep_audit_meta SET value = '99' WHERE name = 'format'")
+    with pytest.raises(UsageError, match="audit format 99"):
         await world.audit()

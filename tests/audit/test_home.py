@@ -5,7 +5,6 @@ import shutil
 from dataclasses import replace
 
 import pytest
-from policies.frugal import Frugal
 
 from controller.audit.history import read_history
 from controller.audit.table import report_text
@@ -14,6 +13,7 @@ from controller.core.ports import PartitionRow
 from controller.core.state import decode_progress, decode_record
 from offline_audit.comparison import Comparison
 from policies.events import Event
+from policies.frugal import Frugal
 from policies.placer import Placer
 from tests.audit.released.make_states import log_line
 from tests.audit.test_report import registry_of

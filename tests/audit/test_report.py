@@ -153,12 +153,12 @@ async def test_a_new_shadow_is_compared_over_its_own_stretch(tmp_path):
 
 async def test_a_shadow_that_returns_has_forgotten_deleted_objects(tmp_path):
     world = World(tmp_path, partitions=1, tombstone_seconds=1000)
-    for at, op, shadows in (1, "write", "home"), (21, "delete", ""), (41, "write", "home"):
+    for at, op, shadows in (1, "write", "fixed"), (21, "delete", ""), (41, "write", "fixed"):
         world.configure(audit={"shadow": shadows})
         world.send([event(at, "x", "a", op=op)])
         world.run(idle_to=at + 19)
         report = await world.audit()
-    assert report["windows"]["all"]["shadows"]["home"]["cost"] == 2 * 19 * 10
+    assert report["windows"]["all"]["shadows"]["fixed"]["cost"] == 2 * 19 * 10
 
 
 async def test_a_shadow_of_the_running_policy_follows_it_through_new_terms(tmp_path):
