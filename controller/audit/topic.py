@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from typing import Any
 
 from controller.config.model import KafkaSection
-from controller.kafka.bare_records import bare
+from controller.kafka.compat import BareRecords
 from controller.kafka.connection import open_consumer
 from controller.kafka.reading import list_partitions, read_records
 
@@ -27,7 +27,7 @@ async def open_topic(kafka: KafkaSection) -> AsyncIterator[Read]:
             nonlocal consumer, known
             if consumer is None:
                 # A fetch that waits at the end of one partition holds up the next partition's.
-                opening = open_consumer(kafka, value_deserializer=bare, fetch_max_wait_ms=20)
+                opening = open_consumer(kafka, value_deserializer=BareRecords(), fetch_max_wait_ms=20)
                 consumer = await stack.enter_async_context(opening)
             if partition not in known:
                 known = await list_partitions(consumer, kafka.topic)
