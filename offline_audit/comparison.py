@@ -7,24 +7,26 @@ batch, while the optimum lets reads wait so that it can price many of them toget
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import islice, pairwise
 from math import fsum
 
 from offline_audit.bulk_reads import read_in_bulk
 from offline_audit.idle_storage import IdleCost, IdleStorage
 from offline_audit.optimum import Frontier, Optimum
 from offline_audit.own_requests import OwnRequests
+from offline_audit.trash_storage import TrashStorage
 from policies.copies import Copies
 from policies.events import Decision, Event
 from policies.ledger import Ledger
 from policies.lifecycle import Life, Verdict, judge
 from policies.placer import Placer
 from policies.registry import BASELINES
-from policies.terms import Terms
+from policies.terms import DAY_SECONDS, Terms
 
 BATCH_EVENTS = 16_384
 MAX_WAITING_READS = 250_000
 MAX_WAITING_ENDS = 10_000
+MIN_SILENCE_SECONDS = 30 * DAY_SECONDS  # a shorter stretch with no event is not looked for
 
 # An object's number, the verdict, the event and its effective time. Bare, since there is one for each event.
 _Judged = list[tuple[int, Verdict, Event, float]]
@@ -48,6 +50,9 @@ class Result:
     assumed_at_origin: int = 0  # versions first seen in a read that did not say where they were
     own_requests: dict[str, float] = field(default_factory=dict)  # by policy, if they were estimated
     idle: IdleCost = field(default_factory=IdleCost)  # measured only if `home` is among the policies
+    trash: float = 0.0  # what each of dynrep's policies pays to keep deleted objects aside
+    writes: int = 0  # those that began a version
+    longest_silence_seconds: float = 0.0  # between two events or before the horizon; 0 unless it is long
 
     def ratio(self, policy: str) -> float | None:
         return self.ledgers[policy].total / self.optimum if self.optimum > 0 else None
@@ -58,9 +63,10 @@ class Result:
         return 1 - self.spent(policy) / cost if cost > 0 else None
 
     def spent(self, policy: str) -> float:
-        """The whole bill: the ledger's total, with the second transfers and own requests outside it."""
+        """The whole bill: the ledger's total, with the second transfers, own requests and trash."""
         ledger = self.ledgers[policy]
-        return ledger.total + ledger.second_transfer + self.own_requests.get(policy, 0.0)
+        trash = 0.0 if policy in BASELINES else self.trash
+        return ledger.total + ledger.second_transfer + self.own_requests.get(policy, 0.0) + trash
 
 
 @dataclass
@@ -80,6 +86,7 @@ class Comparison:
     when its object is next touched, so a stable sort by time is needed to put all of them in order.
 
     With `own_requests`, each policy that is no baseline is also charged for its agents' store requests.
+    With `trash_seconds`, it is charged for the trash too.
     """
 
     def __init__(
@@ -89,10 +96,12 @@ class Comparison:
         on_decision: _Listener | None = None,
         *,
         own_requests: bool = False,
+        trash_seconds: float = 0.0,
     ) -> None:
         self._terms = terms
         self._optimum = Optimum(terms)
         self._idle = IdleStorage(terms) if "home" in policies else None
+        self._trash = TrashStorage(terms.prices, trash_seconds)
         self._own_requests: dict[str, OwnRequests] = {}
         self._placers: list[Placer] = []
         for policy in policies:
@@ -114,6 +123,9 @@ class Comparison:
         self._ended = 0.0  # the optimum of the versions that are gone
 
         self._events = 0
+        self._writes = 0
+        self._latest: float | None = None  # the time of the last event
+        self._longest_silence = 0.0
         self._other_sizes = 0
         self._range_reads = 0
         self._assumed_at_origin = 0
@@ -128,6 +140,7 @@ class Comparison:
         remaining = iter(timed_events)
         while judged := self._judge(islice(remaining, BATCH_EVENTS)):
             self._events += len(judged)
+            self._look_for_silence(judged)
             too_many_reads = len(self._waiting_reads.times) > MAX_WAITING_READS
             if too_many_reads or len(self._waiting_ends) > MAX_WAITING_ENDS:
                 self._catch_up_optimum()
@@ -149,6 +162,8 @@ class Comparison:
         live = fsum(
             self._optimum.cost(frontier, horizon) for frontier in self._frontiers if frontier is not None
         )
+        last_silence = 0.0 if self._latest is None else horizon - self._latest
+        silence = max(self._longest_silence, last_silence)
         ledgers = {placer.terms.policy: deepcopy(placer.ledger) for placer in self._placers}
         return Result(
             horizon=horizon,
@@ -164,7 +179,20 @@ class Comparison:
             assumed_at_origin=self._assumed_at_origin,
             own_requests={name: own.fees(ledgers[name]) for name, own in self._own_requests.items()},
             idle=IdleCost() if self._idle is None else self._idle.cost(horizon),
+            trash=self._trash.cost(horizon),
+            writes=self._writes,
+            longest_silence_seconds=silence if silence >= MIN_SILENCE_SECONDS else 0.0,
         )
+
+    def _look_for_silence(self, judged: _Judged) -> None:
+        *_, first = judged[0]
+        *_, last = judged[-1]
+        before = first if self._latest is None else self._latest
+        self._latest = last
+        if last - before >= MIN_SILENCE_SECONDS:
+            times = [before, *(now for _, _, _, now in judged)]
+            longest = max(later - earlier for earlier, later in pairwise(times))
+            self._longest_silence = max(self._longest_silence, longest)
 
     def _judge(self, timed_events: Iterable[tuple[Event, float]]) -> _Judged:
         # A measured hot loop, which is why it works on local names.
@@ -211,11 +239,15 @@ class Comparison:
         if (frontier := self._frontiers[number]) is not None:
             self._waiting_ends.append((frontier, now))
         if verdict == "delete":
+            if frontier is not None:
+                self._trash.add(event.site, frontier.size, now)
             self._frontiers[number] = None
             return verdict
         home = event.site if verdict == "write" else self._terms.first_seen_at(event)
         self._frontiers[number] = self._optimum.birth(home, event.size, now, event.object)
         self._homes.add(home)
+        if verdict == "write":
+            self._writes += 1
         if verdict == "first_read" and home != event.served_by:
             self._assumed_at_origin += 1
         return verdict

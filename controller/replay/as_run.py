@@ -31,7 +31,7 @@ async def replay_as_run(config: Config, policies: Sequence[str]) -> Replayed:
                 raise UsageError(
                     f"--as-run: the catalog has had the site {min(gone)}, so the config needs it too"
                 )
-            comparison = Comparison(terms, policies, own_requests=True)
+            comparison = Comparison(terms, policies, own_requests=True, trash_seconds=config.trash_seconds)
             async for step in run.steps():
                 if isinstance(step, list) and step:
                     _, first_time = step[0]
@@ -68,6 +68,9 @@ def _sum(results: list[Result]) -> Result:
             for policy in results[0].own_requests
         },
         idle=sum((result.idle for result in results), IdleCost()),
+        trash=sum(result.trash for result in results),
+        writes=sum(result.writes for result in results),
+        longest_silence_seconds=min(result.longest_silence_seconds for result in results),
     )
 
 

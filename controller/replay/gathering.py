@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from controller.config import Config
-from controller.config.source import GUESSED_SITE_PREFIX
 from controller.errors import DynrepError
 from controller.replay.period import Period
 from controller.replay.sorting import Sorter
@@ -25,11 +24,6 @@ def load_files(
     sites = list(config.sites)
     reader = FileReader(config.source, sites, tally, flags.columns, flags.file_format, flags.encoding)
     files = find_files(names, tally)
-    if guessed := [site for site in sites if site.startswith(GUESSED_SITE_PREFIX)]:
-        tally.assume(
-            f"`dynrep init` made up these sites for clients that it could not place: {', '.join(guessed)}."
-            " A saving there is real only if those clients are far from the buckets, at the config's prices."
-        )
     with ExitStack() as stack:
         events = stack.enter_context(Sorter[Event](TraceEvent, memory_bytes))
         with Progress("events read") as progress:

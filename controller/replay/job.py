@@ -8,6 +8,7 @@ from math import inf
 from pathlib import Path
 
 from controller.config import Config
+from controller.config.source import GUESSED_SITE_PREFIX
 from controller.errors import UsageError
 from controller.replay.gathering import gather_topic
 from controller.replay.output import open_output
@@ -16,10 +17,12 @@ from controller.replay.replaying import replay, write_decisions
 from controller.replay.sorting import Sorter
 from controller.replay.summary import Replayed, as_json, as_text
 from controller.sources.files.tally import Tally, warn
+from offline_audit.report.doubts import MIN_DOUBTFUL_SHARE
 from offline_audit.report.notes import notes_on_events
 from policies.events import Decision, Event
 
 REPORT_POINTS = 48  # on each line of the report's charts
+MOSTLY_GUESSED = 0.9  # of the events
 
 
 @dataclass(frozen=True)
@@ -84,13 +87,16 @@ def _replay(config: Config, policies: Sequence[str], trace: Trace, outputs: Outp
         events = stack.enter_context(trace.load(trace.period, trace.tally, memory_bytes))
         decisions = stack.enter_context(Sorter(Decision, memory_bytes))
         _check_events(events, outputs.report_object)
+        _doubt_guessed_sites(config, trace.tally, events.count)
 
         terms = config.terms()
         if trace.tally.served_remotely:
             terms = replace(terms, served_remotely=True)
         start, horizon = _span(events, trace.period)
         horizons = _even_steps(start, horizon, REPORT_POINTS if outputs.report else 1)
-        results = replay(terms, policies, events, horizons, decisions if outputs.need_decisions else None)
+        kept_decisions = decisions if outputs.need_decisions else None
+        results = replay(terms, policies, events, horizons, kept_decisions, config.trash_seconds)
+        replayed = Replayed(results[-1], terms, start, trace.tally)
 
         if commands_file is not None:
             write_decisions(decisions, commands_file)
@@ -98,9 +104,11 @@ def _replay(config: Config, policies: Sequence[str], trace: Trace, outputs: Outp
             from offline_audit.report.page import render_page  # here, as most replays draw no page
 
             notes = trace.tally.notes()
-            page = render_page(terms, start, results, events, decisions, outputs.report_object, notes)
+            page = render_page(
+                terms, start, results, events, decisions, outputs.report_object, notes, replayed.doubts()
+            )
             report_file.write(page.encode())
-    return Replayed(results[-1], terms, start, trace.tally)
+    return replayed
 
 
 def _replay_as_run(config: Config, policies: Sequence[str]) -> Replayed:
@@ -117,6 +125,20 @@ def _check_events(events: Sorter[Event], report_object: str | None) -> None:
         warn("there is no event to replay")
     if report_object is not None and all(event.object != report_object for event in events):
         raise UsageError(f"--report-object: no event is about {report_object!r}")
+
+
+def _doubt_guessed_sites(config: Config, tally: Tally, events: int) -> None:
+    # To put unknown clients at the origin can only hide a saving. That matters if hardly any is known.
+    is_cautious = config.source.random_seed is None and config.source.default_site == config.origin
+    if tally.guessed_sites > (MOSTLY_GUESSED if is_cautious else MIN_DOUBTFUL_SHARE) * events:
+        tally.doubt("guessed sites")
+    if guessed := [site for site in config.sites if site.startswith(GUESSED_SITE_PREFIX)]:
+        tally.assume(
+            f"`dynrep init` made up these sites for clients that it could not place: {', '.join(guessed)}."
+            " A saving there is real only if those clients are far from the buckets, and if you can keep"
+            " copies beside them at the config's prices.",
+            doubt="guessed sites",
+        )
 
 
 def _span(events: Sorter[Event], period: Period) -> tuple[float, float]:

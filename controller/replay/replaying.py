@@ -25,10 +25,11 @@ def replay(
     events: Sorter[Event],
     horizons: Sequence[float],
     decisions: Sorter[Decision] | None = None,
+    trash_seconds: float = 0.0,
 ) -> list[Result]:
     """The result at each of `horizons`, which rise and end at or after the last event."""
     on_decision = None if decisions is None else decisions.add
-    comparison = Comparison(terms, policies, on_decision, own_requests=True)
+    comparison = Comparison(terms, policies, on_decision, own_requests=True, trash_seconds=trash_seconds)
     batches = _Batches(events)
     results = []
     try:

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from controller.sources.files.tally import Tally
 from controller.tables import printable, table_text
 from offline_audit.comparison import Result
-from offline_audit.report.advice import recommend
+from offline_audit.report.advice import Recommendation, recommend
 from offline_audit.report.costs import cost_table
+from offline_audit.report.doubts import MIN_DOUBTFUL_SHARE, doubts_on, doubts_text
 from offline_audit.report.figures import count_text, money, span_text, time_text
 from offline_audit.report.notes import notes_on, zuo_bound
 from offline_audit.report.savings import (
@@ -23,6 +24,7 @@ from offline_audit.report.savings import (
     cheapest_baseline,
     featured_policies,
 )
+from policies.registry import BASELINES
 from policies.terms import Terms
 
 WIDTH = 100
@@ -40,11 +42,18 @@ class Replayed:
     def notes(self) -> list[str]:
         return notes_on(self.result, self.terms, self.start, self.tally.notes())
 
+    def doubts(self) -> list[str]:
+        from_input = self.tally.doubts(more_than=MIN_DOUBTFUL_SHARE * self.result.events)
+        return doubts_on(self.result, self.start, from_input)
+
+    def recommendation(self) -> Recommendation | None:
+        return recommend(self.result, self.terms, self.start, self.doubts())
+
 
 def as_json(replayed: Replayed) -> str:
     result = replayed.result
     tally = replayed.tally
-    advice = recommend(result, replayed.terms, replayed.start)
+    advice = replayed.recommendation()
     recommendation = None
     if advice is not None:
         recommendation = {"course": advice.course, "policy": advice.policy, "text": advice.text}
@@ -66,6 +75,7 @@ def as_json(replayed: Replayed) -> str:
             "policies": {policy: _policy_json(replayed, policy) for policy in result.ledgers},
             "cheapest_baseline": cheapest_baseline(result),
             "recommendation": recommendation,
+            "doubts": replayed.doubts(),
             "notes": replayed.notes(),
         }
     )
@@ -84,6 +94,8 @@ def _policy_json(replayed: Replayed, policy: str) -> dict[str, float | None]:
         costs["second_transfer"] = ledger.second_transfer
     if policy in result.own_requests:
         costs["own_requests"] = result.own_requests[policy]
+    if result.trash and policy not in BASELINES:
+        costs["trash"] = result.trash
     if (baseline := cheapest_baseline(result)) is not None:
         costs["bill"] = result.spent(policy)
         costs["saving"] = result.saving(policy, baseline)
@@ -113,7 +125,7 @@ def _paragraphs(replayed: Replayed, each_baseline: bool) -> Iterator[str]:
     else:
         yield _baseline_key(replayed.terms)
     yield f"What these figures rest on:\n{_bullets(replayed.notes())}"
-    if (advice := recommend(result, replayed.terms, replayed.start)) is not None:
+    if (advice := replayed.recommendation()) is not None:
         yield f"Recommendation: {advice.summary}\n{_wrapped(' '.join(advice.reasons))}"
 
 
@@ -130,6 +142,8 @@ def _headline(replayed: Replayed) -> str:
     words = baseline_words(baseline, replayed.terms)
     bill = money(result.spent(baseline))
     lines.append(f"That baseline is {words} ({baseline}), and costs {bill}.")
+    if doubts := replayed.doubts():
+        lines.append(_wrapped(f"Do not trust this yet: it rests on {doubts_text(doubts)}. See below."))
     return "\n".join(lines)
 
 

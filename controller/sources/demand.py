@@ -86,6 +86,8 @@ class Demand:
             part = self._check(request.time, name, self._any_site, request.size or 0, "write")
             return TraceEvent.of(part, size_basis="upload_part")
         event = self._checked(request, name, self._site(request, name, store), store)
+        if request.is_range and request.sent is None:
+            self._findings.unmeasured_ranges += 1
         basis = _size_basis(request)
         if self._live:
             self._findings.guessed_sizes += basis not in (None, "whole_read")

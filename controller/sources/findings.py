@@ -16,6 +16,8 @@ class Findings:
     guessed_sites: int = 0  # by default_site or random_seed
     reads_placed_at_store: int = 0  # their clients are in no site's networks
     guessed_sizes: int = 0  # events whose object's size the log does not show
+    short_reads: int = 0  # marked as no range, yet shorter than another read of the same version
+    unmeasured_ranges: int = 0  # reads of a range whose length the log does not give
     lacks_sizes: bool = False  # some events still need `with_sizes`
     shared_keys: set[str] = field(default_factory=set)  # seen in two buckets that are not two sites' buckets
     _first_buckets: dict[tuple[str, str | None], str] = field(default_factory=dict)
@@ -27,6 +29,17 @@ class Findings:
     def see_key(self, key: str, bucket: str, site: str | None) -> None:
         if self._first_buckets.setdefault((key, site), sys.intern(bucket)) != bucket:
             self.shared_keys.add(key)
+
+    def doubts(self, more_than: float) -> list[str]:
+        """The findings that can make a saving false, as phrases. A count must be above `more_than`."""
+        counts = {
+            "guessed sizes": self.guessed_sizes + self.short_reads,
+            "ranges that were priced as whole reads": self.unmeasured_ranges,
+        }
+        doubts = [doubt for doubt, count in counts.items() if count > more_than]
+        if self.shared_keys:
+            doubts.append("keys that were merged across buckets")
+        return doubts
 
     def notes(self) -> list[str]:
         """One sentence for each kind of finding, with the key or flag that would change it."""
@@ -48,6 +61,17 @@ class Findings:
             notes.append(
                 f"The log gives no object size for {counted(self.guessed_sizes, 'request')}, such as ranges"
                 " and uploads in parts. They are estimated, and too small a size overstates the saving."
+            )
+        if self.short_reads:
+            notes.append(
+                f"Took {counted(self.short_reads, 'read')} that sent less than another of the same name to"
+                " be cut short. If the content changed, or depends on the URL's query, then one copy cannot"
+                " serve them all, and the saving is too high."
+            )
+        if self.unmeasured_ranges:
+            notes.append(
+                f"Priced {counted(self.unmeasured_ranges, 'read')} with status 206 as whole objects, which"
+                " overstates the saving. Name the column of the bytes sent with --column sent=NAME."
             )
         if count := self.doubtful_deletes[Ignored.LIFECYCLE]:
             notes.append(f"Counted {counted(count, 'delete')} by lifecycle rules, which `run` would ignore.")

@@ -18,11 +18,27 @@ from policies.events import Event
 
 BURST_SECONDS = 60
 MIN_PART_BYTES = 1 << 20
+HEADER_BYTES = 1024  # some logs count a response's headers, which vary by up to this much
 
 
 class _Version(NamedTuple):
     object: str
     changes: int  # the writes and deletes of the object so far
+
+
+@dataclass(slots=True)
+class _Burst:
+    """One client's large ranges of one version. It lasts a minute, or for as long as equal parts follow."""
+
+    ends: float
+    part_bytes: int  # of its latest range
+    total_bytes: int = 0
+
+    def add(self, event: Event) -> None:
+        if event.size == self.part_bytes:
+            self.ends = event.time + BURST_SECONDS
+        self.part_bytes = event.size
+        self.total_bytes += event.size
 
 
 @dataclass(slots=True)
@@ -33,8 +49,8 @@ class _Evidence:
     longest_whole_read: int | None = None
     at_least: int = 0
     largest_burst: int = 0
-    burst_ends: float = 0.0
-    burst_by_client: dict[str, int] = field(default_factory=dict)
+    bursts_end: float = 0.0  # by when all of `bursts` are over
+    bursts: dict[str, _Burst] = field(default_factory=dict)  # by client
 
     def add(self, event: Event) -> None:
         if not isinstance(event, TraceEvent) or event.size_basis is None:
@@ -48,12 +64,14 @@ class _Evidence:
             self._add_to_burst(event)
 
     def _add_to_burst(self, event: TraceEvent) -> None:
-        if event.time > self.burst_ends:
-            self.burst_ends = event.time + BURST_SECONDS
-            self.burst_by_client.clear()
-        total = self.burst_by_client.get(event.client, 0) + event.size
-        self.burst_by_client[event.client] = total
-        self.largest_burst = max(self.largest_burst, total)
+        if event.time > self.bursts_end:
+            self.bursts.clear()
+        self.bursts_end = event.time + BURST_SECONDS
+        burst = self.bursts.get(event.client)
+        if burst is None or event.time > burst.ends:
+            burst = self.bursts[event.client] = _Burst(event.time + BURST_SECONDS, event.size)
+        burst.add(event)
+        self.largest_burst = max(self.largest_burst, burst.total_bytes)
 
     @property
     def is_firm(self) -> bool:
@@ -76,6 +94,8 @@ def with_sizes(events: Iterable[Event], findings: Findings) -> Iterator[Event]:
             known = evidence[version]
             findings.guessed_sizes += not known.is_firm
             size = min(max(known.size, event.size), MAX_SIZE_BYTES)
+            if known.is_firm and event.size_basis == "whole_read" and event.size < size - HEADER_BYTES:
+                findings.short_reads += 1
             sent = None if event.sent == size else event.sent
             yield Event(
                 event.time,

@@ -1,14 +1,16 @@
 """Says whether dynrep is worth running, by the evidence of one replay.
 
 It is, if a policy saves a clear share of the cheapest baseline's bill, if that is enough money to pay for a
-server, and if the trace is long enough to show what copies cost.
+server, if the trace is long enough to show what copies cost, and if no grave guess went into reading it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from math import inf
 
 from offline_audit.comparison import Result
+from offline_audit.report.doubts import doubts_text
 from offline_audit.report.figures import money, span_text
 from offline_audit.report.savings import (
     SAFE_POLICY,
@@ -28,6 +30,7 @@ class Course(StrEnum):
     RUN = "run"
     DO_WITHOUT = "do_without"
     REPLAY_LONGER = "replay_longer"
+    CHECK_INPUT = "check_input"
 
 
 @dataclass(frozen=True)
@@ -70,12 +73,24 @@ def is_too_short(result: Result, terms: Terms, start: float) -> bool:
     return break_even is not None and result.horizon - start < break_even.seconds < inf
 
 
-def recommend(result: Result, terms: Terms, start: float) -> Recommendation | None:
+def recommend(
+    result: Result, terms: Terms, start: float, doubts: Sequence[str] = ()
+) -> Recommendation | None:
     """None unless the replay had events, and priced every baseline and one of dynrep's policies."""
     baseline = cheapest_baseline(result)
     if baseline is None or not result.events or not dynrep_policies(result):
         return None
-    return _Advisor(result, terms, start, baseline).recommend()
+    advice = _Advisor(result, terms, start, baseline).recommend()
+    return _with_doubts(advice, doubts) if doubts else advice
+
+
+def _with_doubts(advice: Recommendation, doubts: Sequence[str]) -> Recommendation:
+    """To do without dynrep risks nothing, so that advice stands. Any other waits for a better input."""
+    rests = f"This rests on {doubts_text(doubts)}"
+    if advice.course is Course.DO_WITHOUT:
+        return replace(advice, reasons=[*advice.reasons, f"{rests}, so a better input may say otherwise."])
+    reasons = [f"{rests}, as the notes explain.", f"If the figures hold: {advice.text}"]
+    return Recommendation(Course.CHECK_INPUT, advice.policy, "Check the input before you decide.", reasons)
 
 
 class _Advisor:
@@ -113,6 +128,7 @@ class _Advisor:
         if self._too_short:
             reasons.append("The trace is short, so a longer one may say otherwise.")
         reasons += self._on_reading_through_agents()
+        reasons += self._on_trash()
         reasons += self._on_tiering(best)
         if SAFE_POLICY not in self._savings:
             reasons.append(f"{SAFE_POLICY} was not priced, and may do better: add --policy {SAFE_POLICY}.")
@@ -213,6 +229,12 @@ class _Advisor:
         if not _is_clear(Saving(policy, self._baseline, bill, self._baseline_in_path())):
             return []
         return [f"{policy} may pay if clients read through the agents, which avoids second transfers."]
+
+    def _on_trash(self) -> list[str]:
+        without_trash = replace(self._best, bill=self._best.bill - self._result.trash)
+        if not _is_clear(without_trash):
+            return []
+        return [f"With trash_seconds = 0, {without_trash.policy} costs {without_trash.text()}."]
 
     def _baseline_in_path(self) -> float:
         """The cheapest baseline's bill if none made second transfers."""

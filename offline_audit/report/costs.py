@@ -6,6 +6,7 @@ from offline_audit.comparison import Result
 from offline_audit.report.figures import money, ratio_text
 from offline_audit.report.notes import optimum_name
 from offline_audit.report.savings import Saving, baselines_by_bill, cheapest_baseline, dynrep_policies
+from policies.registry import BASELINES
 from policies.terms import Terms
 
 
@@ -22,7 +23,7 @@ class CostTable:
 
 
 def cost_table(result: Result, terms: Terms) -> CostTable:
-    """Has a column for second transfers, own requests and the whole bill only where they apply."""
+    """Has a column for second transfers, own requests, the trash and the whole bill only where they apply."""
     names = [*dynrep_policies(result), *baselines_by_bill(result)]
     # The smallest bill sets the decimals, since the choice is among the cheap rows.
     scale = min((bill for name in names if (bill := result.spent(name))), default=0.0)
@@ -41,7 +42,9 @@ def cost_table(result: Result, terms: Terms) -> CostTable:
         if result.own_requests:
             own = result.own_requests.get(name)
             cells["own requests"] = "" if own is None else money(own, scale)
-        if terms.served_remotely or result.own_requests:
+        if result.trash:
+            cells["trash"] = "" if name in BASELINES else money(result.trash, scale)
+        if terms.served_remotely or result.own_requests or result.trash:
             cells["bill"] = money(result.spent(name), scale)
         if baseline is not None:
             cells[f"against {baseline}"] = (

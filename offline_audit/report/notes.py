@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from offline_audit.comparison import Result
 from offline_audit.report.advice import is_too_short, main_break_even
+from offline_audit.report.doubts import is_mostly_silent
 from offline_audit.report.figures import count_text, span_text
 from offline_audit.report.savings import SAFE_POLICY, dynrep_policies
 from policies.lifecycle import Verdict
@@ -67,6 +68,11 @@ def _on_trace(result: Result, terms: Terms, start: float) -> Iterator[str]:
             f" {span_text(break_even.seconds)} to cost as much as a transfer from {break_even.source}. So the"
             " trace cannot show what keeping copies costs or saves in the long run."
         )
+    if is_mostly_silent(result, start):
+        yield (
+            f"There is no event for {span_text(result.longest_silence_seconds)}, which is nearly all of the"
+            " time that is priced. If a time is wrong or logs are missing, use --since and --until."
+        )
     yield (
         "Objects that the trace never names are left out. Your real bill includes their storage, so a"
         " saving is a smaller share of it."
@@ -76,6 +82,8 @@ def _on_trace(result: Result, terms: Terms, start: float) -> Iterator[str]:
             f"{count_text(count, 'object')} first appeared in a read, and {'was' if count == 1 else 'were'}"
             f" taken to be at the origin, {terms.origin}, from then on."
         )
+    if not result.writes:
+        yield "The trace has no write, so no object changes, and no copy ever has to be fetched again."
 
 
 def _on_bill(result: Result, terms: Terms) -> Iterator[str]:
@@ -103,6 +111,8 @@ def _on_bill(result: Result, terms: Terms) -> Iterator[str]:
             "The prices have no get_fee or put_fee, so requests are free here, dynrep's own too. The bills"
             " also leave out dynrep's servers."
         )
+    if result.trash:
+        yield '"Trash" is the storage of deleted objects for trash_seconds, which no baseline pays.'
     if not terms.pins_all:
         yield (
             "The policies may drop an object's original, which no baseline does. With keep_origin = true"
@@ -115,6 +125,7 @@ def _on_proofs(result: Result, terms: Terms) -> Iterator[str]:
         yield "Only a lower bound on the optimum is known here, so the true ratios may be lower."
     if SAFE_POLICY in result.ledgers:
         outside = " Its own requests come on top." if result.own_requests else ""
+        outside += " The trash is outside that limit." if result.trash else ""
         yield (
             f"{SAFE_POLICY} is proven never to cost more than {1 + terms.max_overspend:g} times as much as"
             f" home.{outside}"

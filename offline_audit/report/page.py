@@ -7,6 +7,7 @@ from offline_audit.comparison import Result
 from offline_audit.report.advice import Recommendation, recommend
 from offline_audit.report.costs import cost_table
 from offline_audit.report.details import by_site, objects, over_time
+from offline_audit.report.doubts import doubts_text
 from offline_audit.report.figures import count_text, money, span_text, time_text
 from offline_audit.report.markup import Markup, bar, legend, row, section, table, tag
 from offline_audit.report.notes import notes_on, optimum_name
@@ -33,6 +34,7 @@ def render_page(
     decisions: Iterable[Decision],
     shown_object: str | None = None,
     input_notes: Sequence[str] = (),
+    doubts: Sequence[str] = (),
 ) -> str:
     """One HTML page about `results`, which run from `start` to the horizon.
 
@@ -41,12 +43,12 @@ def render_page(
     """
     result = results[-1]
     lead = next(iter(result.ledgers))
-    advice = recommend(result, terms, start)
+    advice = recommend(result, terms, start, doubts)
     body = [_header(result, terms, start)]
     if result.events:
         body += [
             _headlines(result, terms),
-            _verdict(advice),
+            _verdict(advice, doubts),
             _costs(result, terms),
             over_time(results, start),
             by_site(result, lead, terms),
@@ -93,11 +95,13 @@ def _headlines(result: Result, terms: Terms) -> Markup:
     return tag("div", tiles, class_="tiles")
 
 
-def _verdict(advice: Recommendation | None) -> Markup:
+def _verdict(advice: Recommendation | None, doubts: Sequence[str]) -> Markup:
     """Repeats the recommendation under the headlines, so that nobody reads a saving without it."""
     if advice is None:
         return Markup()
-    return tag("p", tag("b", advice.summary), " The reasons are at the end of this page.", class_="verdict")
+    warning = f" These figures rest on {doubts_text(doubts)}." if doubts else ""
+    more = f"{warning} The reasons are at the end of this page."
+    return tag("p", tag("b", advice.summary), more, class_="verdict")
 
 
 def _tone(saving: Saving) -> str:
@@ -120,7 +124,7 @@ def _costs(result: Result, terms: Terms) -> Markup:
         style = "chosen" if name in chosen else ""
         rows.append(row(label, bar(_parts_of(name, result), longest), *cells, style=style))
     kinds = [("storage", "storage"), ("transfer", "transfer")]
-    if terms.served_remotely or result.own_requests:
+    if "bill" in costs.headings:
         kinds.append(("second", "on the bill but outside the total"))
     headings = ["", "", *(costs.headings[index] for index in shown)]
     return section("The cost of each policy and baseline", table(headings, rows), legend(kinds))

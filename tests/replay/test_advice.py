@@ -63,6 +63,25 @@ def test_own_requests_can_turn_a_saving_into_a_loss():
     assert "Recommendation: Do without dynrep." in text.split("\n\n")[-1]
 
 
+def test_a_saving_that_rests_on_guesses_is_not_recommended():
+    result = replace(result_of(frugal=8800), other_sizes=2)
+    text = as_text(Replayed(result, TERMS, 0, Tally(guessed_sizes=2)))
+    headline, *_, advice = text.split("\n\n")
+    assert "Do not trust this yet: it rests on guessed sizes and sizes that changed." in headline
+    assert advice.startswith("Recommendation: Check the input before you decide.")
+    assert "Do not trust" not in as_text(Replayed(result_of(frugal=8800), TERMS, 0, Tally(guessed_sizes=1)))
+
+    advice = recommend(result_of(frugal=11_000), TERMS, 0, ["guessed sites"])
+    assert advice.course == "do_without"
+    assert "a better input may say otherwise" in advice.text
+
+
+def test_the_trash_can_turn_a_saving_into_a_loss():
+    advice = recommend(replace(result_of(frugal=8800), trash=1500), TERMS, 0)
+    assert advice.course == "do_without"
+    assert "With trash_seconds = 0, frugal costs 12.0% less." in advice.text
+
+
 def test_some_of_the_baselines_are_not_enough_for_a_headline():
     result = result_of(frugal=8800)
     del result.ledgers["fixed_30d"]

@@ -7,6 +7,7 @@ import pytest
 from controller.agent.stores import upload
 from offline_audit import own_requests as own
 from offline_audit.comparison import Comparison
+from offline_audit.report.doubts import doubts_on
 from offline_audit.report.notes import notes_on, zuo_bound
 from policies.events import Event
 from policies.prices import Prices
@@ -62,6 +63,27 @@ def test_a_large_object_is_read_and_uploaded_in_parts(parts, puts):
     assert own_requests(parts * upload.PART_BYTES) == pytest.approx(
         own_requests(1) + more_reads + more_writes
     )
+
+
+def test_only_dynrep_pays_for_the_trash_and_only_to_the_horizon():
+    comparison = Comparison(PLAIN, ["zuo", "home"], trash_seconds=20)
+    events = [Event(0, name, "us", size, "write") for name, size in (("a", 1), ("b", 100))]
+    events += [Event(time, name, "us", 0, "delete") for time, name in ((5, "a"), (6, "a"), (45, "b"))]
+    comparison.feed((event, event.time) for event in events)
+    result = comparison.result(50)
+    assert result.spent("home") == 5 + 4500
+    assert result.spent("zuo") == result.spent("home") + 20 + 500
+
+
+@pytest.mark.parametrize(
+    ("days", "horizon", "is_doubted"),
+    [([0, 999, 1000], 1000, True), ([0, 1], 1000, True), ([0, 500, 1000], 1000, False), ([0, 20], 20, False)],
+)
+def test_a_trace_that_is_nearly_all_silence_is_doubted(days, horizon, is_doubted):
+    events = [Event(day * DAY_SECONDS, "a", "eu", 1) for day in days]
+    result = replayed(PLAIN, events, horizon * DAY_SECONDS)
+    assert bool(doubts_on(result, 0, [])) == is_doubted
+    assert any("--since" in note for note in notes_on(result, PLAIN, 0)) == is_doubted
 
 
 def test_idle_storage_begins_30_days_after_each_use():

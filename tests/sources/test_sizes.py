@@ -31,6 +31,16 @@ def test_the_parts_of_one_download_add_up_but_not_those_of_two():
     assert sizes(lines) == ([(24 * MIB, 8 * MIB)] * 5, 5)
 
 
+def test_a_slow_download_adds_up_too_but_ranges_of_many_sizes_only_for_a_minute():
+    def each_minute(counts):
+        lines = [combined_line(result=f"206 {count * MIB}") for count in counts]
+        events, _ = sizes([line.replace("13:00", f"13:{minute:02}") for minute, line in enumerate(lines)])
+        return {size for size, _ in events}
+
+    assert each_minute([8, 8, 8, 8, 3]) == {35 * MIB}
+    assert each_minute([8, 7, 6, 5, 4]) == {15 * MIB}
+
+
 def test_cloudtrail_does_not_mark_the_parts_of_a_download():
     lines = [cloudtrail_line(extra={"bytesTransferredOut": count}) for count in (8 * MIB, 8 * MIB, 77)]
     assert sizes(lines) == ([(16 * MIB, 8 * MIB), (16 * MIB, 8 * MIB), (16 * MIB, 77)], 3)

@@ -26,6 +26,8 @@ def with_dates(batches: Iterable[list[Event]], label: str, tally: Tally) -> Iter
                 tally.assume(
                     "Read times such as 20250301 as dates in UTC. If they are seconds, use ISO 8601."
                 )
+            elif all(_may_be_short_date(event.time) for event in events):
+                tally.assume("Read times such as 250301 as seconds. If they are dates, use ISO 8601.")
             elif _may_be_spreadsheet_days(events):
                 tally.assume(
                     "Read times such as 45717.5 as seconds. If they are a spreadsheet's days, use ISO 8601."
@@ -51,6 +53,11 @@ def _as_date(number: float) -> float | None:
         return day.replace(hour=int(digits[8:] or 0)).timestamp()
     except ValueError:
         return None
+
+
+def _may_be_short_date(number: float) -> bool:
+    """Whether it may be YYMMDD, from 2010 to 2039."""
+    return 100_000 <= number < 400_000 and _as_date(20_000_000 + number) is not None
 
 
 def _may_be_spreadsheet_days(events: list[Event]) -> bool:

@@ -1,22 +1,29 @@
 """Finds which column of a table holds each field."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from controller.errors import UsageError
 from controller.sources.event_json import RejectedError
 
 EVENT_FIELDS = ("time", "object", "site", "size", "op", "version", "sent", "served_by", "via")
 # These describe a request in a table that was exported from a log.
-LOG_FIELDS = ("status", "client", "bucket", "region", "user", "user_agent", "request", "version_id")
+LOG_FIELDS = ("status", "error_code", "cache_status", "client", "bucket", "region", "user", "user_agent",
+              "request", "version_id")  # fmt: skip
 FIELDS = EVENT_FIELDS + LOG_FIELDS
 # The usual names of the optional fields, by `_squeeze`. To overlook one of these would change a price in
 # silence, whereas a missing time, object or size is an error that names --column.
 _USUAL_NAMES = {
     "op": ("operation", "operationname", "eventname", "action", "method", "httpmethod", "requestmethod",
-           "clientrequestmethod", "csmethod", "verb", "optype", "eventtype"),
-    "sent": ("bytessent", "sentbytes", "bodybytessent"),
+           "clientrequestmethod", "csmethod", "verb", "httpverb", "optype", "operationtype", "eventtype",
+           "requesttype", "methodname", "csoperation"),
+    "sent": ("bytessent", "sentbytes", "bodybytessent", "bytestransferred", "bytestransferredout",
+             "bytesread", "bytesdownloaded", "bytesout", "responsebytes", "responsesize", "responsebodysize",
+             "edgeresponsebytes", "scbytes"),
     "status": ("httpstatus", "statuscode", "httpstatuscode", "responsestatus", "edgeresponsestatus",
-               "scstatus"),
+               "scstatus", "responsecode", "httpcode"),
+    "error_code": ("errorcode",),
+    "cache_status": ("cachestatus", "cachecachestatus", "upstreamcachestatus", "xedgeresulttype"),
     "client": ("remoteip", "clientip", "remoteaddr", "sourceipaddress", "calleripaddress", "cip", "ip"),
     "bucket": ("bucketname",),
     "region": ("awsregion",),
@@ -39,12 +46,24 @@ def parse_columns(flags: Sequence[str]) -> dict[str, str]:
     return columns
 
 
+@dataclass(frozen=True)
+class Layout:
+    """Where a table has its fields."""
+
+    positions: dict[str, int]  # of the fields that are columns of the file
+    constants: dict[str, str]  # the fields that its folders give
+    guessed_op_column: str | None  # its header, if the op's column was found by a usual name
+    size_is_sent: bool  # the column given as the size has a usual name of the bytes sent
+    decimal_mark: str = "."
+
+
 class Columns:
     """Matches headers to fields: by `--column`, by a field's own name, or by one of its usual names."""
 
     def __init__(self, named: Mapping[str, str], *, needs_site: bool, places_clients: bool) -> None:
         self._named = named
         self.are_named = bool(named)
+        self.are_nested = any("." in name for name in named.values())
         self._headers = {field: _fold(named.get(field, field)) for field in FIELDS if named.get(field) != ""}
         self._needs_site = needs_site
         self._places_clients = places_clients
@@ -94,6 +113,10 @@ class Columns:
     def is_chosen(self, field: str, header: str) -> bool:
         """Whether the user meant this column for the field, so that a value that does not fit is an error."""
         return self._headers.get(field) == _fold(header)
+
+
+def names_bytes_sent(header: str) -> bool:
+    return _squeeze(_fold(header)) in ("sent", *_USUAL_NAMES["sent"])
 
 
 def _fold(header: str) -> str:

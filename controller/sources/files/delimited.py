@@ -10,8 +10,9 @@ import msgspec
 
 from controller.errors import UsageError
 from controller.sources.event_json import RejectedError
+from controller.sources.files.columns import Layout
 from controller.sources.files.lines import Lines
-from controller.sources.files.rows import SAMPLE_ROWS, Layout, Rows
+from controller.sources.files.rows import SAMPLE_ROWS, Rows
 from controller.sources.files.tally import Tally
 from controller.sources.files.values import parse_time
 from policies.events import Event
@@ -20,6 +21,7 @@ MAX_TITLE_LINES = 50
 BATCH_ROWS = 10_000
 _DECIMAL_MARKS = {",": ".", ";": ",", "\t": "", "|": ""}  # by the delimiter that each goes with
 _PLAIN_FIELDS = {"time", "object", "site", "size"}
+_CLOSER_LOOK_FIELDS = ("version", "served_by", "via", "status", "error_code", "cache_status")
 _decode_times = msgspec.json.Decoder(list[float]).decode
 _decode_sizes = msgspec.json.Decoder(list[int]).decode
 _decode_sent = msgspec.json.Decoder(list[int | None]).decode
@@ -44,6 +46,7 @@ def read_delimited(
     header = _find_header(lines, partitions, rows)
     for _ in range(header.line):
         next(lines)
+    rows.look_at_headers(header.cells, header.layout)
     if len(header.cells) > len(header.layout.positions):
         with suppress(csv.Error):  # reported below, with its line
             for cells in _parse(lines.peek(SAMPLE_ROWS), header):
@@ -88,9 +91,9 @@ def _read_plain(block: str, header: Header, rows: Rows) -> list[Event] | None:
     if columns is None:
         return None
     columns |= {field: [value] * count for field, value in header.layout.constants.items()}
-    if not columns.keys() >= _PLAIN_FIELDS:
+    if not columns.keys() >= _PLAIN_FIELDS or header.layout.size_is_sent:
         return None
-    if any(any(columns.get(field, ())) for field in ("version", "served_by", "via", "status")):
+    if any(any(columns.get(field, ())) for field in _CLOSER_LOOK_FIELDS):
         return None
     if header.layout.guessed_op_column is not None and "delete" in columns["op"]:
         return None

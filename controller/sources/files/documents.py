@@ -1,13 +1,16 @@
 """Files of JSON objects and of log lines."""
 
+import json
 import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
+from typing import Any
 
 from controller.sources.event_json import RejectedError, parse_json
+from controller.sources.files.columns import Layout
 from controller.sources.files.lines import MAX_LINE_CHARS, Lines
 from controller.sources.files.recording import is_recorded
-from controller.sources.files.rows import PLAIN_JSON_KEYS, SAMPLE_ROWS, Layout, Rows
+from controller.sources.files.rows import PLAIN_JSON_KEYS, SAMPLE_ROWS, Rows
 from controller.sources.files.tally import Tally
 from controller.sources.formats.fields import parse_document
 from policies.events import Event
@@ -32,11 +35,40 @@ def read_documents(lines: Lines, parse: Callable[[str], list[Event]], tally: Tal
         try:
             events += parse(text)
         except RejectedError as error:
-            tally.bad_row(f"{lines.label}, line {number}", error)
+            place = f"{lines.label}, line {number}"
+            joined = _split_joined(text)
+            if len(joined) < 2:
+                tally.bad_row(place, error)
+            else:
+                events += _parse_each(joined, parse, place, tally)
         if len(events) >= BATCH_EVENTS:
             yield events
             events = []
     yield events
+
+
+def _split_joined(text: str) -> list[str]:
+    """The JSON objects of a line that holds nothing else. `cat` and Firehose join files with no line end."""
+    documents = []
+    start = 0
+    while text.startswith("{", start):
+        try:
+            _, end = json.JSONDecoder().raw_decode(text, start)
+        except (ValueError, RecursionError):
+            return []
+        documents.append(text[start:end])
+        start = end
+    return documents if start == len(text) else []
+
+
+def _parse_each(
+    documents: list[str], parse: Callable[[str], list[Event]], place: str, tally: Tally
+) -> Iterator[Event]:
+    for document in documents:
+        try:
+            yield from parse(document)
+        except RejectedError as error:
+            tally.bad_row(place, error)
 
 
 def _indented(first: str, lines: Lines) -> str:
@@ -58,6 +90,15 @@ def _is_json(text: str) -> bool:
     except RejectedError:
         return False
     return True
+
+
+def _flattened(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Gives nested values names such as `request.uri`."""
+    for key, value in fields.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
 
 
 class JsonRows:
@@ -84,6 +125,8 @@ class JsonRows:
             if "rejected" in fields:
                 return self._reject(fields["rejected"])
             self._tally.served_remotely |= fields.get("served_remotely") is True
+        if self._rows.columns.are_nested:
+            fields = dict(_flattened(fields))
         keys = tuple(fields)
         values = list(fields.values())
         layout = self._layout(keys)
@@ -101,6 +144,7 @@ class JsonRows:
         if not {"time", "object"} <= {*layout.positions, *layout.constants}:
             lacking = self._rows.columns.lacking(self._rows.with_partitions(keys, self._partitions))
             raise RejectedError("malformed", lacking or "")
+        self._rows.look_at_headers(keys, layout)
         return layout
 
     def _reject(self, reason: object) -> list[Event]:

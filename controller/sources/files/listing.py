@@ -4,6 +4,7 @@ import os
 import re
 import stat
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -54,7 +55,19 @@ def find_files(names: Sequence[str], tally: Tally) -> list[TraceFile]:
             files += _collect(name, _walk(name, set(), tally))
         else:
             files.append(_local_file(name, was_named=True))
+    if len(names) > 1:
+        _look_for_repeats(files, tally)
     return files
+
+
+def _look_for_repeats(files: Iterable[TraceFile], tally: Tally) -> None:
+    """A file that is read twice doubles its reads, and so makes every copy look worthwhile."""
+    paths = Counter(file.label if file.is_remote else Path(file.label).absolute() for file in files)
+    [(path, count)] = paths.most_common(1)
+    if count > 1:
+        tally.assume(
+            f"Read {path} {count} times, because the trace names it so often.", doubt="repeated files"
+        )
 
 
 def _collect(name: str, found: Iterable[TraceFile]) -> list[TraceFile]:

@@ -16,6 +16,8 @@ from controller.errors import UsageError
 from controller.sources.files.listing import TraceFile
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, gzip.BadGzipFile)
+_HEAD_BYTES = 265
+_TAR_MARKS = (b"ustar\x0000", b"ustar  \x00")  # at the end of the head
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
@@ -44,7 +46,7 @@ class _Chunks(io.RawIOBase):
 
 def _head(file: IO[bytes]) -> tuple[bytes, IO[bytes]]:
     """The first bytes, and a file that starts with them again. A pipe cannot go back."""
-    head = file.read(16)
+    head = file.read(_HEAD_BYTES)
 
     def chunks() -> Iterator[bytes]:
         yield head
@@ -86,6 +88,8 @@ def open_content(file: TraceFile) -> Iterator[Content]:
             for mark, what in _OTHER_FILES.items():
                 if head.startswith(mark):
                     raise UsageError(f"{file.label} is {what}")
+            if head.endswith(_TAR_MARKS):
+                raise UsageError(f"{file.label} is a tar archive; unpack it, and name the folder")
             yield Content(head, stream, packed)
     except _DAMAGE as error:
         raise UsageError(f"{file.label} is damaged or cut short: {error}") from None

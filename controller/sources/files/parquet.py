@@ -39,7 +39,9 @@ def _read_table(table: Any, file: TraceFile, rows: Rows, tally: Tally) -> Iterat
     if lacking := rows.columns.lacking(rows.with_partitions(headers, partitions)):
         raise UsageError(f"{file.label}: {lacking}")
     # Only the columns in use are read, so the positions are found again among those.
-    wanted = list(dict.fromkeys(headers[at] for at in rows.layout(headers, partitions).positions.values()))
+    whole_layout = rows.layout(headers, partitions)
+    rows.look_at_headers(headers, whole_layout)
+    wanted = list(dict.fromkeys(headers[at] for at in whole_layout.positions.values()))
     layout = rows.layout(wanted, partitions)
     others = [
         column.name for column in table.schema_arrow if _is_text(column.type) and column.name not in wanted

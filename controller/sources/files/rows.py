@@ -6,7 +6,6 @@ a client's address in place of a site. It becomes a request, and is then treated
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import repeat
 from typing import Annotated, Any, get_args
 
@@ -19,11 +18,22 @@ from controller.sources.event_json import (
     MAX_SIZE_BYTES,
     EventParser,
     RejectedError,
+    SizeBasis,
     TraceEvent,
-    byte_count,
 )
-from controller.sources.files.columns import Columns
-from controller.sources.files.operations import CHANGE_WORDS, OWN_OPS, is_store_operation, op_of
+from controller.sources.files import overlooked
+from controller.sources.files.cells import (
+    Cells,
+    has_failed,
+    is_cache_hit,
+    is_range,
+    loose_text,
+    strict_text,
+    version_of,
+    whole_bytes,
+)
+from controller.sources.files.columns import Columns, Layout, names_bytes_sent
+from controller.sources.files.operations import OWN_OPS, is_store_operation, op_of
 from controller.sources.files.tally import Tally
 from controller.sources.files.values import parse_size, parse_time, ticks_per_second
 from controller.sources.formats import s3
@@ -34,7 +44,6 @@ from policies.events import Event, Op, Via
 
 SAMPLE_ROWS = 1000  # of each file, in which a column of operations is looked for
 _VIAS: dict[str, Via] = {via: via for via in get_args(Via)}
-Cells = Mapping[str, Any]  # text, numbers or None, by field
 
 
 class _PlainJson(msgspec.Struct, forbid_unknown_fields=True, gc=False):
@@ -48,16 +57,6 @@ class _PlainJson(msgspec.Struct, forbid_unknown_fields=True, gc=False):
 
 PLAIN_JSON_KEYS = set(_PlainJson.__struct_fields__)
 _decode_plain_json = msgspec.json.Decoder(_PlainJson).decode
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where a table has its fields."""
-
-    positions: dict[str, int]  # of the fields that are columns of the file
-    constants: dict[str, str]  # the fields that its folders give
-    guessed_op_column: str | None  # its header, if the op's column was found by a usual name
-    decimal_mark: str = "."
 
 
 class Rows:
@@ -76,6 +75,7 @@ class Rows:
             needs_site=source.default_site is None and source.random_seed is None,
             places_clients=bool(source.networks) or sites is None,
         )
+        self._counts_cache_hits = source.count_cache_hits
         self._tally = tally
         self._take_request = take_request
         self._rules = SiteRules(source, sites or [])
@@ -88,12 +88,14 @@ class Rows:
         every = self.with_partitions(headers, partitions)
         found = self.columns.locate(every)
         op_header = every[found["op"]] if "op" in found else None
+        if op_header is not None and self.columns.is_chosen("op", op_header):
+            op_header = None
+        size_is_sent = "size" in found and names_bytes_sent(every[found["size"]])
         return Layout(
             positions={field: at for field, at in found.items() if at < len(headers)},
             constants={field: partitions[every[at]] for field, at in found.items() if at >= len(headers)},
-            guessed_op_column=None
-            if op_header is None or self.columns.is_chosen("op", op_header)
-            else op_header,
+            guessed_op_column=op_header,
+            size_is_sent=size_is_sent,
             decimal_mark=decimal_mark,
         )
 
@@ -103,29 +105,25 @@ class Rows:
         own = {header.strip().casefold() for header in headers} if partitions else set()
         return [*headers, *(name for name in partitions if name.casefold() not in own)]
 
+    def look_at_headers(self, headers: Sequence[str], layout: Layout) -> None:
+        overlooked.look_at_headers(headers, layout, self.columns, self._tally)
+
     def look_for_ops(self, headers: Sequence[str], values: Sequence[Any], layout: Layout) -> None:
-        """Warns if a table has no column of operations, and this row seems to hold one all the same."""
-        if "op" in layout.positions or "op" in layout.constants or self.columns.has_no("op"):
-            return
-        for at, (header, value) in enumerate(zip(headers, values, strict=False)):
-            is_change = isinstance(value, str) and value.strip().lower() in CHANGE_WORDS
-            if is_change and at not in layout.positions.values():
-                self._tally.assume(
-                    f"Took every row for a read, though the column {header[:80]!r} seems to hold writes or"
-                    " deletes. If it does, name it with --column op=NAME."
-                )
+        overlooked.look_for_ops(headers, values, layout, self.columns, self._tally)
 
     def event(self, values: Sequence[Any], layout: Layout) -> Event | None:
         """None for a row that is no demand."""
         cells = {field: values[at] for field, at in layout.positions.items()} | layout.constants
-        if "status" in cells and _failed(cells["status"]):
+        if has_failed(cells):
             return self._take_request(Ignored.FAILED)
+        if is_cache_hit(cells) and not self._counts_cache_hits:
+            return self._take_request(Ignored.CACHE_HIT)
         word = str(cells.get("op") or "").strip().lower()
         op = "delete" if word == "replay_delete" else self._op(word, layout)
         if op is None:
             return self._take_request(Ignored.OTHER_OPERATION)
-        site = _text(cells, "site").strip()
-        address = "" if site else _loose_text(cells, "client")
+        site = strict_text(cells, "site").strip()
+        address = "" if site else loose_text(cells, "client")
         if site and site.lower() not in self._sites and parse_address(site):
             address = site
             site = ""
@@ -154,30 +152,41 @@ class Rows:
                 raise RejectedError("malformed", f"op: {word[:80]!r} is not one of {known}") from None
         self._tally.assume(
             f"Took a row for a read where its {layout.guessed_op_column[:80]!r} is no known operation."
-            " Name the right column with --column op=NAME, or none with --column op=."
+            " Name the right column with --column op=NAME, or none with --column op=.",
+            doubt="rows that may not be reads",
         )
         return "read"
 
     def _own_event(self, cells: Cells, layout: Layout, op: Op, site: str) -> Event:
         time = parse_time(cells.get("time"), layout.decimal_mark)
-        name = _text(cells, "object")
+        name = strict_text(cells, "object")
         if not site:
             guess = self._rules.guess(time, name)
             if guess is None:
                 raise RejectedError("unknown_site", "site: missing")
             site = guess
             self._tally.guessed_sites += 1
-        return self._check(
+        event = self._check(
             time,
             name,
             self._site_named(site),
             parse_size("size", cells.get("size"), layout.decimal_mark),
             op,
-            _text(cells, "version").strip(),
+            version_of(cells),
             sent=parse_size("sent", cells.get("sent"), layout.decimal_mark) if op == "read" else None,
-            served_by=_text(cells, "served_by").strip(),
-            via=_VIAS.get(_loose_text(cells, "via")),
+            served_by=strict_text(cells, "served_by").strip(),
+            via=_VIAS.get(loose_text(cells, "via")),
         )
+        if op != "read":
+            return event
+        if layout.size_is_sent:
+            self._tally.lacks_sizes = True
+            read = msgspec.structs.replace(event, sent=event.size)
+            basis: SizeBasis = "some_range" if is_range(cells) else "whole_read"
+            return TraceEvent.of(read, size_basis=basis, client=event.site)
+        if event.sent is None and is_range(cells):
+            self._tally.unmeasured_ranges += 1
+        return event
 
     def _site_named(self, text: str) -> str:
         """A table may name a site by one of its regions."""
@@ -185,30 +194,35 @@ class Rows:
         return text if site is None else site
 
     def _request(self, cells: Cells, layout: Layout, op: Op, site: str, address: str) -> Entry:
-        operation = _loose_text(cells, "op").upper()
-        key = _text(cells, "object")
+        operation = loose_text(cells, "op").upper()
+        key = strict_text(cells, "object")
         if operation in s3.OPS:
-            key = _s3_key(operation, key, _loose_text(cells, "request"))
+            key = _s3_key(operation, key, loose_text(cells, "request"))
         elif key.startswith("/") and key.endswith("/"):
             key += "index.html"
-        is_one_version = _loose_text(cells, "version_id") not in ("", "null")
+        is_one_version = loose_text(cells, "version_id") != ""
         if op == "delete" and is_one_version and operation != "S3.CREATE.DELETEMARKER":
             return Ignored.ONE_VERSION
+        size = whole_bytes("size", cells, layout)
+        sent = whole_bytes("sent", cells, layout) if op == "read" else None
+        if layout.size_is_sent:  # a write's response says nothing of the object
+            sent = size if op == "read" else None
+            size = None
         return Request(
             time=parse_time(cells.get("time"), layout.decimal_mark),
             op=op,
             key=key,
-            size=_whole_bytes("size", cells, layout),
-            sent=_whole_bytes("sent", cells, layout) if op == "read" else None,
-            is_range=_loose_text(cells, "status") == "206",
-            version=_text(cells, "version").strip() or None,
+            size=size,
+            sent=sent,
+            is_range=is_range(cells),
+            version=version_of(cells),
             site=self._site_named(site),
             address=address,
-            bucket=_loose_text(cells, "bucket"),
-            region=_loose_text(cells, "region"),
-            user=_loose_text(cells, "user"),
-            user_agent=_loose_text(cells, "user_agent").strip('"[]').removeprefix("-") or None,
-            by_lifecycle=operation in s3.LIFECYCLE_OPERATIONS,
+            bucket=loose_text(cells, "bucket"),
+            region=loose_text(cells, "region"),
+            user=loose_text(cells, "user"),
+            user_agent=loose_text(cells, "user_agent").strip('"[]').removeprefix("-") or None,
+            by_lifecycle=operation in s3.LIFECYCLE_OPERATIONS or "LIFECYCLE" in operation,
         )
 
     def plain_json_event(self, text: str) -> Event | None:
@@ -257,41 +271,9 @@ class Rows:
         return list(map(Event, times, objects, map(known.__getitem__, sites), sizes, *rest))
 
 
-def _failed(status: Any) -> bool:
-    """Only an HTTP status can say so. A column of that name may hold anything else."""
-    try:
-        code = float(status)
-    except (TypeError, ValueError, OverflowError):
-        return False
-    return 300 <= code < 600
-
-
 def _s3_key(operation: str, logged: str, request_line: str) -> str:
     key = s3.key_of(operation, logged, request_line)
     # With no request line to tell, the key is taken to be encoded twice, as Amazon mostly does.
     if not request_line and "%25" in logged and operation.startswith(("REST.", "WEBSITE.")):
         return decode_key(key)
     return key
-
-
-def _whole_bytes(field: str, cells: Cells, layout: Layout) -> int | None:
-    count = parse_size(field, cells.get(field), layout.decimal_mark)
-    return None if count is None else byte_count(field, count)
-
-
-def _text(cells: Cells, field: str) -> str:
-    value = cells.get(field)
-    if isinstance(value, str):
-        return value
-    if value is None:
-        return ""
-    if type(value) is int:
-        return str(value)
-    raise RejectedError("malformed", f"{field}: {value!r:.40} is not text")
-
-
-def _loose_text(cells: Cells, field: str) -> str:
-    """For a field that only informs, so that no value is an error. Logs write a dash for nothing."""
-    value = cells.get(field)
-    text = "" if value is None else str(value).strip()
-    return "" if text == "-" else text

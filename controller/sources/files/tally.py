@@ -22,6 +22,7 @@ class Tally(Findings):
     rejected: int = 0
     served_remotely: bool = False  # some events came from a store's log
     assumptions: list[str] = field(default_factory=list)  # sentences about how files were read
+    _other_doubts: list[str] = field(default_factory=list)
 
     def bad_row(self, place: str, error: RejectedError) -> None:
         if not self.skip_bad_rows:
@@ -33,9 +34,20 @@ class Tally(Findings):
         if self.rejected <= MAX_SHOWN:
             warn(f"{place}: {error}")
 
-    def assume(self, sentence: str) -> None:
+    def assume(self, sentence: str, doubt: str | None = None) -> None:
+        """`doubt` names the assumption in a few words, if a wrong one can make a saving false."""
         if sentence not in self.assumptions:
             self.assumptions.append(sentence)
+        if doubt is not None:
+            self.doubt(doubt)
+
+    def doubt(self, phrase: str) -> None:
+        if phrase not in self._other_doubts:
+            self._other_doubts.append(phrase)
+
+    def doubts(self, more_than: float) -> list[str]:
+        skipped = ["skipped rows"] if self.rejected > more_than else []
+        return [*self._other_doubts, *super().doubts(more_than), *skipped]
 
     def notes(self) -> list[str]:
         skipped = [f"Skipped {counted(self.rejected, 'bad row')}."] if self.rejected else []

@@ -3,19 +3,15 @@
 import re
 from typing import Any
 
-from controller.sources.event_json import MAX_SECONDS, RejectedError, parse_iso_time
-from controller.sources.formats.fields import LOG_TIME, parse_log_time
+from controller.sources.event_json import MAX_SECONDS, RejectedError
+from controller.sources.files.written_dates import parse_date
 
 # 1979 to 2286. A date typed as 202403041200 or 20240304120000 lies outside in every unit, and is refused.
 _FINE_TIMES_SECONDS = (3e8, 1e10)
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.ASCII | re.I)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([., '\u2019\xa0\u202f])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
-_YEAR_LAST = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4}|\d\d)(?!\d)")
-_YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d\d?)[/.-](\d\d?)(?:[ T]+(\d\d?)(:.*))?")
-_UTC = re.compile(r" ?(UTC|GMT|z|Z)$")
-_SPACED_OFFSET = re.compile(r" (?:UTC|GMT)?([-+]\d\d(?::?\d\d)?)(?: [A-Z]{3,5})?$")
-_LOG_TIME = re.compile(rf"\[?({LOG_TIME})\]?", re.ASCII)
+_BLANKS = frozenset({"", "-", "NULL", "null", "\\N", "None"})
 
 
 def parse_number(key: str, text: str, decimal_mark: str) -> float | None:
@@ -55,7 +51,7 @@ def parse_time(value: Any, decimal_mark: str = ".") -> float:
         text = value.strip()
         value = parse_number("time", text, decimal_mark)
         if value is None:
-            return _parse_date(text)
+            return parse_date(text)
     elif type(value) not in (int, float):
         raise RejectedError("malformed", "time: missing, or neither a number nor text")
     ticks = ticks_per_second(value)
@@ -66,11 +62,11 @@ def parse_time(value: Any, decimal_mark: str = ".") -> float:
 
 
 def parse_size(key: str, value: Any, decimal_mark: str) -> float | None:
-    """A number of bytes, or None for an empty cell. Logs write that as a dash."""
+    """A number of bytes, or None for an empty cell."""
     if isinstance(value, str):
         text = value.strip()
         size = parse_number(key, text, decimal_mark)
-        if size is None and text not in ("", "-"):
+        if size is None and not is_blank(text):
             raise RejectedError("bad_number", f"{key}: {text[:80]!r} is not a number of bytes")
         return size
     if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
@@ -78,23 +74,6 @@ def parse_size(key: str, value: Any, decimal_mark: str) -> float | None:
     raise RejectedError("malformed", f"{key}: neither a number nor text")
 
 
-def _parse_date(text: str) -> float:
-    if not text:
-        raise RejectedError("malformed", "time: missing")
-    if logged := _LOG_TIME.fullmatch(text):
-        return parse_log_time(logged[1])
-    if _YEAR_LAST.match(text):
-        cause = "is ambiguous in a format where either the day or the month may come first"
-        raise RejectedError("malformed", f"time: {text[:80]!r} {cause}; use ISO 8601, such as 2024-04-03")
-    try:
-        return parse_iso_time(text)
-    except RejectedError as error:
-        # As databases and spreadsheets write it: 2024/4/3 9:05:00 UTC, or with a space before the offset.
-        tidied = _UTC.sub("Z", _SPACED_OFFSET.sub(r"\1", text[:65]))
-        if len(text) > 64 or (found := _YEAR_FIRST.fullmatch(tidied)) is None:
-            raise
-        year, month, day, hour, rest = found.groups()
-        try:
-            return parse_iso_time(f"{year}-{month:0>2}-{day:0>2}T{hour or 0:0>2}{rest or ':00'}")
-        except RejectedError:
-            raise error from None
+def is_blank(text: str) -> bool:
+    """Whether a cell holds nothing, as a log or a database writes that."""
+    return text in _BLANKS

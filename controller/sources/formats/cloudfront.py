@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from controller.sources.event_json import RejectedError, parse_iso_time
+from controller.sources.event_json import MAX_SIZE_BYTES, RejectedError, parse_iso_time
 from controller.sources.formats.fields import as_struct, key_of_target, parse_count, parse_document, succeeded
 from controller.sources.requests import Entry, Ignored, LogFormat, ParseRecord, Request
 
@@ -17,7 +17,7 @@ _STANDARD_FIELDS = """
     cs-protocol-version fle-status fle-encrypted-fields c-port time-to-first-byte x-edge-detailed-result-type
     sc-content-type sc-content-len sc-range-start sc-range-end
 """.split()  # noqa: SIM905
-_NEEDED_FIELDS = ("date", "time", "sc-bytes", "cs-method", "cs-uri-stem", "sc-status")
+_NEEDED_FIELDS = ("sc-bytes", "cs-method", "cs-uri-stem", "sc-status")
 _SIGNS = re.compile(r'#Fields:.* sc-bytes|\d{4}-\d\d-\d\d\t[\d:]{8}\t[A-Z]{3}[-\w]*\t\d+\t|\{.*"cs-uri-stem"')
 _HITS = ("Hit", "RefreshHit", "OriginShieldHit")
 
@@ -48,23 +48,39 @@ def _entry(fields: Mapping[str, str]) -> Entry:
         return Ignored.OTHER_OPERATION
     with_headers = parse_count("sc-bytes", fields["sc-bytes"]) or 0
     length = parse_count("sc-content-len", fields.get("sc-content-len", ""))
-    range_end = parse_count("sc-range-end", fields.get("sc-range-end", ""))
     results = {fields.get("x-edge-result-type"), fields.get("x-edge-response-result-type")}
     # The log escapes the path, which the client had escaped already.
     target = fields["cs-uri-stem"].replace("%25", "%")
     return Request(
-        time=parse_iso_time(f"{fields['date']}T{fields['time']}"),
+        time=_time(fields),
         op="read",
         key=key_of_target(target),
         size=None,
         sent=with_headers if length is None else min(length, with_headers),
-        least_size=(length or 0) if range_end is None else range_end + 1,
+        least_size=max(length or 0, _range_end(fields)),
         is_range=fields["sc-status"] == "206",
         address=fields.get("c-ip", ""),
         client_region=fields.get("x-edge-location", "")[:3].strip("-"),
         user_agent=fields.get("cs(User-Agent)", ""),
         from_cache=not results.isdisjoint(_HITS),
     )
+
+
+def _time(fields: Mapping[str, str]) -> float:
+    """Newer logs have only the fields that their owner chose."""
+    if "date" in fields and "time" in fields:
+        return parse_iso_time(f"{fields['date']}T{fields['time']}")
+    for name, per_second in (("timestamp(ms)", 1000), ("timestamp", 1)):
+        if (ticks := parse_count(name, fields.get(name, "").partition(".")[0])) is not None:
+            return ticks / per_second
+    raise RejectedError("malformed", "not a CloudFront log line: it has no date and time, or timestamp")
+
+
+def _range_end(fields: Mapping[str, str]) -> int:
+    """The bytes up to the end of the range. 0 if there is none, or if it is open, and so negative or huge."""
+    text = fields.get("sc-range-end", "")
+    last_byte = None if text.startswith("-") else parse_count("sc-range-end", text)
+    return 0 if last_byte is None or last_byte >= MAX_SIZE_BYTES else last_byte + 1
 
 
 FORMAT = LogFormat(_SIGNS.match, parse, parser_below)

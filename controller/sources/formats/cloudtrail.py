@@ -24,6 +24,7 @@ OPS: dict[str, Op] = {
     "DeleteObject": "delete",
 }
 _MIB = 1 << 20
+_MAX_PART_BYTES = 128 * _MIB  # the usual tools default to between 5 and 64 MiB
 
 
 class _Identity(Struct, rename="camel"):
@@ -116,7 +117,7 @@ def _is_range(parameters: _Parameters, extra: _Extra) -> bool:
     if parameters.range is not None or extra.http_status_code == 206:
         return True
     sent = extra.bytes_transferred_out or 0
-    return sent > 0 and sent % _MIB == 0
+    return 0 < sent <= _MAX_PART_BYTES and sent % _MIB == 0
 
 
 FORMAT = LogFormat(_SIGNS.search, parse)

@@ -5,14 +5,17 @@ Only GETs count. On a web server a PUT or a DELETE may well be a call to an appl
 
 import re
 
-from controller.sources.event_json import RejectedError
+from controller.sources.event_json import RejectedError, parse_iso_time
 from controller.sources.formats.fields import LOG_TIME, key_of_target, parse_count, parse_log_time, succeeded
 from controller.sources.requests import Entry, Ignored, LogFormat, Request
 
 _QUOTED = r'(?:[^"\\]|\\.)*+'
+_SYSLOG_START = r"(?:\w{3} [ \d]\d [\d:]{8}|\d{4}-\S++) \S++ [\w.-]++(?:\[\d++\])?: "
+_ISO_TIME = r"\d{4}-\d\d-\d\dT[\d:.]++(?:Z|[-+][\d:]++)"
 _LINE = re.compile(
-    r"(?:[\w.-]++:\d++ (?=\S++ \S++ \S++ \[))?"  # Apache's vhost_combined starts with the host and port
-    rf"(?P<address>[^\s,]++)(?:, \S++)*+ \S++ [^\[]++\[(?P<time>{LOG_TIME})\] "
+    rf"(?:{_SYSLOG_START})?"
+    r"(?:[\w.:-]++ (?=(?!- )\S++(?:(?<=,) \S++)*+ \S++ \S++ \[))?"  # a virtual host, with or without its port
+    rf"(?P<address>[^\s,]++)(?:, \S++)*+ \S++ [^\[]++\[(?P<time>{LOG_TIME}|{_ISO_TIME})\] "
     r'"(?P<request>.*?)" (?P<status>\d{3}) (?P<sent>\d{1,19}|-)(?!\S)'
     rf'(?: "{_QUOTED}" "(?P<agent>{_QUOTED})")?',
     re.ASCII,
@@ -30,8 +33,9 @@ def parse(line: str) -> list[Entry]:
     method, _, target = _PROTOCOL.sub("", found["request"]).partition(" ")
     if method != "GET" or found["status"] == "204":
         return [Ignored.OTHER_OPERATION]
+    time = found["time"]
     request = Request(
-        time=parse_log_time(found["time"]),
+        time=parse_iso_time(time) if time[:4].isdigit() else parse_log_time(time),
         op="read",
         key=key_of_target(_ESCAPE.sub(_as_url_escape, target)),
         size=None,

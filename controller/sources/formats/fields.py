@@ -16,14 +16,14 @@ T = TypeVar("T")
 
 LOG_TIME = r"\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [-+]\d{4}"
 _SCHEME_AND_HOST = re.compile(r"^https?://[^/]*")
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 @lru_cache(maxsize=4096)
 def parse_log_time(text: str) -> float:
     """A time such as `04/Mar/2024:13:00:00 +0100`. Not by `strptime`, whose months follow the locale."""
     try:
-        month = _MONTHS.index(text[3:6].title()) + 1
+        month = MONTHS.index(text[3:6].title()) + 1
         iso = f"{text[7:11]}-{month:02}-{text[:2]}T{text[12:20]}{text[21:]}"
         return datetime.fromisoformat(iso).timestamp()
     except (ValueError, OverflowError):

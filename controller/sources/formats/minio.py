@@ -7,7 +7,7 @@ from controller.sources.formats.fields import as_struct, decode_key, parse_docum
 from controller.sources.requests import Entry, Ignored, LogFormat, Request
 from policies.events import Op
 
-_OPS: dict[str, Op] = {
+OPS: dict[str, Op] = {
     "ObjectAccessed:Get": "read",
     "ObjectCreated:Put": "write",
     "ObjectCreated:Post": "write",
@@ -83,7 +83,7 @@ def parse(text: str) -> list[Entry]:
 
 def _entry(record: _Record) -> Entry:
     name = record.event_name.removeprefix("s3:")
-    op = _OPS.get(name)
+    op = OPS.get(name)
     if op is None:
         return Ignored.OTHER_OPERATION
     stored = record.s3.object
