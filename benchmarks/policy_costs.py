@@ -20,7 +20,7 @@ from policies.prices import Prices
 from policies.terms import Terms
 from tests.policies.shapes import SHAPES, SITES, generate
 
-POLICIES = ("zuo", "wang", "simple", "adaptive")
+POLICIES = ("zuo", "wang", "simple", "adaptive", "frugal")
 TRANSFERS = (600, 3600, 21600, 86400)
 
 
@@ -33,7 +33,8 @@ def read_trace(path):
 
 def ratios(partitions, sites, rates, transfer, policies):
     terms = Terms(Prices(dict(zip(sites, rates, strict=True)), transfer, 2**30), sites[0])
-    horizon, results = max(events[-1].time for events in partitions), []
+    horizon = max(events[-1].time for events in partitions)
+    results = []
     for events in partitions:
         comparison = Comparison(terms, policies)
         comparison.feed((event, event.time) for event in events)
@@ -49,10 +50,9 @@ def show(label, row):
 
 def summarize(label, rows):
     show(label, [fmean(column) for column in zip(*rows, strict=True)])
-    if len(rows[0]) == 1:
-        return
-    behind = [row[-1] / min(row[:-1]) - 1 for row in rows if row[-1] > min(row[:-1])]
-    print(f"  adaptive is behind in {len(behind)} of {len(rows)}, by at most {max(behind, default=0):.1%}")
+    if len(rows[0]) > 1:
+        columns = zip(*([ratio / min(row) for ratio in row] for row in rows), strict=True)
+        show("  at most, over the best", [max(column) for column in columns])
 
 
 def main():
@@ -64,10 +64,10 @@ def main():
     parser.add_argument("--partitions", type=int, default=1, help="split the objects; each part learns alone")
     parser.add_argument("--set", type=int, choices=(1, 2, 3, 4), action="append", help="only these rate sets")
     parser.add_argument("--transfer", type=float, action="append", help="these transfer prices instead")
-    parser.add_argument("--only-adaptive", action="store_true", help="leave out the other policies")
+    parser.add_argument("--policy", action="append", help="only these policies")
     gc.set_threshold(100_000)  # a million events and no cycles
     options = parser.parse_args()
-    policies = POLICIES[-1:] if options.only_adaptive else POLICIES
+    policies = options.policy or POLICIES
     settings = list(product(options.set or (1, 2, 3, 4), options.transfer or TRANSFERS))
     print(" " * 24 + "".join(f"{name:>10}" for name in policies))
     if options.generated:

@@ -1,4 +1,7 @@
-"""One object: where its copies are, why, until when, and what it has cost."""
+"""One object: where its copies are, why, until when, and what it has cost.
+
+Under `frugal` it also gives the latest decision about each site in money, from the object's memo.
+"""
 
 import contextlib
 from math import inf
@@ -10,6 +13,24 @@ from controller.core.state import ObjectRecord, PartitionRecord, decode_record, 
 from controller.errors import UsageError
 from controller.tables import printable, table_text
 from offline_audit.report.figures import money, size_text, time_text
+from policies.frugal.reasons import Outcome, Reasons
+
+LATEST_SHOWN_TIME = 2.5e11  # later dates cannot be written with four digits
+
+# The saving is what is expected once the copy's own storage is paid.
+SENTENCES = {
+    Outcome.COPIED: "Made a copy for {price}, which is expected to save {saving}.",
+    Outcome.RENEWED: "Kept the copy, which is expected to save {saving}.",
+    Outcome.NOT_WORTH_IT: "Made no copy: it would cost {price}, and is expected to save {saving}.",
+    Outcome.UNAFFORDABLE: (
+        "Made no copy: it is expected to save {saving}, but the savings so far do not cover its {price} and "
+        "its storage."
+    ),
+    Outcome.ANCHORED: "Moved the lasting copy here for {price}, which is expected to save {saving}.",
+    Outcome.REPLACED: "Moved the lasting copy away for {price}, which is expected to save {saving}.",
+    Outcome.RETURNED: "Brought the lasting copy home for {price}: the savings did not cover a remote read.",
+    Outcome.RENT_RAN_OUT: "Brought the lasting copy home for {price}: its paid time elsewhere ran out.",
+}
 
 
 def explain(config: Config, name: str) -> dict[str, Any]:
@@ -20,7 +41,8 @@ def explain(config: Config, name: str) -> dict[str, Any]:
         rows = catalog.objects([name]) if name == name.encode(errors="replace").decode() else []
         partitions = {state.partition: state.progress for state in catalog.partitions()}
     _, number, stored = rows[0] if rows else (name, -1, None)
-    record, progress = decode_record(stored) if stored else ObjectRecord(), partitions.get(number)
+    record = decode_record(stored) if stored else ObjectRecord()
+    progress = partitions.get(number)
     if record.life is None or progress is None:
         raise UsageError(f"the catalog knows no object {name!r}; names are exact, with their letter case")
     version = record.version
@@ -35,18 +57,42 @@ def explain(config: Config, name: str) -> dict[str, Any]:
         "checksum": version and version.checksum,
         "cost": cost_of(record, progress),
         "copies": {site: _copy(record, site) for site in dict.fromkeys([*record.placed, *record.holdings])},
+        "decisions": _decisions(record, progress),
     }
 
 
 def cost_of(record: ObjectRecord, progress: PartitionRecord) -> float:
     """Over all the versions that the catalog remembers, up to the partition's clock."""
-    rate, size = terms_from_json(progress.terms).prices.rate, record.life.size if record.life else 0
+    rate = terms_from_json(progress.terms).prices.rate
+    size = record.life.size if record.life else 0
     held = ((site, progress.clock - since) for site, (since, _) in record.placed.items())
     return record.spent + sum(rate.get(site, 0) * size * seconds for site, seconds in held)
 
 
+def _decisions(record: ObjectRecord, progress: PartitionRecord) -> dict[str, dict[str, Any]]:
+    """The latest decision about each site's copy. Only `frugal` keeps any."""
+    terms = terms_from_json(progress.terms)
+    copies = record.copies
+    # During a change of terms, the memo may belong to either policy.
+    if copies is None or terms.policy != "frugal" or progress.change is not None:
+        return {}
+    decisions = {}
+    for site, reason in Reasons(terms.prices.sites).of(copies.memo).items():
+        until = copies.until.get(site, inf)
+        storage = terms.prices.rate[site] * copies.size * (until - reason.time) if until < inf else None
+        decisions[site] = {
+            "time": reason.time,
+            "outcome": reason.outcome.name.lower(),
+            "price": reason.price,
+            "expected_saving": reason.saving,
+            "storage_to_expiry": storage,
+        }
+    return decisions
+
+
 def _copy(record: ObjectRecord, site: str) -> dict[str, Any]:
-    holding, copies = record.holdings.get(site), record.copies
+    holding = record.holdings.get(site)
+    copies = record.copies
     until = copies.until.get(site) if copies else None
     pinned = copies is not None and copies.pinned and copies.first == site
     return {
@@ -68,18 +114,48 @@ def explain_text(report: dict[str, Any]) -> str:
         f"It has cost {money(report['cost'])} up to {time_text(report['clock'])} UTC, "
         f"the clock of partition {report['partition']}.",
     ]
+    if report["copies"]:
+        lines += ["", _copies_table(report["copies"])]
+    if report["decisions"]:
+        lines += ["", "The latest decisions, with each saving given after the copy's own storage:"]
+        lines += [_decision_text(site, report) for site in report["decisions"]]
+    return "\n".join(lines)
+
+
+def _copies_table(copies: dict[str, dict[str, Any]]) -> str:
     rows = [["site", "wanted", "because", "expires (UTC)", "at the site", "pending", "latest problem"]]
-    for site, copy in report["copies"].items():
-        lasting = "never: keep_origin" if copy["keep_origin"] else "no expiry" if copy["desired"] else "-"
+    for site, copy in copies.items():
         rows.append(
             [
                 site,
                 "yes" if copy["desired"] else "no",
                 copy["reason"],
-                lasting if copy["expires_at"] is None else time_text(min(copy["expires_at"], 2.5e11)),
+                _expiry_text(copy),
                 copy["state"] + (", an old version" if copy["old_version"] else ""),
                 copy["pending"] or "-",
                 printable(copy["problem"] or "-"),
             ]
         )
-    return "\n".join([*lines, "", table_text(rows, range(7))] if report["copies"] else lines)
+    return table_text(rows, range(len(rows[0])))
+
+
+def _expiry_text(copy: dict[str, Any]) -> str:
+    if copy["expires_at"] is not None:
+        return time_text(min(copy["expires_at"], LATEST_SHOWN_TIME))
+    if copy["keep_origin"]:
+        return "never: keep_origin"
+    return "no expiry" if copy["desired"] else "-"
+
+
+def _decision_text(site: str, report: dict[str, Any]) -> str:
+    decision = report["decisions"][site]
+    outcome = Outcome[decision["outcome"].upper()]
+    text = SENTENCES[outcome].format(
+        price=money(decision["price"]), saving=money(decision["expected_saving"])
+    )
+    is_desired = site in report["copies"] and report["copies"][site]["desired"]
+    if decision["storage_to_expiry"] is not None:
+        text += f" Its storage until it expires costs {money(decision['storage_to_expiry'])}."
+    elif outcome in (Outcome.COPIED, Outcome.RENEWED) and not is_desired:
+        text += " Its paid time has since run out."
+    return f"  {site}, {time_text(decision['time'])} UTC: {text}"

@@ -6,11 +6,6 @@ MEMORY_PERIODS = 16
 SHARE_READS = 6  # the weight of a site's share of all reads against its share of the object's
 
 
-def same_demand(context: int, other: int) -> bool:
-    """Whether two contexts differ at most in how recently the site had read."""
-    return context // 3 == other // 3
-
-
 class Demand:
     """In the memo, `reads` is the object's count as of `read`; `nI` is site I's as of `tI`, its last read."""
 

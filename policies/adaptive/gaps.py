@@ -27,7 +27,6 @@ class Payoff(NamedTuple):
 
     lifetime_seconds: float
     gain_seconds: float  # the transfer saved less the storage paid, in seconds of that storage
-    reread: float  # the chance of a read within the lifetime
 
 
 class Context(Struct, array_like=True):
@@ -117,7 +116,7 @@ class Gaps:
         payoffs = self._payoffs.setdefault(key, {})
         if (known := payoffs.get(period)) is not None:
             return known
-        best = Payoff(0.0, 0.0, 0.0)
+        best = Payoff(0.0, 0.0)
         gain = 0.0
         unread = 1.0
         for end, width, rate in zip(self.ends, self._widths, self.contexts[key].rates, strict=True):
@@ -127,7 +126,7 @@ class Gaps:
             unread -= read
             gain += read * period - read / rate
             if gain > best.gain_seconds:
-                best = Payoff(end, gain, 1 - unread)
+                best = Payoff(end, gain)
         if best.lifetime_seconds == self.ends[-1]:  # nothing is known of later reads, so break even
             best = best._replace(lifetime_seconds=max(period, self.ends[-1]))
         payoffs[period] = best

@@ -1,4 +1,9 @@
-"""What a copy, or a move of the anchor, is expected to save. The promise rests on none of this."""
+"""What a copy, or a move of the anchor, is expected to save. The promise rests on none of this.
+
+There are two estimates for a copy, and the higher counts. One takes every site's rate of reads to go on. The
+other uses how soon such reads have been repeated in the whole partition. Before anything is learnt, both
+come down to asking whether the reads so far would have paid for the storage.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,17 +15,14 @@ from policies.copies import Copies
 from policies.frugal.lifespans import Lifespans
 from policies.prices import Prices
 
-# Demand is expected to last this many times as long as it has been watched, up to so many break-even times.
+# A purchase must pay off within this many times as long as the object has been watched. A copy gets longer,
+# since its rent stops when its reads do. A wrong move of the anchor goes on costing until it is undone.
 COPY_SPANS = 3.0
 ANCHOR_SPANS = 1.0
-MAX_HORIZON_PERIODS = 4.0
-MIN_LIFETIME_PERIODS = 0.25
+MAX_HORIZON_PERIODS = 4.0  # in break-even times; nothing is learnt about longer gaps between reads
+MIN_LIFETIME_PERIODS = 0.25  # a copy that was worth making is not given up for want of evidence
+MAX_EXPONENT = 50.0  # keeps a busy copy's expected life from overflowing; the horizon is far shorter
 PERIODS_PER_DOUBLING = 4  # break-even times are rounded, so that a few plans serve all objects
-CONTINUATION = 0.0
-DISCOUNT = 1.0
-MARGIN = 0.0
-RENTED = 1.0
-MIN_WORTH = 0.0
 
 
 @dataclass(slots=True)
@@ -41,6 +43,8 @@ class Worth(NamedTuple):
 
 
 class Appraiser:
+    """Puts a price on one partition's choices, from what `learning` has seen of its reads."""
+
     def __init__(self, prices: Prices, learning: Learning) -> None:
         self.lifespans = Lifespans()
         self._prices = prices
@@ -70,7 +74,7 @@ class Appraiser:
             outlook,
             rates,
             # An object is only looked at because it was read, so one of its reads says nothing.
-            trust=max(0.0, 1 - DISCOUNT / memo["reads"]),
+            trust=max(0.0, 1 - 1 / memo["reads"]),
             copy_seconds=self.lifespans.expected_seconds(min(COPY_SPANS * span, longest), lived),
             anchor_seconds=anchor_seconds,
             stay_seconds=max(anchor_seconds, self.stay_seconds(now, lived)),
@@ -95,10 +99,8 @@ class Appraiser:
         context = forecast.outlook.context
         period = saved_per_second / forecast.outlook.rate / rent
         plan = self._learning.gaps.appraise(context, _rounded(period))
-        saving = max(
-            saving, plan.gain_seconds * rent / (1 - CONTINUATION * plan.reread), MIN_WORTH * period * rent
-        )
-        if setup and saving > 0:
+        saving = max(saving, plan.gain_seconds * rent)
+        if setup and saving > 0:  # a copy that is expensive to make again is worth keeping for longer
             plan = self._learning.gaps.appraise(context, _rounded(period + min(setup, saving) / rent))
         return Worth(max(plan.lifetime_seconds, MIN_LIFETIME_PERIODS * period), saving)
 
@@ -107,21 +109,17 @@ class Appraiser:
         seconds = forecast.anchor_seconds
         stays = self._prices.can_stand_in(site, copies.first) and site != copies.first
         stored_seconds = forecast.stay_seconds if stays else seconds
-        saving = self._saving(copies, anchor, site, reader, forecast, seconds, stored_seconds)
-        if not stays:
-            saving -= MARGIN * self._way_home(copies, site)
-        return saving
+        return self._saving(copies, anchor, site, reader, forecast, seconds, stored_seconds)
 
     def rented_anchor(
         self, copies: Copies, anchor: str, reader: str, forecast: Forecast, lifetime_seconds: float
     ) -> float:
         """What moving the anchor to the reader saves, if it goes home once that site has stopped reading."""
         rate = forecast.outlook.rate * forecast.trust
-        renewed = expm1(min(rate * lifetime_seconds, 50.0)) / rate if rate else lifetime_seconds
+        renewed = expm1(min(rate * lifetime_seconds, MAX_EXPONENT)) / rate if rate else lifetime_seconds
         seconds = min(renewed, forecast.anchor_seconds)
-        return RENTED * self._saving(
-            copies, anchor, reader, reader, forecast, seconds, seconds
-        ) - self._way_home(copies, reader)
+        saving = self._saving(copies, anchor, reader, reader, forecast, seconds, seconds)
+        return saving - self._way_home(copies, reader)
 
     def _saving(
         self,

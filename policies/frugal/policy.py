@@ -4,7 +4,6 @@ from math import inf
 
 import msgspec
 
-from policies.adaptive.demand import same_demand
 from policies.adaptive.learning import Learning, decode_stored
 from policies.base import Policy
 from policies.copies import Copies
@@ -16,7 +15,11 @@ from policies.frugal.spending_guard import Funds, Moment, SpendingGuard
 from policies.terms import Terms
 
 FORMAT = 1
-FRESH_SHARE = 1 / 16  # a lease is not planned again until this much of it has passed, or demand has changed
+FRESH_SHARE = 1 / 16  # a lease is not planned again until this much of it has passed, or its context changes
+# The share of the balance that one read may add to a copy's rent. Without a limit, the first large object
+# ties up a young balance for weeks, and starves the copies that would have made it grow.
+STAKE_SHARE = 1 / 4
+FIRST_RENT_GAPS = 4  # a new copy must be able to wait this many times as long as its reader just did
 ADOPTED = "adopted"  # in the memo of a version whose birth this policy did not see
 
 
@@ -76,7 +79,12 @@ class Frugal(Policy):
             self._appraiser.lifespans.count_end(copies.size, now - copies.memo["born"])
 
     def on_expiry(self, copies: Copies, site: str, now: float) -> None:
+        was_anchor = site == self._guard.anchor(copies)
+        had_home = copies.first in copies.until
         self._guard.expire(copies, site, now)
+        if was_anchor:
+            price = 0.0 if had_home else self.prices.transfer_cost(site, copies.first, copies.size)
+            self._reasons.note(copies.memo, copies.first, Reason(Outcome.RENT_RAN_OUT, now, 0.0, price))
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         read = self._pay(copies, site, copies.size, now)
@@ -113,7 +121,7 @@ class Frugal(Policy):
         anchor = self._guard.anchor(copies)
         read = self._guard.pay_read(copies, site, sent_bytes, now)
         if anchor != copies.first and self._guard.anchor(copies) != anchor:
-            price = self.prices.transfer_cost(anchor, copies.first, copies.size)
+            price = self.prices.transfer_cost(anchor, copies.first, copies.size) if copies.moves else 0.0
             self._reasons.note(copies.memo, copies.first, Reason(Outcome.RETURNED, now, 0.0, price))
         return read
 
@@ -122,7 +130,7 @@ class Frugal(Policy):
         site = read.site
         context = self._learning.context(copies.memo, site)
         outlook = self._learning.count(copies.memo, site, read.time)
-        if self._is_settled(copies, read, same_demand(context, outlook.context)):
+        if self._is_settled(copies, read, outlook.context == context):
             return
         forecast = self._appraiser.forecast(copies, site, outlook, read.time)
         if not copies.pinned:
@@ -132,7 +140,7 @@ class Frugal(Policy):
         elif not self._consider_copies(copies, read, forecast, following_bytes):
             self._renew(copies, self.prices.read_source(self._holders(copies, read), site), read, forecast)
 
-    def _is_settled(self, copies: Copies, read: Moment, demand_is_the_same: bool) -> bool:
+    def _is_settled(self, copies: Copies, read: Moment, same_context: bool) -> bool:
         """Whether this read can change nothing that matters. Most reads end here."""
         until = copies.until.get(read.site)
         if until is None:
@@ -141,7 +149,7 @@ class Frugal(Policy):
         if until == inf:
             return True
         decided_at = self._reasons.decided_at(copies.memo, read.site)
-        if decided_at is None or not demand_is_the_same:
+        if decided_at is None or not same_context:
             return False
         return read.time - decided_at < FRESH_SHARE * (until - decided_at)
 
@@ -173,6 +181,16 @@ class Frugal(Policy):
             site, worth = best
             self._move_anchor(copies, site, read.time + worth.lifetime_seconds, worth.saving, read)
 
+    def _expiry(self, copies: Copies, site: str, read: Moment, worth: Worth) -> float:
+        """The end of the copy's best lifetime, or as far toward it as the stake pays."""
+        wanted = read.time + worth.lifetime_seconds
+        rent = self.prices.rate[site] * copies.size
+        if not rent:
+            return wanted
+        paid_until = copies.until.get(site, read.time)
+        stake = STAKE_SHARE * max(0.0, self._guard.funds.balance)
+        return min(wanted, paid_until + stake / rent)
+
     def _move_anchor(self, copies: Copies, site: str, until: float, saving: float, moment: Moment) -> None:
         former = self._guard.anchor(copies)
         price = self._guard.price_of_copy(copies, site, moment)
@@ -196,9 +214,11 @@ class Frugal(Policy):
                 worth = candidate_worth
 
         price = self._guard.price_of_copy(copies, site, read)
-        until = read.time + worth.lifetime_seconds
+        until = self._expiry(copies, site, read, worth)
         if best_gain <= 0 or not worth.lifetime_seconds:
             outcome = Outcome.NOT_WORTH_IT
+        elif self._guard.funds.balance < price + self._first_rent(copies, site, price, worth, forecast):
+            outcome = Outcome.UNAFFORDABLE
         elif self._guard.lease(copies, site, until, read, _cause(copies, site, read)):
             outcome = Outcome.COPIED
         else:
@@ -206,12 +226,24 @@ class Frugal(Policy):
         self._reasons.note(copies.memo, site, Reason(outcome, read.time, worth.saving, price))
         return outcome == Outcome.COPIED
 
+    def _first_rent(self, copies: Copies, site: str, price: float, worth: Worth, forecast: Forecast) -> float:
+        """What must be left for rent once a copy's price is paid.
+
+        A copy that took the whole balance would expire before its next read, and so would each one after it.
+        The price is all that can be lost that way, so no more than that is asked for.
+        """
+        rent = self.prices.rate[site] * copies.size
+        if not rent:
+            return 0.0
+        seconds = min(worth.lifetime_seconds, FIRST_RENT_GAPS * forecast.outlook.gap_seconds)
+        return min(price, rent * seconds)
+
     def _renew(self, copies: Copies, site: str, read: Moment, forecast: Forecast) -> None:
         """Plan the lifetime of the copy that served the read. Another site's read can only lengthen it."""
         if copies.until[site] == inf or (site == self._guard.anchor(copies) and copies.moves):
             return
         worth = self._appraise(copies, site, read, forecast)
-        until = read.time + worth.lifetime_seconds
+        until = self._expiry(copies, site, read, worth)
         if site == read.site or until > copies.until[site]:
             self._guard.lease(copies, site, until, read, "miss")
             self._reasons.note(copies.memo, site, Reason(Outcome.RENEWED, read.time, worth.saving, 0.0))

@@ -14,6 +14,7 @@ class Outcome(IntEnum):
     ANCHORED = 5  # the copy took the anchor's place
     REPLACED = 6  # the copy was the anchor, and another took its place
     RETURNED = 7  # a read cost more than the balance had, so the anchor came home
+    RENT_RAN_OUT = 8  # the anchor's rent elsewhere ran out, so it came home
 
 
 class Reason(NamedTuple):

@@ -192,14 +192,14 @@ class SpendingGuard:
         self._change_income(self._income_of(copies) - former_income, moment.time)
 
     def _outlay_for_anchor(self, copies: Copies, site: str, until: float, moment: Moment) -> float:
+        """What moving the anchor to `site` takes from the balance, with its rent and its reserve."""
         now = moment.time
         outlay = self.price_of_copy(copies, site, moment) + self._reserve(copies, site)
         if rent := self._rent(copies, site, is_anchor=True):
             outlay += rent * (until - now)
-        unused_rent = self._unused_rent(copies, site, now) + self._unused_rent(
-            copies, self.anchor(copies), now
-        )
-        return outlay - unused_rent - copies.memo.get(RESERVE, 0.0)
+        outlay -= self._unused_rent(copies, site, now)
+        outlay -= self._unused_rent(copies, self.anchor(copies), now)
+        return outlay - copies.memo.get(RESERVE, 0.0)
 
     def _note_anchor(self, copies: Copies, site: str, reserve: float) -> None:
         if site == copies.first:

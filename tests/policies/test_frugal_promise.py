@@ -153,8 +153,8 @@ def test_the_promise_holds_across_a_change_of_terms(same_prices):
 
 
 def rise_of_the_way_home(copies, before, after):
+    """What bringing a version home costs at the new prices, beyond the reserve that was held for it."""
     if copies.first in copies.until:
         return 0.0
     anchor = before.prices.sites[int(copies.memo["anchor"])]
-    old, new = (terms.prices.transfer_cost(anchor, copies.first, copies.size) for terms in (before, after))
-    return max(0.0, new - old)
+    return max(0.0, after.prices.transfer_cost(anchor, copies.first, copies.size) - copies.memo["reserve"])
