@@ -85,7 +85,9 @@ def test_case_2_an_agents_drop_in_an_access_log_is_no_delete(install):
 
 def test_case_3_an_agents_drop_in_amazons_notifications_is_no_delete(install):
     objects = {"kept": b"kept", "unwanted": b"unwanted"}
-    live = fed_by_logs(install, {"format": "minio", "agent_users": [ROLE_IN_STS]}, objects)
+    # With no id in the list, no delete would count at all. This one is of a role that was made anew since.
+    agent_users = [ROLE_IN_STS, "AROAFORMERAGENT"]
+    live = fed_by_logs(install, {"format": "minio", "agent_users": agent_users}, objects)
     move_to_a(live, objects)
     live.send(notification("ObjectRemoved:Delete", "b", "kept", "AWS:AROAEXAMPLEAGENT:i-0abc"))
     assert_stays(live.files, {("a", name): data for name, data in objects.items()})

@@ -128,6 +128,6 @@ def test_case_5_a_new_disk_is_used_once_the_operator_binds_it(install):
 
     live.succeed("bind", "b")
     assert_becomes(lambda: live.health("b"), 200)
-    live.assert_holds(OBJECTS)
     assert_becomes(live.files, {(site, name): data for site in "ab" for name, data in OBJECTS.items()})
+    live.assert_holds(OBJECTS)
     live.assert_verifies()
