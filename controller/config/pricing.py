@@ -109,9 +109,11 @@ class Pricing(Section):
         )
 
     def _price_list(self) -> Prices:
-        sites, shared = self.site_prices(), self.prices
+        sites = self.site_prices()
+        shared = self.prices
         routes: dict[str, dict[str, float]] = {}
-        get_fees, put_fees = {}, {}
+        get_fees = {}
+        put_fees = {}
         for name, site in sites.items():
             if site.transfer_out is not None:
                 routes[name] = {other: site.transfer_out for other in sites if other != name}

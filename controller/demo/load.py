@@ -17,7 +17,7 @@ import aiohttp
 
 from controller.config import Config
 from controller.config.section import read_secret
-from controller.demo.workload import OBJECTS, Step, steps
+from controller.demo.workload import OBJECTS, ClientStep, steps
 from controller.errors import DynrepError, UsageError
 from controller.process.lifetime import first_done
 
@@ -119,7 +119,7 @@ class Load:
                 await self._stopping.wait()
         return not self._stopping.is_set()
 
-    async def _attempt(self, step: Step, item: _PlayedObject) -> bool:
+    async def _attempt(self, step: ClientStep, item: _PlayedObject) -> bool:
         """Carry out one step, and return whether it succeeded."""
         try:
             if step.op == "read":

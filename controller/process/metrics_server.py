@@ -42,7 +42,7 @@ def serve_metrics(
 ) -> Iterator[None]:
     """Serve `/metrics`, and each of the `checks` under its path, such as `/healthz`."""
 
-    class Handler(BaseHTTPRequestHandler):
+    class ScrapeHandler(BaseHTTPRequestHandler):
         timeout = 10
 
         def do_GET(self) -> None:
@@ -62,7 +62,7 @@ def serve_metrics(
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
 
     try:
-        server = Server((host, port), Handler)
+        server = Server((host, port), ScrapeHandler)
     except OSError as error:
         raise UsageError(f"cannot serve metrics on {host}:{port}: {error.strerror}") from None
     with server:

@@ -42,7 +42,7 @@ spec:
           livenessProbe:
             httpGet: { path: /livez, port: https, scheme: HTTPS }
             timeoutSeconds: 10
-            failureThreshold: 12 # it checks the store, whose short outages a restart would not mend
+            failureThreshold: 12 # it checks the store, whose short outages a restart would not fix
           # Not /healthz: a full site, or one on the wrong store, must stay reachable to be drained or bound.
           readinessProbe:
             httpGet: { path: /livez, port: https, scheme: HTTPS }
