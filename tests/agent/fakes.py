@@ -38,12 +38,13 @@ class MemoryStore:
         self.staged = {}
         self.notes = {}
         self.full = self.swapped = False
+        self.clock = network.clock
         self._site, self._network = site, network
 
     def write(self, name, content, stamp=None, content_type=None):
         """What someone other than the agent does."""
         stamp = stamp or self._network.unique()
-        entry = Entry(len(content), stamp, self._network.unique(), self._network.clock(), content_type)
+        entry = Entry(len(content), stamp, self._network.unique(), self.clock(), content_type)
         self.objects[name] = (content, entry)
 
     def rot(self, name, content):
@@ -247,13 +248,15 @@ class Site:
     def __init__(self, name, network):
         self.name, self._network = name, network
         self.store, self.records = MemoryStore(name, network), MemoryRecords(name, network)
+        self.clock = network.clock
+        self.check_serving = lambda: None  # raises `StoreError` to turn other sites away
         self._boot()
 
     def _boot(self):
         network = self._network
         self.up = True
         self.holdings = LocalObjects(
-            self.name, self.store, self.records, network.clock, network.unique, NoReserve()
+            self.name, self.store, self.records, self.clock, network.unique, NoReserve()
         )
         self.executor = Executor(self.holdings, network, network.repair_after_seconds)
         self.writes = Writes(self.holdings, network)
@@ -289,6 +292,7 @@ class Network:
             raise PeerError("it is away")
         holdings = self.sites[site].holdings
         try:
+            self.sites[site].check_serving()
             yield holdings
         except (StoreError, ChangedError) as error:
             raise PeerError(str(error)) from None

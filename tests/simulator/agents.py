@@ -1,64 +1,72 @@
-"""The real agent logic over stores in memory, open to a fault before and after each of its effects."""
+"""A shell around the real agent logic, which starts and serves as `agent/daemon.py` does."""
 
 import asyncio
 import contextlib
 import contextvars
+from typing import NamedTuple
 
 from controller import wire
+from controller.agent import upkeep
 from controller.agent.clock import SiteClock
 from controller.agent.conversation import Conversation
+from controller.agent.daemon import GREETING_SECONDS
 from controller.agent.ownership import Admission, Ownership
 from controller.agent.ports import PeerError
 from controller.agent.stores.base import ChangedError, StoreError
-from policies.events import Event
-from tests.agent.fakes import Network, stream
+from controller.agent.trash import Trash
+from tests.agent.fakes import MemoryRecords, MemoryStore, stream
+from tests.simulator.timeline import require
 
-# What the running task does: a command, or the event of a client's write or delete.
+# What the running task does: a command, or a client's change.
 _job = contextvars.ContextVar("job", default=None)
 _EFFECTS = {"installed", "removed", "was_set_aside", "restored"}
 
 
-class Sites(Network):
-    def __init__(self, world, names, repair_after_seconds):
-        self._world, self._time = world, world.time
-        self.unreachable = set()  # for other agents
-        super().__init__(names, world.time.now, repair_after_seconds)
-
-    async def pause(self, step):
-        time = self._time
-        site, part, action = step.split()
-        agent = self._world.agents[site]
-        if action in _EFFECTS or action == "saved":
-            agent.observe(action, _job.get())
-        if part == "peer":
-            if site in self.unreachable or time.strikes("peer_error"):
-                raise PeerError("no route")
-        elif time.strikes("store_error"):
-            time.note(site, f"fails at {part} {action}")
-            raise StoreError("input/output error")
-        if time.strikes("agent_yield"):
-            await asyncio.sleep(time.random.uniform(0, 0.1))
-        elif time.strikes("agent_stall"):
-            time.note(site, f"stalls at {part} {action}")
-            await asyncio.sleep(time.random.uniform(0, 12))
-        elif agent.up and time.strikes("agent_crash"):
-            time.note(site, f"crashes at {part} {action}")
-            agent.crash(time.random.uniform(0, 6))
-            await asyncio.sleep(0)
+class ClientChange(NamedTuple):
+    object: str
+    op: str  # write, delete or undelete
+    began_at: float
+    known: float  # the time of the latest change that the site knew of then
+    knew_time: bool  # a controller had told it
 
 
 class Agent:
+    """`store` and `records` are the site's own, even while the agent runs on others."""
+
     def __init__(self, world, site):
-        self._world, self._time, self._site = world, world.time, site
-        self.name, self.store, self.records = site.name, site.store, site.records
+        self._world = world
+        self._time = world.time
+        self.site = site
+        self.name = site.name
+        self.store = site.store
+        self.records = site.records
+        self.store.id = f"{world.name}-{self.name}"
+        self.store_ids = {self.store.id}  # of every store that has been its own
         self.jobs = {}  # by task
-        self.destroyed = site.up = False
+        self.skew_seconds = 0.0  # of the machine's clock
+        self.destroyed = False
+        self.serving = False
+        self.ownership = None
         self._conversation = None
-        self._tasks, self._session, self._flushing = {}, "", False
+        self._tasks = {}
+        self._flushing = False
+        self._trashed_at = {}  # by key
+        site.up = False
+        site.check_serving = self.check_serving
+        self.store.clock = self._wall
 
     @property
     def up(self):
-        return self._site.up
+        return self.site.up
+
+    @property
+    def on_own_store(self):
+        return self.site.store is self.store
+
+    def _wall(self):
+        return self._time.now() + self.skew_seconds
+
+    # The process
 
     def start(self):
         if not self._tasks and not self.destroyed:
@@ -69,11 +77,12 @@ class Agent:
             self._time.note(self.name, "stops")
             for task in self._tasks:
                 task.cancel()
+            if self._conversation is not None:
+                self._world.broker.send_status(self.name, self._last_will)
             self._conversation = None
-            self._tasks, self.jobs, self._site.up, self._flushing = {}, {}, False, False
-            self._world.broker.send_status(
-                self.name, wire.Status(wire.FORMAT, online=False, store=self.store.id)
-            )
+            self._tasks = {}
+            self.jobs = {}
+            self.site.up = self.serving = self._flushing = False
 
     def crash(self, seconds):
         self.stop()
@@ -85,6 +94,7 @@ class Agent:
         if job is not None:
             self.jobs[task] = job
         task.add_done_callback(self._ended)
+        return task
 
     def _with_job(self, coroutine, job):
         _job.set(job)
@@ -96,24 +106,96 @@ class Agent:
 
     async def _run(self):
         self._time.note(self.name, "starts")
-        with contextlib.suppress(StoreError):
-            await self._site.restart()
+        await self._load()
         self._session = self._world.sites.unique()
-        self.ownership = Ownership(self.name, self.store, self.records, self._time.now)
-        while True:
-            with contextlib.suppress(StoreError):
-                await self.ownership.load()
-                break
-        clock = SiteClock(self._time.now, self._time.now)
-        self._conversation = Conversation(self._site.holdings, self.ownership, clock)
         self._listening = asyncio.Lock()
+        self._greeted = asyncio.Event()
+        self._conversation = Conversation(self.site.holdings, self.ownership, self.clock)
+        self._last_will = self._conversation.bare_status(online=False)
+        await self._send_status()
+        await self._wait_to_be_told()
+        self.serving = True
+        if self._world.settings.trash_seconds:
+            self._spawn(upkeep.clear_trash(self.site.holdings, self.clock, self.ownership))
         while True:
             await self._send_status()
             self._spawn(self._flush())
             await asyncio.sleep(wire.STATUS_SECONDS)
+            if not self.ownership.confirmed and self.name in self._world.settings.terms.prices.sites:
+                self._spawn(self._ask_peers())
+
+    async def _load(self):
+        site = self.site
+        self.clock = SiteClock(self._wall, self._time.now)
+        site.clock = self.clock.now
+        self.ownership = Ownership(self.name, site.store, site.records, self._time.now)
+        with contextlib.suppress(StoreError):
+            await site.restart()
+        while True:
+            with contextlib.suppress(StoreError):
+                await self.ownership.load()
+                if site.records.were_lost:
+                    await Trash(site.holdings).rebuild_index()
+                return
+
+    async def _wait_to_be_told(self):
+        await self._ask_peers()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(GREETING_SECONDS):
+                await self._greeted.wait()
+
+    async def _ask_peers(self):
+        for peer in self._world.agents.values():
+            if peer is not self and peer.serving and peer.name not in self._world.sites.unreachable:
+                identity = await peer.ownership.identity()
+                self.ownership.hear_peer(identity)
+                self._check_refuses(identity.stores)
+
+    def _check_refuses(self, known_stores):
+        if not self.on_own_store and known_stores.get(self.name) == self.store.id:
+            self._time.counts["wrong_store_refused"] += 1
+            require(self.ownership.refusal, "wrong store", f"{self.name} was told, and serves from one")
+
+    def check_serving(self):
+        if not self.serving:
+            raise StoreError("its port is not open yet")
+        self.ownership.check_serving()
+
+    # Its disk
+
+    def lose_records(self):
+        self.stop()
+        self.records = self.site.records = MemoryRecords(self.name, self._world.sites)
+        self.records.were_lost = True
+        self._world.safety.records_lost(self.name)
+
+    def mount_other_store(self):
+        """An empty folder, with no records either. Returns it."""
+        self.stop()
+        sites = self._world.sites
+        self.site.store = MemoryStore(self.name, sites)
+        self.site.store.id = f"other-{sites.unique()}"
+        self.site.store.clock = self._wall
+        self.site.records = MemoryRecords(self.name, sites)
+        return self.site.store
+
+    def mount_own_store(self):
+        self.stop()
+        self.site.store = self.store
+        self.site.records = self.records
+
+    def keep_other_store(self):
+        """The old disk is gone for good."""
+        self.store = self.site.store
+        self.records = self.site.records
+        self.store_ids.add(self.store.id)
+        self._world.safety.records_lost(self.name)
+
+    # The brokers
 
     async def _send_status(self):
         status = await self._conversation.status(self._session)
+        status.online = self.serving
         if self.name not in self._world.broker.cut:
             self._world.broker.send_status(self.name, status)
 
@@ -121,9 +203,9 @@ class Agent:
         if not self._flushing:
             self._flushing = True
             with contextlib.suppress(StoreError):
-                await self._site.holdings.recover()
-                if self.records.events and not self._world.topic.away:
-                    await self._site.writes.flush(self)
+                await self.site.holdings.recover()
+                if self.site.records.events and not self._world.topic.away:
+                    await self.site.writes.flush(self)
             self._flushing = False
 
     async def publish(self, events):
@@ -132,7 +214,7 @@ class Agent:
             self._world.topic.produce(event)
 
     def receive(self, message):
-        if self.up and self._conversation is not None:
+        if self._conversation is not None:
             self._spawn(self._listen(message))
 
     async def _listen(self, message):
@@ -141,7 +223,15 @@ class Agent:
                 admission = await self._conversation.receive(message)
             except StoreError:
                 return
-        if admission is Admission.OBEY:
+        if message.greeting is not None:
+            if message.greeting.heard is not None:
+                self._greeted.set()
+            if admission is not Admission.FOREIGN:
+                self._check_refuses(message.greeting.stores)
+        if admission is Admission.FOREIGN:
+            self._time.counts["foreign_command"] += len(message.commands)
+        elif admission is Admission.OBEY:
+            self._world.safety.obeys(self.name, self.site.store.id, message.catalog)
             for command in message.commands:
                 self._world.safety.received(self.name, command)
                 self._spawn(self._obey(command, message.partition), command)
@@ -149,34 +239,79 @@ class Agent:
             await self._send_status()
 
     async def _obey(self, command, partition):
-        if (ack := await self._site.executor.handle(command)) is not None:
+        if (ack := await self.site.executor.handle(command)) is not None:
             self._time.note(self.name, "answers", ack)
             self._time.counts[f"ack_{ack.outcome}"] += 1
-            self._world.safety.answered(self.name, ack)
+            self._world.safety.answered(self.name, command, ack)
             self._world.broker.send_acks(self.name, partition, self._conversation.acks([ack]))
+
+    # Clients and operators
 
     def change(self, name, content):
         """A client's write or, with no content, its delete."""
-        if self.up:
-            job = Event(self._time.now(), name, self.name, 0, "delete" if content is None else "write")
+        # An agent on the wrong store that has reached nobody cannot know it.
+        if self.serving and self.on_own_store and not self.ownership.refusal:
+            job = self.begin_change(name, "delete" if content is None else "write")
             self._spawn(self._change(name, content), job)
 
+    def begin_change(self, name, op):
+        known = self._world.safety.latest_known(self.name, name)
+        return ClientChange(name, op, self._time.now(), known, self.clock.skew_seconds is not None)
+
     async def _change(self, name, content):
-        writes = self._site.writes
+        writes = self.site.writes
         with contextlib.suppress(StoreError, ChangedError):
             await (writes.delete(name) if content is None else writes.put(name, stream(content)))
         self.jobs.pop(asyncio.current_task(), None)
         await self._flush()
 
-    def observe(self, action, job):
+    async def serve(self, work, job=None):
+        """Run an operator's request in the agent's process, so that it ends if that does."""
+
+        async def answer():
+            try:
+                return await work()
+            except (StoreError, ChangedError) as error:
+                return PeerError(str(error))
+
+        if not self.serving:
+            raise PeerError("it is away")
+        task = self._spawn(answer(), job)
+        await asyncio.wait([task])
+        if task.cancelled():
+            raise PeerError("it went away")
+        if isinstance(task.result(), PeerError):
+            raise task.result()
+        return task.result()
+
+    # The checks
+
+    def observe(self, action):
         """Called at the instant of an effect, before anything else can run."""
-        users = self._world.users
-        if isinstance(job, Event):
-            record = self.records.records.get(job.object)
-            if job.op == "write" and action == "installed":
-                content = self.store.content(job.object)
-                users.changed(job.object, self.name, content, record.incoming.written_at, "agent")
-            elif job.op == "delete" and action == "saved" and record.deleted_at >= job.time:
-                users.changed(job.object, self.name, None, record.deleted_at, "agent")
-        elif action != "saved":
-            self._world.safety.agent_acted(self.name, action, job)
+        if action in _EFFECTS or action == "saved":
+            job = _job.get()
+            if isinstance(job, ClientChange):
+                self._observe_change(action, job)
+            elif action != "saved":
+                self._world.safety.agent_acted(self.name, action, job)
+                self._world.store_log.note(self.name, job.object)
+                for key in self.store.aside:
+                    self._trashed_at.setdefault(key, self._time.now())
+        elif action == "clear_aside" and _job.get() is None:
+            for item in self.records.trash.values():
+                if item.key in self.store.aside and item.keep_until <= self.site.clock():
+                    self._world.safety.trash_cleared(self.name, item.object, self._trashed_at[item.key])
+
+    def _observe_change(self, action, job):
+        record = self.records.records[job.object]
+        if action == "installed":
+            content = self.store.content(job.object)
+            time = record.incoming.written_at
+        elif job.op == "delete" and record.deleted_at:
+            content = None
+            time = record.deleted_at
+        else:
+            return
+        way = "trash" if job.op == "undelete" else "agent"
+        if self._world.users.changed(job.object, self.name, content, time, way):
+            self._world.safety.stamped(self.name, job, time)

@@ -23,6 +23,15 @@ class Topic:
         self.logs = [[] for _ in range(partitions)]
         self.away = False  # for controllers and agents
         self.unkeyed_share = 0.0
+        self.on_their_way = []  # the events of `produce_later`
+
+    def produce_later(self, seconds, event):
+        self.on_their_way.append(event)
+        self._time.later(seconds, self._arrive, event)
+
+    def _arrive(self, event):
+        self.on_their_way.remove(event)
+        self.produce(event)
 
     def produce(self, event, partition=None):
         if partition is None and self._time.random.random() < self.unkeyed_share:
@@ -32,7 +41,7 @@ class Topic:
             partition = zlib.crc32(event.object.encode()) % len(self.logs)
         place = f"{partition}-{len(self.logs[partition])}"
         what = f"{event.op} <{event.object}> at {event.site}, time {event.time - START:.3f}"
-        self._time.note("topic", place, what, event.version or "")
+        self._time.note("topic", place, what, event.version or "", event.via or "")
         self.append(
             partition, json.dumps({key: getattr(event, key) for key in event.__struct_fields__}), event
         )
@@ -51,26 +60,44 @@ class Broker:
         self._world, self._time = world, world.time
         self.cut = set()  # the sites and controllers that cannot reach the broker
         self.intercept = lambda site, message: False  # lets a scenario take commands and acks off the wire
+        self._brokers = [self]  # one for each deployment that hears our messages
+        self._generation = 0
+
+    def share_with(self, other):
+        """Two deployments use one broker and one prefix."""
+        self._brokers.append(other)
+        other._brokers.append(self)
+
+    def drain(self):
+        """Nothing that is on its way now arrives."""
+        self._generation += 1
 
     def send_commands(self, sender, site, message):
         message.commands = [command for command in message.commands if not self.intercept(site, command)]
         if sender not in self.cut:
-            self._carry(self._deliver_commands, site, encode(message))
+            self._carry(Broker._deliver_commands, site, encode(message))
 
     def send_acks(self, site, partition, message):
         message.acks = [ack for ack in message.acks if not self.intercept(site, ack)]
         if site not in self.cut and message.acks:
-            self._carry(self._deliver_acks, site, partition, encode(message))
+            self._carry(Broker._deliver_acks, site, partition, encode(message))
 
     def send_status(self, site, status):
-        self._carry(self._deliver_status, site, status)
+        self._carry(Broker._deliver_status, site, status)
 
     def _carry(self, deliver, *arguments):
         time = self._time
         if not time.strikes("message_lost"):
             for _ in range(2 if time.strikes("message_repeated") else 1):
                 longest = time.random.choice([1, 5, 25]) if time.strikes("message_delayed") else 0.02
-                time.later(time.random.uniform(0.002, longest), deliver, *arguments)
+                time.later(
+                    time.random.uniform(0.002, longest), self._arrive, self._generation, deliver, arguments
+                )
+
+    def _arrive(self, generation, deliver, arguments):
+        if generation == self._generation:
+            for broker in self._brokers:
+                deliver(broker, *arguments)
 
     def _deliver_commands(self, site, payload):
         if site not in self.cut:

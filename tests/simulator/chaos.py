@@ -5,11 +5,13 @@ from dataclasses import fields, replace
 from controller.config.model import RunSection
 from policies.prices import Prices
 from policies.terms import WEEK_SECONDS, Terms
+from tests.simulator.mishaps import Mishaps
 from tests.simulator.timeline import Odds, Timeline
-from tests.simulator.workload import HOMES, MAX_SKEW_SECONDS, Workload
-from tests.simulator.world import SETTINGS, SITES, World
+from tests.simulator.workload import MAX_SKEW_SECONDS, Workload
+from tests.simulator.world import HOMES, SETTINGS, SITES, World
 
 STORM_SECONDS = 50.0
+POLICIES = ["zuo", "frugal", "frugal", "wang", "simple"]
 WORST = Odds(
     message_lost=0.25,
     message_repeated=0.3,
@@ -44,11 +46,33 @@ class Chaos:
             controller.skew_seconds = random.uniform(-MAX_SKEW_SECONDS, MAX_SKEW_SECONDS)
         time.odds = Odds(*(getattr(WORST, f.name) * pick([0, 0.3, 1]) for f in fields(Odds)))
         time.note("seed", seed, world.settings, time.odds)
+        if random.random() < 0.2:
+            self._skew_agents()
+        if random.random() < 0.3:
+            self._feed_store_logs()
         self._workload = Workload(world)
+        self._mishaps = Mishaps(world, self._workload)
+
+    def _skew_agents(self):
+        for site in self._random.sample(HOMES, 2):
+            agent = self.world.agents[site]
+            agent.skew_seconds = self._random.choice([-600, -20, -2, 2, 20, 600])
+            self.time.happened("skewed_agent", site, agent.skew_seconds)
+
+    def _feed_store_logs(self):
+        log = self.world.store_log
+        log.is_fed = True
+        log.skew_seconds = self._random.choice([0, self._random.uniform(-8, 8)])
+        log.longest_delay_seconds = self._random.choice([0.1, 5, 40])
+        self.time.note("seed", "feeds the stores' logs, whose clock is ahead by", log.skew_seconds)
 
     def _prices(self, sites):
+        # A site that is cheap to leave makes `frugal` send objects through it.
+        routes = self._random.choice([{}, {}, {"ap": {site: 0.5 for site in sites if site != "ap"}}])
         return Prices(
-            {site: self._random.choice([1, 1, 2, 3, 5]) for site in sites}, self._random.choice([6, 20])
+            {site: self._random.choice([1, 1, 2, 3, 5]) for site in sites},
+            self._random.choice([6, 20]),
+            routes=routes,
         )
 
     def _settings(self):
@@ -56,7 +80,8 @@ class Chaos:
         terms = Terms(
             self._prices(pick([HOMES, SITES])),
             origin=pick(HOMES),
-            policy=pick(["zuo", "zuo", "wang", "simple"]),
+            policy=pick(POLICIES),
+            max_overspend=pick([0.01, 1.0]),
             tombstone_seconds=pick([WEEK_SECONDS, WEEK_SECONDS, 10.0]),
             keep_origin=pick([(), (), ("a",)]),
         )
@@ -75,6 +100,7 @@ class Chaos:
             window_seconds=pick([3.0, 20.0]),
             cache_objects=pick([1, 3, 100]),
             step_size=pick([1, 2, 5, 1000]),
+            trash_seconds=pick([0.0, 0.0, 30.0, WEEK_SECONDS]),
         )
 
     def run(self):
@@ -90,9 +116,13 @@ class Chaos:
             self._pause,
             self._drain,
             self._change_terms,
-            self._change_sites,
             self._lose_site,
         ]
+        # Each of these assumes that the config names every site with copies, which `_change_sites` does not.
+        if random.random() < 0.5:
+            self._mishaps.schedule(STORM_SECONDS)
+        else:
+            faults.append(self._change_sites)
         for _ in range(random.randrange(7)):
             self.time.later(random.uniform(0, STORM_SECONDS), random.choice(faults))
         self._workload.schedule(STORM_SECONDS)
@@ -108,6 +138,8 @@ class Chaos:
         self.time.note("seed", "the faults stop")
         self.time.odds, world.tick_seconds = Odds(), 5.0
         world.run(20)  # every outage ends, and every late event arrives
+        while self._mishaps.under_way:
+            world.run(5)
         for controller in world.controllers:
             if controller.running and controller.settings != world.settings:
                 controller.crash(0)
@@ -177,7 +209,7 @@ class Chaos:
         if self._random.random() < 0.5:
             self._restart_with("prices_changed", prices=self._prices(self.world.settings.terms.prices.sites))
         else:
-            self._restart_with("policy_changed", policy=self._random.choice(["zuo", "wang", "simple"]))
+            self._restart_with("policy_changed", policy=self._random.choice(POLICIES))
 
     def _change_sites(self):
         world = self.world

@@ -7,7 +7,7 @@ from controller.catalog.catalog import FencedError
 from controller.core.core import Core
 from controller.core.ports import Message
 from controller.errors import UsageError
-from tests.simulator.safety import Step
+from tests.simulator.catalog_checks import Step
 from tests.simulator.timeline import ViolationError
 
 SESSION_SECONDS = 3.0
@@ -34,7 +34,7 @@ class Controller:
         return self._time.now() + self.skew_seconds
 
     def start(self):
-        if not self.running:
+        if not self.running and not self._world.halted:
             self._time.note(self.name, "starts")
             self.settings, self.refusal = self._world.settings, None
             self._task = self._time.spawn(self._run())
@@ -122,7 +122,7 @@ class Controller:
         """Returns when the assignment changes or a commit fails."""
         world = self._world
         epochs, rows = world.catalog.claim(partitions, self.name)
-        claim = world.safety.claimed(partitions)
+        claim = world.checks.claimed(partitions)
         self._time.happened("claim", self.name, list(partitions))
         self.owned, self.acks, self.statuses = partitions, [], []
         await self._moment("after a claim")
@@ -136,7 +136,7 @@ class Controller:
             await self._moment("before a step")
             for site, status in self.statuses:
                 core.hear(site, status)
-            acks = [ack for site, message in self.acks for ack in core.own_acks(site, message, self.wall())]
+            acks = self._own_acks(core)
             self.acks, self.statuses = [], []
             changes = self._unless_fenced(epochs, core.step, self.wall(), acks)
             step = Step(self.name, claim, self.settings, self._time.now(), dict(asked_at), acks, changes)
@@ -160,6 +160,14 @@ class Controller:
                 self._has_input |= unread
                 await self._idle()
         self._has_input = True
+
+    def _own_acks(self, core):
+        acks = []
+        for site, message in self.acks:
+            if own := core.own_acks(site, message, self.wall()):
+                self._world.safety.accepted_acks(site, message.store)
+                acks += own
+        return acks
 
     def _unless_fenced(self, epochs, compute, *arguments):
         """A former owner reads what its successor wrote, and may trip over that before it commits."""
@@ -196,7 +204,7 @@ class Controller:
                 time.note(self.name, "cannot commit")
                 return False
             self._world.catalog.commit(epochs, changes)
-        self._world.safety.stepped(step)
+        self._world.checks.stepped(step)
         if changes.needs_commit and time.strikes("commit_reply_lost"):
             time.note(self.name, "loses the reply to a commit")
             return False

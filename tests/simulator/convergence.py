@@ -9,12 +9,14 @@ from controller.core.ports import EXPIRY
 from controller.core.state import terms_to_json
 from policies.terms import WEEK_SECONDS
 from tests.simulator.replay import replay_all
-from tests.simulator.safety import require
+from tests.simulator.timeline import require
 
 
 def outstanding(world):
     """The first piece of work that is not done, and the object that it is about."""
     catalog, clocks = world.catalog, {}
+    if world.operator.busy or world.topic.on_their_way:
+        return "an operator's command or an event is under way", None
     for agent in world.agents.values():
         if agent.jobs or agent.records.events or any(r.incoming for r in agent.records.records.values()):
             return f"the agent at {agent.name} has work", None
@@ -35,10 +37,11 @@ def outstanding(world):
 def check_converged(world):
     replays = replay_all(world)
     desired = {name: copies for replay in replays for name, copies in replay.copies.items() if copies}
-    revived = {name for replay in replays for name in replay.revived}
+    revived = {name for replay in replays for name in replay.revived} | world.users.may_revive
     for name in world.users.history:
         if name in desired and world.users.truth(name) is None:
-            # Only an event that outlasts the tombstone undoes a delete, or a first read that overtakes it.
+            # Only an event that outlasts the tombstone undoes a delete, a first read that overtakes it,
+            # or an import of bytes that were on no record.
             forgets = world.settings.terms.tombstone_seconds < WEEK_SECONDS
             require(forgets or name in revived, "convergence", "was deleted, and is back", name)
             world.time.counts["delete_outlived"] += 1

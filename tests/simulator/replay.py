@@ -11,7 +11,7 @@ from offline_audit import journal
 from policies.ledger import Ledger
 from policies.lifecycle import judge
 from policies.placer import Placer
-from tests.simulator.safety import require
+from tests.simulator.timeline import require
 
 
 class Replay:
@@ -23,6 +23,7 @@ class Replay:
         self.applied = Counter()
         self.revived = set()  # deleted objects that the rules of `judge` let live
         self.clock, self.storage, self.transfer = -inf, 0.0, 0.0
+        self.first_offset = 0
         self._offset, self._placer, self._paid_to = 0, None, {}
         for entry in entries:
             self.read_to(entry.offset)
@@ -40,6 +41,8 @@ class Replay:
         match entry:
             case journal.Skip():
                 self._offset += 1
+            case journal.Gap():
+                self._offset = self.first_offset = entry.resume
             case journal.Clock():
                 self.clock = max(self.clock, entry.time)
             case journal.Forwarded():
@@ -116,16 +119,19 @@ def replay_all(world):
         replay.compare(progress.clock, progress.ledger.storage, progress.ledger.transfer, progress.events)
         replays.append(replay)
 
-    rejected = Counter((letter.partition, letter.offset) for letter in world.safety.dead_letters)
-    expected = Counter()
+    rejected = Counter((letter.partition, letter.offset) for letter in world.checks.dead_letters)
+    expected = Counter(world.checks.recovered)
     for number, log in enumerate(logs):
-        for offset, message in enumerate(log):
+        first = replays[number].first_offset
+        for offset, message in enumerate(log[first:], first):
             if rejected[number, offset]:
                 fair = message.event is None or message.event.site in world.passing_sites
                 require(fair and rejected[number, offset] == 1, "ledger", f"{message.body} was rejected")
-            elif message.body is not None:
+            elif message.body is not None and message.event not in world.store_log.echoes:
                 expected[message.event] += 1
     applied = sum((replay.applied for replay in replays), Counter())
+    for echo in world.store_log.echoes:
+        require(echo not in applied, "echo", f"{echo} was taken for a user's", echo.object)
     lost = expected - applied
     repeated = applied - expected
     _pair_early_events(lost, repeated)

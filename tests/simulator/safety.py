@@ -1,48 +1,28 @@
-"""The invariants, judged after each step by the bytes in the stores and the messages on the wire."""
+"""The invariants that bind the sites, judged at each effect by the bytes in the stores."""
 
-from bisect import bisect_left
 from collections import defaultdict
-from math import inf
-from typing import NamedTuple
 
-from controller.core.core import VIEW_SECONDS
-from controller.core.ports import Changes, Settings
-from controller.core.state import decode_progress, decode_record
+from controller.agent.clock import MAX_ROUND_TRIP_SECONDS, TOLERANCE_SECONDS
 from tests.agent.fakes import sha
-from tests.simulator.timeline import ViolationError
+from tests.simulator.timeline import require
 from tests.simulator.users import ROT
 
-
-class Step(NamedTuple):
-    controller: str
-    claim: dict[int, int]
-    settings: Settings
-    computed_at: float
-    asked_at: dict[int, float]  # when Kafka last answered, by partition
-    acks: list
-    changes: Changes
-
-
-def require(condition, rule, detail, name=None):
-    if not condition:
-        raise ViolationError(rule, detail if name is None else f"<{name}> {detail}", name)
+# How wrong an agent's time can be once a controller has told it the time.
+CLOCK_ERROR_SECONDS = TOLERANCE_SECONDS + MAX_ROUND_TRIP_SECONDS + 0.5
 
 
 class Safety:
     def __init__(self, world):
-        self._world, self._time = world, world.time
+        self._world = world
+        self._time = world.time
         self.issued = []  # the time, site and command of each, without resends
-        self.unanswered = {}  # the command and its partition, by site and name
-        self.dead_letters = []
-        self._claims = defaultdict(int)
-        self._owners, self._offsets = {}, defaultdict(int)
-        self._commands, self._seqs = {}, defaultdict(int)
-        self._confirmed = defaultdict(dict)  # the version, by name and site
-        self._drops = []  # the time of each
+        self.highest_seq = defaultdict(int)  # that each site has on record, for any object
         self._contents = defaultdict(lambda: [None])  # all that a site has held under a name
-        self._arrivals, self._obeyed = {}, defaultdict(int)
-
-    # The stores
+        self._arrivals = {}
+        self._obeyed = defaultdict(int)
+        self._known_changes = defaultdict(float)  # the latest that a site knows of, by site and name
+        self._store_owners = {}
+        self._trashed = set()  # names and contents
 
     def look(self, site, name):
         agents, truth = self._world.agents, self._world.users.truth(name)
@@ -51,6 +31,19 @@ class Safety:
             # A repair may take a write for damage. It must come back, which the end of the run checks.
             aside = [kept[:2] for agent in agents.values() for kept in agent.store.aside.values()]
             require((name, truth) in aside, "object lost", f"no site holds {truth}", name)
+
+    def records_lost(self, site):
+        """No site is held to what it can no longer know."""
+        self.highest_seq.pop(site, None)
+        for memory in (self._obeyed, self._known_changes):
+            for key in [key for key in memory if key[0] == site]:
+                del memory[key]
+
+    # Commands
+
+    def received(self, site, command):
+        since = len(self._contents[site, command.object]) - 1
+        self._arrivals.setdefault((site, command.object, command.seq), since)
 
     def agent_acted(self, site, action, command):
         name = command.object
@@ -63,124 +56,76 @@ class Safety:
             written = next(c for c in reversed(self._contents[site, name]) if not (c or b"").startswith(ROT))
             named = command.command == "drop" and command.checksum in (sha(before), sha(written or b""))
             require(named, "other bytes", f"{site} deleted bytes that the command does not name", name)
-        elif action != "was_set_aside":
+            self._check_trashed(site, command, before)
+        elif action == "was_set_aside":
+            self._trashed.add((name, command.checksum))
+        else:
             require(before is None, "other bytes", f"{site} replaced {before}", name)
         self.look(site, name)
 
-    def received(self, site, command):
-        since = len(self._contents[site, command.object]) - 1
-        self._arrivals.setdefault((site, command.object, command.seq), since)
-
-    def answered(self, site, ack):
+    def answered(self, site, command, ack):
         name = ack.object
         if ack.outcome in ("held", "dropped"):
             self._obeyed[site, name] = max(self._obeyed[site, name], ack.seq)
+            self.highest_seq[site] = max(self.highest_seq[site], ack.seq)
+            self._note_known(site, name, command.written_at)
         if ack.outcome == "held":
             contents = self._contents[site, name][self._arrivals[site, name, ack.seq] :]
             real = any(content is not None and sha(content) == ack.checksum for content in contents)
             require(real, "false ack", f"{site} confirmed bytes that it did not hold", name)
+
+    # The trash
+
+    def _check_trashed(self, site, command, content):
+        """What an object held when it was deleted must be in a trash before any site destroys it."""
+        if command.deleted and self._world.settings.trash_seconds:
+            name = command.object
+            writes = [change for change in self._world.users.history[name] if change.content is not None]
+            earlier = [write.content for write in writes if write.time < command.deleted_at]
+            kept = earlier[-1:] != [content] or (name, command.checksum) in self._trashed
+            require(kept, "trash", f"{site} destroyed {content}, which no trash has had", name)
+
+    def trash_cleared(self, site, name, trashed_at):
+        self._time.happened("trash_cleared", site, f"<{name}>")
+        due = trashed_at + self._world.settings.trash_seconds - 2 * CLOCK_ERROR_SECONDS
+        require(self._time.now() >= due, "trash", f"{site} cleared it early", name)
+
+    # Clients' changes
+
+    def latest_known(self, site, name):
+        return self._known_changes[site, name]
+
+    def stamped(self, site, change, time):
+        """An agent gave a client's change this time, which orders it among the object's others."""
+        name = change.object
+        require(time > change.known, "clock", f"{site} put a change before one that it knew of", name)
+        on_time = not change.knew_time or time >= change.began_at - CLOCK_ERROR_SECONDS
+        require(on_time, "clock", f"{site} was told the time, and kept its own", name)
+        self._note_known(site, name, time)
+
+    def _note_known(self, site, name, time):
+        self._known_changes[site, name] = max(self._known_changes[site, name], time)
 
     def published(self, event):
         changes = self._world.users.history.get(event.object, [])
         made = event.op == "import" or any((c.time, c.site) == (event.time, event.site) for c in changes)
         require(made, "own demand", f"{event.site} announced a {event.op} that no user made", event.object)
 
-    # The controllers
+    # Owners
 
-    def claimed(self, partitions):
-        for partition in partitions:
-            self._claims[partition] += 1
-        return {partition: self._claims[partition] for partition in partitions}
+    def handed_over(self, store, catalog):
+        """An operator gives a store to a catalog. If that is cut short, the store may obey either."""
+        self._store_owners.setdefault(store, set()).add(catalog)
 
-    def stepped(self, step):
-        """The step is committed, if it has anything to commit, and its commands are free to leave."""
-        changes = step.changes
-        if changes.needs_commit:
-            self.check_owner(step)
-        self.dead_letters += changes.dead_letters
-        for row in changes.partitions:
-            self._offsets[row.partition] = decode_progress(row.progress).offset
-        for name, partition, _ in changes.objects:
-            require(self._owners.setdefault(name, partition) == partition, "two owners", "has moved", name)
-        for (name,) in changes.forgotten:
-            self._time.happened("forgotten", step.controller, f"<{name}>")
-            self._owners.pop(name, None)
-        for site, ack in step.acks:
-            self._hear(step, site, ack)
+    def obeys(self, site, store, catalog):
+        """A site lets a message's commands run. A store's first owner needs no operator."""
+        require(store == self._world.agents[site].store.id, "wrong store", f"{site} takes commands on one")
+        owners = self._store_owners.setdefault(store, {catalog})
+        is_own = catalog in owners and catalog in self._world.catalog_ids
+        require(is_own, "foreign catalog", f"{site} obeyed one")
 
-        sent = [(c, site, part) for (site, part), commands in changes.commands.items() for c in commands]
-        for command, site, partition in sorted(sent, key=lambda item: item[0].seq):
-            self._check_may_send(step, command, partition)
-            if command.command == "transfer" and not command.create:
-                continue
-            known = self._commands.get((command.object, command.seq))
-            if known is None:
-                self._issue(step, site, command, partition)
-            else:
-                self._time.counts["resend"] += 1
-                require(known == (site, command), "sequence", "two commands share a number", command.object)
+    def bound(self, site, store):
+        require(store == self._world.agents[site].store.id, "wrong store", f"the catalog took one for {site}")
 
-    def check_owner(self, step):
-        current = all(self._claims[partition] == claim for partition, claim in step.claim.items())
-        require(current, "fence", f"{step.controller} committed as a former owner")
-
-    def _hear(self, step, site, ack):
-        command, partition = self.unanswered.get((site, ack.object), (None, None))
-        if command is not None and command.seq == ack.seq and partition in step.claim:
-            self._time.note(step.controller, f"hears from {site}:", ack)
-            del self.unanswered[site, ack.object]
-            if ack.outcome in ("held", "rewritten"):
-                self._confirmed[ack.object][site] = ack.version
-
-    def _check_may_send(self, step, command, partition):
-        name, world = command.object, self._world
-        paused = world.pause_throughout(step.computed_at - VIEW_SECONDS, step.computed_at)
-        require(paused != "all", "paused", f"a {command.command} was sent", name)
-        if command.command == "drop":
-            require(paused is None, "paused", "a drop was sent", name)
-            due = step.computed_at - step.settings.run.max_lag_seconds - 1e-3
-            require(step.asked_at.get(partition, -inf) >= due, "behind", "dropped with Kafka silent", name)
-            end = bisect_left(world.topic.logs[partition], due, key=lambda message: message.at)
-            require(self._offsets[partition] >= end, "behind", "dropped with old events unread", name)
-
-    def _issue(self, step, site, command, partition):
-        name = command.object
-        self._time.happened(f"command_{command.command}", step.controller, f"to {site}:", command)
-        stored = [decode_record(row[2]) for row in self._world.catalog.objects([name]) if row[2]]
-        committed = stored and site in stored[0].holdings and stored[0].holdings[site].command == command
-        require(committed, "uncommitted", "a command is not in the catalog", name)
-        require(command.seq > self._seqs[name], "sequence", "a number went back", name)
-        self._seqs[name], self._commands[name, command.seq] = command.seq, (site, command)
-        self._confirmed[name].pop(site, None)
-        if command.command == "drop":
-            self._check_drop(site, command)
-            self._check_drop_cap(step)
-        self.unanswered[site, name] = (command, partition)
-        self.issued.append((self._time.now(), site, command))
-        self._check_site_caps(step, site, command)
-
-    def _check_drop(self, site, command):
-        name, lost = command.object, self._world.controls.lost
-        if command.deleted:
-            deleted = any(change.content is None for change in self._world.users.history[name])
-            require(deleted, "last copy", f"is dropped at {site} as deleted, and never was", name)
-        else:
-            backed = any(self._confirmed[name].get(w.site) == w.version for w in command.witnesses)
-            require(backed, "last copy", f"is dropped at {site} with no confirmed copy elsewhere", name)
-        for (target, other), (transfer, _) in self.unanswered.items():
-            feeds = other == name and transfer.source == site and target not in lost
-            require(not feeds, "source dropped", f"is dropped at {site} during a transfer to {target}", name)
-
-    def _check_drop_cap(self, step):
-        self._drops.append(step.computed_at)
-        if (cap := step.settings.run.max_drops_per_minute) is not None:
-            recent = sum(at > step.computed_at - 60 for at in self._drops)
-            require(recent <= cap, "drop cap", f"{recent} drops in a minute")
-
-    def _check_site_caps(self, step, site, command):
-        run = step.settings.run
-        flying = [c for (to, _), (c, part) in self.unanswered.items() if to == site and part in step.claim]
-        require(len(flying) <= run.max_site_commands, "site cap", f"{len(flying)} commands at {site}")
-        sizes = [c.size for c in flying if c.command == "transfer" and c.size]
-        if command.command == "transfer" and command.size and len(sizes) > 1:
-            require(sum(sizes) <= run.max_site_bytes, "site cap", f"{sum(sizes)} bytes on the way to {site}")
+    def accepted_acks(self, site, store):
+        require(store in self._world.agents[site].store_ids, "wrong store", f"its acks count for {site}")

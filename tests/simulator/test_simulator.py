@@ -15,7 +15,7 @@ from controller.core.drops import Drops
 from controller.core.intake import Feed
 from controller.core.sites import Site
 from controller.wire import Witness
-from tests.simulator.safety import Safety
+from tests.simulator.catalog_checks import CatalogChecks
 from tests.simulator.seeds import run_seed
 from tests.simulator.timeline import Odds
 
@@ -104,7 +104,7 @@ def test_it_fails_without_the_fence(monkeypatch):
 
 def test_the_bill_is_wrong_without_the_fence(monkeypatch):
     monkeypatch.setattr(Catalog, "check_fence", lambda self, epochs: None)
-    monkeypatch.setattr(Safety, "check_owner", lambda self, step: None)
+    monkeypatch.setattr(CatalogChecks, "check_owner", lambda self, step: None)
     assert first_failure("ledger").counts["claim"] > 1
 
 

@@ -19,6 +19,11 @@ class ViolationError(AssertionError):
         self.rule, self.name = rule, name
 
 
+def require(condition, rule, detail, name=None):
+    if not condition:
+        raise ViolationError(rule, detail if name is None else f"<{name}> {detail}", name)
+
+
 @dataclass
 class Odds:
     """The chance of each fault at each opportunity."""
@@ -83,6 +88,9 @@ class Timeline:
         self.counts[kind] += 1
         self.note(who, kind.replace("_", " "), *what)
 
+    def labelled(self, label):
+        return _Labelled(self, label)
+
     def later(self, seconds, action, *arguments):
         return self.loop.call_later(seconds, action, *arguments)
 
@@ -122,12 +130,30 @@ class Timeline:
         return "\n".join(line for line in lines if name is None or "<" not in line or f"<{name}>" in line)
 
 
+class _Labelled:
+    """The same timeline for a second deployment, whose lines bear a label."""
+
+    def __init__(self, timeline, label):
+        self._timeline = timeline
+        self._label = label
+
+    def __getattr__(self, name):
+        return getattr(self._timeline, name)
+
+    def note(self, who, *what):
+        self._timeline.note(self._label, who, *what)
+
+    def happened(self, kind, who, *what):
+        self.note(who, kind.replace("_", " "), *what)
+
+
 def _describe(thing):
     if isinstance(thing, Command):
         extras = [
             thing.source and f"from {thing.source}",
             thing.written and "as written",
             thing.aside and "aside",
+            thing.trash_seconds and "to the trash",
             thing.witnesses and f"witnesses {','.join(witness.site for witness in thing.witnesses)}",
         ]
         return " ".join([thing.command, _label(thing), f"({thing.reason})", *filter(None, extras)])

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from controller.wire import Command
 from policies.events import Event
+from policies.lifecycle import TRACKED, UNTRACKED
 from tests.simulator.timeline import START
 
 ROT = b"?"
@@ -31,6 +32,7 @@ class Users:
         self._world, self._time = world, world.time
         self.history = {}  # each object's changes, by time
         self.damaged = {}  # as keys, the names and sites
+        self.may_revive = set()  # the names with an import of bytes that no agent had on record
         self._written = 0
 
     def truth(self, name):
@@ -41,14 +43,25 @@ class Users:
         return f"w{self._written}".ljust(size, ".")[:size].encode()
 
     def changed(self, name, site, content, time, way):
+        """Returns whether the change is news."""
         changes = self.history.setdefault(name, [])
         change = Change(time, site, content)
-        if change not in changes:
+        is_news = change not in changes
+        if is_news:
             changes.append(change)
             changes.sort(key=lambda change: change.time)
             kind = f"{way}_{'delete' if content is None else 'write'}"
             self._time.happened(kind, "user", f"<{name}> at {site}, time {time - START:.3f}", content or "")
             self._world.safety.look(site, name)
+        return is_news
+
+    def settled(self):
+        """Each object's latest change, unless an agent is still making it or its event is on its way."""
+        world = self._world
+        changing = {event.object for event in world.topic.on_their_way if event.op != "read"}
+        for agent in world.agents.values():
+            changing |= {job.object for job in agent.jobs.values() if not isinstance(job, Command)}
+        return {name: changes[-1] for name, changes in self.history.items() if name not in changing}
 
     def place(self, name, *sites, size=8):
         """An object from before dynrep."""
@@ -60,6 +73,17 @@ class Users:
 
     def event(self, op, name, site, version=None):
         return Event(self._time.now(), name, site, len(self.truth(name) or b""), op, version)
+
+    def import_event(self, name, site):
+        """As `dynrep import` makes it on the agent's machine."""
+        agent = self._world.agents[site]
+        content, entry = agent.store.objects[name]
+        record = agent.records.records.get(name)
+        if record and record.copy and record.copy.fingerprint == entry.fingerprint:
+            return Event(self._time.now(), name, site, len(content), "import", TRACKED)
+        if self.history[name][-1].time:
+            self.may_revive.add(name)
+        return Event(self._time.now(), name, site, len(content), "import", UNTRACKED)
 
     def read(self, name, site, partition=None):
         self._world.topic.produce(self.event("read", name, site), partition)
@@ -84,7 +108,7 @@ class Users:
 
     def may_change_store(self, name, site):
         jobs = self._world.agents[site].jobs.values()
-        return not any(isinstance(job, Event) and job.object == name for job in jobs)
+        return not any(not isinstance(job, Command) and job.object == name for job in jobs)
 
     def may_damage(self, name, site):
         agents, truth = self._world.agents, self.truth(name)

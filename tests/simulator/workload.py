@@ -2,9 +2,8 @@
 
 from msgspec.structs import replace
 
-from tests.simulator.world import SITES
+from tests.simulator.world import HOMES, SITES
 
-HOMES = ("us", "eu", "ap")  # nobody writes at the fourth site, which may leave the config
 MAX_SKEW_SECONDS = 0.2
 BAD_MESSAGES = [
     "",
@@ -23,19 +22,29 @@ class Workload:
         self._sizes = self._random.choice([[8], [8, 9, 15], [0, 8]])
         self._versioned = self._random.choice([0, 0.5, 1])
         self._unseen = set()
+        # Only an agent can order a change after one that a wrong clock has put in the future.
+        self._is_direct = not world.has_skew and self._random.random() < 0.85
+        self._ranged_share = self._random.choice([0, 0.5])
+
+    @property
+    def needs_topic(self):
+        """Whether some changes are known only by their events."""
+        return self._is_direct
 
     def schedule(self, seconds):
         random = self._random
         for name in self._names:
-            random.choice([self._begin_at_origin, self._begin_by_import, self._write_store])(name)
+            written = self._write_store if self._is_direct else self._begin_by_import
+            random.choice([self._begin_at_origin, self._begin_by_import, written])(name)
         # Races need several things to happen to one object at about the same time.
         burstiness, pace, name = random.choice([0, 0.6, 0.85]), random.choice([1, 10]), None
         weights = {
             self._read: 10,
-            self._write_store: random.choice([0, 1, 4]),
+            self._write_store: random.choice([0, 1, 4]) * self._is_direct,
             self._write_agent: random.choice([0, 1, 4]),
-            self._delete_store: random.choice([0, 0.5, 1.5]),
+            self._delete_store: random.choice([0, 0.5, 1.5]) * self._is_direct,
             self._delete_agent: random.choice([0, 0.5, 1.5]),
+            self._undelete: 1.5 if self._world.settings.trash_seconds else 0,
             self._import_again: random.choice([0, 0.5]),
             self._damage: random.choice([0, 1, 4]),
             self._send_junk: 0.7,
@@ -50,10 +59,10 @@ class Workload:
         random, time = self._random, self._time
         late = random.random() < 0.4
         time.counts["late_event"] += late
-        time.later(random.uniform(0, within_seconds) if late else 0, self._world.topic.produce, event)
+        self._world.topic.produce_later(random.uniform(0, within_seconds) if late else 0, event)
         if random.random() < 0.15:
             time.counts["repeated_event"] += 1
-            time.later(random.uniform(0, random.choice([0.1, 15])), self._world.topic.produce, event)
+            self._world.topic.produce_later(random.uniform(0, random.choice([0.1, 15])), event)
 
     def _begin_at_origin(self, name):
         origin = self._world.settings.terms.origin
@@ -67,7 +76,7 @@ class Workload:
         self._unseen.add(name)
         for site in sites:
             self._time.counts["import"] += 1
-            self._world.topic.produce(self._users.event("import", name, site), 0)
+            self._world.topic.produce(self._users.import_event(name, site), 0)
 
     def _is_known(self, name):
         """Whether the events that introduce an earlier object have been applied."""
@@ -84,6 +93,9 @@ class Workload:
         event = self._users.event("read", name, site or self._random.choice(SITES))
         if self._random.random() < 0.05:  # the reader's clock is fast
             event = replace(event, time=event.time + self._random.uniform(0, 3))
+        if self._random.random() < self._ranged_share:
+            self._time.counts["ranged_read"] += 1
+            event = replace(event, sent=self._random.randint(0, event.size))
         self._send(event, 10)
 
     def _import_again(self, name):
@@ -91,8 +103,11 @@ class Workload:
         if sites and self._is_known(name):
             site = self._random.choice(sites)
             self._time.counts["import"] += 1
-            size = len(self._world.contents(name)[site])
-            self._send(replace(self._users.event("import", name, site), size=size), 10)
+            self._send(self._users.import_event(name, site), 10)
+
+    def _undelete(self, name):
+        if self._is_known(name):
+            self._world.operator.undelete(name)
 
     def _content(self, name):
         truth = self._users.truth(name)

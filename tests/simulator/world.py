@@ -12,15 +12,20 @@ from controller.core.ports import Settings
 from controller.core.state import Controls, Doubt
 from policies.prices import Prices
 from policies.terms import Terms
-from tests.simulator.agents import Agent, Sites
+from tests.simulator.agents import Agent
 from tests.simulator.brokers import Broker, Topic
+from tests.simulator.catalog_checks import CatalogChecks
 from tests.simulator.controllers import Controller
 from tests.simulator.convergence import check_converged, outstanding
+from tests.simulator.network import Sites
+from tests.simulator.operators import Operator
 from tests.simulator.safety import Safety
+from tests.simulator.store_log import StoreLog
 from tests.simulator.timeline import Timeline, ViolationError
 from tests.simulator.users import Users
 
 SITES = ("us", "eu", "ap", "edge")
+HOMES = SITES[:3]  # nobody writes at the fourth site, which may leave the config
 
 # After its last read, a copy lives 60 s at us, 30 s at eu and 24 s at ap.
 SETTINGS = Settings(
@@ -34,17 +39,32 @@ SETTINGS = Settings(
 
 
 class World:
-    def __init__(self, time=None, settings=SETTINGS, controllers=1, partitions=1, repair_after_seconds=6.0):
+    def __init__(
+        self,
+        time=None,
+        settings=SETTINGS,
+        controllers=1,
+        partitions=1,
+        repair_after_seconds=6.0,
+        name="store",
+    ):
+        self.name = name
         self.time, self.settings = time or Timeline(0), settings
         self.tick_seconds, self.linger_seconds = 1.0, 0.05
         self.passing_sites = {"edge"}  # those that some config lacks
         self.on_refusal = lambda controller: None
-        self.catalog = Catalog(Sqlite(None))
-        self.catalog.prepare("events", dry_run=False)
+        self.halted = False  # no controller may start
+        self.neighbours = []  # other deployments on our broker
+        self._catalogs = []
+        self.catalog = self.new_catalog()
         self.catalog.register(range(partitions))
+        self.catalog_ids = {self.catalog.view().catalog}  # of every catalog that has been ours
         self.controls, self._pauses = Controls(), [(-inf, None)]
         self.topic, self.broker = Topic(self, partitions), Broker(self)
         self.users, self.safety = Users(self), Safety(self)
+        self.checks = CatalogChecks(self)
+        self.store_log = StoreLog(self)
+        self.operator = Operator(self)
         self.sites = Sites(self, SITES, repair_after_seconds)
         self.agents = {name: Agent(self, site) for name, site in self.sites.sites.items()}
         self.controllers = [Controller(self, f"c{number}") for number in range(controllers)]
@@ -54,7 +74,39 @@ class World:
 
     def close(self):
         self.time.close()
-        self.catalog.close()
+        for world in [self, *self.neighbours]:
+            for catalog in world._catalogs:
+                catalog.close()
+
+    @property
+    def has_skew(self):
+        return any(agent.skew_seconds for agent in self.agents.values())
+
+    def new_catalog(self):
+        catalog = Catalog(Sqlite(None))
+        catalog.prepare("events", dry_run=False)
+        self._catalogs.append(catalog)
+        return catalog
+
+    def use_catalog(self, catalog, checks=None):
+        """Call while the controllers are halted. The operator gives it the orders that are in force."""
+        self.catalog = catalog
+        self.catalog_ids.add(catalog.view().catalog)
+        self.checks = checks or CatalogChecks(self)
+        catalog.register(range(len(self.topic.logs)))
+        self.order(paused=self.controls.paused, drained=self.controls.drained, lost=self.controls.lost)
+
+    def halt_controllers(self):
+        """An operator is slower than a broker, so no message outlasts this."""
+        self.halted = True
+        for controller in self.controllers:
+            controller.stop()
+        self.broker.drain()
+
+    def resume_controllers(self):
+        self.halted = False
+        for controller in self.controllers:
+            controller.start()
 
     def run(self, seconds):
         self.time.run(seconds)

@@ -1,0 +1,41 @@
+"""The agents' stores and their calls to each other, open to a fault before and after each effect."""
+
+import asyncio
+
+from controller.agent.ports import PeerError
+from controller.agent.stores.base import StoreError
+from tests.agent.fakes import Network
+
+
+class Sites(Network):
+    def __init__(self, world, names, repair_after_seconds):
+        self._world = world
+        self._time = world.time
+        self.unreachable = set()  # for other agents
+        super().__init__(names, world.time.now, repair_after_seconds)
+
+    async def pause(self, step):
+        time = self._time
+        site, part, action = step.split()
+        agent = self._world.agents[site]
+        agent.observe(action)
+        if part == "peer":
+            if site in self.unreachable or time.strikes("peer_error"):
+                raise PeerError("no route")
+        elif time.strikes("store_error"):
+            time.note(site, f"fails at {part} {action}")
+            raise StoreError("input/output error")
+        if time.strikes("agent_yield"):
+            await asyncio.sleep(time.random.uniform(0, 0.1))
+        elif time.strikes("agent_stall"):
+            time.note(site, f"stalls at {part} {action}")
+            await asyncio.sleep(time.random.uniform(0, 12))
+        elif agent.up and time.strikes("agent_crash"):
+            time.note(site, f"crashes at {part} {action}")
+            agent.crash(time.random.uniform(0, 6))
+            await asyncio.sleep(0)
+
+    async def latest_change(self, name):
+        """A little later than the truth, so that two sites never give two changes the very same time."""
+        latest = await super().latest_change(name)
+        return latest + self._time.random.uniform(0, 0.0005) if self._world.has_skew else latest
