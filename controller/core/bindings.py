@@ -65,10 +65,15 @@ class Standing:
     status: Status | None = None  # the latest from the site's own store
     heard_at: float | None = None
     checked: bool = False  # its store obeys this catalog, and has seen nothing that the catalog lacks
-    unbound_agent: bool = False  # an agent that names its store has spoken, so there must be a binding
+    names_store: bool = False  # an agent that names its store has spoken, so there must be a binding
     trouble: Trouble = Trouble.NONE
     known_mark: int = 0  # the catalog has at least this
     asked_at: float | None = None
+
+    def is_lively(self, wall: float) -> bool:
+        """Whether the site's own agent has missed at most one status."""
+        is_online = self.status is not None and self.status.online
+        return is_online and wall - (self.heard_at or 0) <= 2 * STATUS_SECONDS
 
 
 class Bindings:
@@ -119,7 +124,7 @@ class Bindings:
         """Read the statuses that have come. Returns those of the sites' own stores."""
         for name, standing in self.standings.items():
             if view.controls.stores.get(name) != self._view.controls.stores.get(name):
-                self.standings[name] = Standing(unbound_agent=standing.unbound_agent)
+                self.standings[name] = Standing(names_store=standing.names_store)
         self._view = view
         unread = self._unread
         self._unread = []
@@ -129,9 +134,8 @@ class Bindings:
             self._connected_at = wall
         behind = any(standing.trouble is Trouble.CATALOG_BEHIND for standing in self.standings.values())
         for name, standing in self.standings.items():
-            self._sites[name].online = not behind and self._is_online(
-                name, standing, wall, self._connected_at
-            )
+            is_online = self._is_online(name, standing, wall, self._connected_at)
+            self._sites[name].online = is_online and not behind
             self._ask_for_status(name, standing, wall, changes)
         return accepted
 
@@ -141,7 +145,7 @@ class Bindings:
         store = self._view.controls.stores.get(site)
         if store is None:
             changes.envelopes[site] = Envelope(None, 0)
-            return not standing.unbound_agent
+            return not standing.names_store
         if not standing.checked or self.needs_recovery:
             return False
         mark = max(progress.marks.get(site, 0) + 1, int(wall * 1e6))
@@ -153,7 +157,7 @@ class Bindings:
     def _is_online(self, site: str, standing: Standing, wall: float, connected_at: float) -> bool:
         if not self._connected:
             return False
-        if not standing.checked and (standing.unbound_agent or site in self._view.controls.stores):
+        if not standing.checked and (standing.names_store or site in self._view.controls.stores):
             return False
         if standing.status is None:  # only an agent of the first release can be there without a word
             return True
@@ -170,11 +174,13 @@ class Bindings:
         known = self._view.controls.stores.get(site)
         if status.store is None:  # from an agent of the first release
             if known is None:
-                standing.unbound_agent = False
+                standing.names_store = False
                 self._accept(site, status, wall)
             return known is None
         if status.tick is None:  # a last will
-            if status.store == known and standing.status is not None:
+            # A last will dates from the connection's start, when the store may have had no owner yet.
+            is_own = status.store == known and status.catalog in (None, self._view.catalog)
+            if is_own and standing.status is not None:
                 standing.status = replace(standing.status, online=False)
             return False
 
@@ -183,14 +189,15 @@ class Bindings:
         greeting.heard_from = status.store
         changes.greetings.append((site, greeting))
         if known is None:
-            standing.unbound_agent = True
+            standing.names_store = True
             self._read_unbound(site, status, greeting, changes)
             return False
+        # While the site's own agent is there, another is a stranger, even if its store is a clone of ours.
+        is_stranger = status.store != known or status.catalog not in (None, self._view.catalog)
+        if is_stranger and standing.is_lively(wall):
+            return False
         if status.store != known:
-            # While the site's own agent is there, another one is merely a stranger on the broker.
-            own_is_online = standing.status is not None and standing.status.online
-            if not own_is_online or wall - (standing.heard_at or 0) > 2 * STATUS_SECONDS:
-                self._note_trouble(standing, Trouble.WRONG_STORE)
+            self._note_trouble(standing, Trouble.WRONG_STORE)
             return False
         return self._read_own_store(site, status, greeting, wall)
 

@@ -7,7 +7,9 @@ A policy only says which copies it wants. Before one of the others goes, all of 
 2. No transfer is reading from this copy.
 3. Every partition has been read to `run.lateness_seconds` past the copy's confirmation. A site may have
    confirmed the bytes of a later write, and that write's event has arrived by then.
-4. No operator has paused drops, and the cap on them has room.
+4. If only a store's log told of the delete, that store's site has shown that the catalog knows all its
+   commands. A restored backup takes the echo of a drop that it has forgotten for a user's delete.
+5. No operator has paused drops, and the cap on them has room.
 
 The catalog can be out of date even so. The site therefore checks again, and asks a witness itself, just
 before it deletes: see `agent/drop.py`.
@@ -46,10 +48,11 @@ class Drops:
         witnesses = self.witnesses(record, site, wanted)
         if witnesses is None or holding.command is not None or _is_a_source(record, site):
             return
-        safe_at = (
-            holding.retry_at if holding.confirmed_at is None else holding.confirmed_at
-        ) + self._run.lateness_seconds
-        if witnesses and not any(self._sites[witness.site].online for witness in witnesses):
+        checked_at = holding.retry_at if holding.confirmed_at is None else holding.confirmed_at
+        safe_at = checked_at + self._run.lateness_seconds
+        if (silent_site := self._silent_site_of_delete(record)) is not None:
+            wait_in(timers, site_queue(silent_site), cached, wall)
+        elif witnesses and not any(self._sites[witness.site].online for witness in witnesses):
             for witness in witnesses:
                 wait_in(timers, site_queue(witness.site), cached, wall)
         elif self.settled_at <= safe_at:
@@ -74,6 +77,14 @@ class Drops:
             return None
         others.sort(key=lambda other: not self._sites[other].online)
         return [Witness(other, version.id, version.checksum) for other in others]
+
+    def _silent_site_of_delete(self, record: ObjectRecord) -> str | None:
+        """The site whose log told of the delete, while it is offline. `Bindings` checks it first."""
+        if record.logged_delete is None:
+            return None
+        site = record.logged_delete.site
+        is_gone = site not in self._sites or site in self._issuer.controls.lost
+        return None if is_gone or self._sites[site].online else site
 
     def _issue(self, partition: Partition, cached: CachedObject, site: str, witnesses: list[Witness]) -> None:
         record = cached.record
@@ -103,12 +114,8 @@ class Drops:
         written_at = version_of(record, record.holdings[site]).written_at
         for other, holding in record.holdings.items():
             command = holding.command
-            if (
-                command
-                and command.trash_seconds
-                and command.written_at >= written_at
-                and self._sites[other].online
-            ):
+            is_trashing = command and command.trash_seconds and command.written_at >= written_at
+            if is_trashing and self._sites[other].online:
                 return True
         return False
 

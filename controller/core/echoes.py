@@ -85,7 +85,9 @@ def rule_on(record: ObjectRecord, event: Event, touches_known_since: float) -> R
         return Ruling.USERS
     touches = record.touches.get(event.site, [])
     unknown_past = [Touch(removes=True, writes=True, start=0.0, end=touches_known_since)]
-    if touches_known_since > 0 and event.via == "log" and record.version is not None:
+    # No site can be asked about a write to a deleted object, and believing it erases nothing.
+    is_harmless = event.op == "write" and record.version is None
+    if touches_known_since > 0 and event.via == "log" and not is_harmless:
         touches = unknown_past + touches
     if event.op == "delete":
         return _rule_on_delete(record, event, [touch for touch in touches if touch.removes])
@@ -116,9 +118,10 @@ def _rule_on_write(record: ObjectRecord, event: Event, writes: list[Touch]) -> R
         return Ruling.ECHO if _falls_in(writes, event.time, 0.0) else Ruling.USERS
     holding = record.holdings.get(event.site)
     asked_about = version if holding is None or holding.old is None else holding.old
-    if asked_about is not None and asked_about.checksum is None and asked_about.site == event.site:
-        return Ruling.USERS  # the site has yet to say what its bytes are, and will say it of this write
-    return Ruling.ASK_THE_SITE
+    if asked_about is None or asked_about.checksum is not None or asked_about.site != event.site:
+        return Ruling.ASK_THE_SITE
+    # The site has yet to say what its bytes are. It can tell them from a later write only if it wrote them.
+    return Ruling.ASK_THE_SITE if asked_about.by_agent else Ruling.USERS
 
 
 def _falls_in(touches: list[Touch], time: float, margin_seconds: float) -> bool:

@@ -169,6 +169,7 @@ class Partition:
             echoes.note_agents_write(record, event, self.wall)
         if verdict == "delete":
             self._begin(record, None, "deleted")
+            record.logged_delete = event if echoes.is_logged_change(event) else None
         elif verdict == "first_read":
             site = self.placer.terms.first_seen_at(event)
             self._begin(
@@ -196,6 +197,7 @@ class Partition:
         if self._settings.dry_run:  # nothing will ever clear old claims away
             for claimed in list(record.holdings):
                 self.holdings.forget(record, claimed, self.wall)
+        record.logged_delete = None
         self.holdings.begin(record, version, reason, self.wall)
 
     def _decided(self, decision: Decision) -> None:
@@ -297,7 +299,7 @@ class Partition:
 
 
 def _written_version(version_id: str, event: Event) -> Version:
-    logged = echoes.is_logged_change(event)
-    return Version(
-        version_id, event.site, event.size, event.time, written=True, tag=event.version, logged=logged
-    )
+    version = Version(version_id, event.site, event.size, event.time, written=True, tag=event.version)
+    version.logged = echoes.is_logged_change(event)
+    version.by_agent = event.via == "agent"
+    return version

@@ -46,7 +46,8 @@ class Reconciler:
         for site in self._in_order_of_dropping(record):
             holding = record.holdings[site]
             unwanted = holding.old is not None or site not in wanted
-            if site in spoiled or (holding.state == "held" and unwanted):
+            is_spare = holding.state == "held" and unwanted and not self._is_best_source(record, site, wanted)
+            if site in spoiled or is_spare:
                 self._drops.consider(partition, cached, site, wanted, timers)
         if any(holding.command is not None for holding in record.holdings.values()):
             timers[PENDING] = 0.0
@@ -133,6 +134,26 @@ class Reconciler:
             if site not in record.holdings and site not in self._issuer.controls.lost:
                 reason = record.placed[site][1] if site in record.placed else "drained"
                 partition.holdings.add(record, site, Holding("absent", reason), partition.wall)
+
+    def _is_best_source(self, record: ObjectRecord, site: str, wanted: Collection[str]) -> bool:
+        """Whether a copy that is still to be made would cost more from every site that is to keep one.
+
+        The ledger has booked that transfer from the cheapest source, so this one stays until it is done.
+        """
+        sources = confirmed_sites(record)
+        staying = [source for source in sources if source in wanted]
+        if record.version is None or not staying or self._prices.uniform:
+            return False
+        if site not in sources or site in self._issuer.controls.drained:
+            return False
+        size_bytes = record.version.size
+        for target in wanted:
+            holding = record.holdings.get(target)
+            if holding is not None and holding.confirmed_at is None:
+                from_here = self._prices.transfer_cost(site, target, size_bytes)
+                if from_here < self._prices.refetch_cost(staying, target, size_bytes):
+                    return True
+        return False
 
     def _in_order_of_dropping(self, record: ObjectRecord) -> Collection[str]:
         """A deleted object's first drop goes to the trash, so that is the cheapest site's."""

@@ -27,6 +27,7 @@ class Version(Struct, array_like=True, gc=False):
     checksum: str | None = None  # known once a site has confirmed it
     lost: bool = False  # to a later write or delete, before it was ever current
     logged: bool = False  # its event came from a store's log
+    by_agent: bool = False  # a client wrote it through its site's agent
 
 
 class Holding(Struct, array_like=True, gc=False):
@@ -82,10 +83,10 @@ class ObjectRecord(Struct, array_like=True, gc=False):
     seq: int = 0
     timers: dict[str, float] = {}  # mirrors this object's rows in the timers table
     unconfirmed: bool = False  # no confirmed copy, and a site has failed to give one
-    why: dict[str, str] = {}  # by site, the policy's latest decision there in terms of money
     touches: dict[str, list[Touch]] = {}  # by site, oldest first
     unproven: dict[str, Unproven] = {}  # by site
     trashed: float | None = None  # when the newest version that some site has put in its trash was written
+    logged_delete: Event | None = None  # the delete that left the tombstone, if only a store's log told of it
 
 
 class Change(Struct):
