@@ -104,6 +104,7 @@ def test_two_sites_on_one_store_do_not_vouch_for_each_other(stage):
     world = stage(started=False)
     us, eu = world.agents["us"].store, world.agents["eu"].store
     eu.objects, eu.id = us.objects, us.id
+    world.agents["eu"].store_ids.add(us.id)
     content = world.users.place("a", "us", "eu")
     world.users.read("a", "eu")
     world.run(100)

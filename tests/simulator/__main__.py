@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import sys
 import time
 from collections import Counter
@@ -18,6 +19,7 @@ def main():
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
 
+    logging.disable()  # the agents complain of every fault
     counts, failed = Counter(), []
     for done, seed in enumerate(range(options.first, options.first + options.seeds), 1):
         result = run_seed(seed)
