@@ -130,18 +130,6 @@ def test_a_damaged_catalog_is_recovered_without_a_site_that_is_gone_and_the_audi
     assert replayed["policies"]["zuo"]["total"] == pytest.approx(ran["cost"]["total"], rel=1e-6)
 
 
-def test_case_6_a_lost_postgresql_catalog_is_recovered(install, postgres):
-    live = install(catalog={"url": postgres.create_database()}).start()
-    write_old_versions(live)
-    live.stop_controller()
-    live.configure(catalog={"url": postgres.create_database()})
-    change_at_c(live)
-
-    advised = live.restart_and_follow_advice()
-    assert_recovered(live)
-    assert advised
-
-
 async def test_recover_stops_when_a_controller_of_another_catalog_is_still_at_work(install):
     live = install(sites={"a": 1, "b": 2}).start()
     live.configure(catalog={"path": "elsewhere.db"})

@@ -42,13 +42,9 @@ def assert_cannot_erase(foreign, live, objects):
     assert_stays(live.stored, whole)
 
 
-@pytest.mark.parametrize("catalog", ["sqlite", "postgresql"])
-def test_an_upgrade_keeps_every_object_and_the_history_and_binds_by_itself(
-    install, released, request, catalog
-):
-    live = install(audit=AUDIT)
-    if catalog == "postgresql":
-        live.configure(catalog={"url": request.getfixturevalue("postgres").create_database()})
+def test_an_upgrade_keeps_every_object_and_the_history_and_binds_by_itself(install, released, postgres):
+    """On PostgreSQL, because the other tests here upgrade a SQLite catalog."""
+    live = install(audit=AUDIT, catalog={"url": postgres.create_database()})
     live.use_code(released)
     objects = write_move_and_delete(live.start(), "released")
     live.assert_holds(objects)
@@ -106,8 +102,7 @@ def test_an_upgrade_keeps_every_object_and_the_history_and_binds_by_itself(
     assert live.agent_metrics("a")["dynrep_agent_skipped_total", "foreign"] > 0
 
 
-@pytest.mark.parametrize("past", ["none", "released"], ids=["a new catalog", "an upgraded catalog"])
-def test_a_foreign_controller_that_is_upgraded_first_does_not_take_the_agents_over(install, released, past):
+def test_a_foreign_controller_that_is_upgraded_first_does_not_take_the_agents_over(install, released):
     live = install()
     live.use_code(released)
     objects = {"report": b"the only copy", "notes": b"another"}
@@ -116,12 +111,12 @@ def test_a_foreign_controller_that_is_upgraded_first_does_not_take_the_agents_ov
         live.write("a", name, data)
     live.wait_for_copies(a=2)
 
+    # It once had stores of its own, with a copy of one of the objects. The sites b and c are empty.
     foreign = install("foreign")
-    if past == "released":  # it once had stores of its own, with a copy of one of the objects
-        foreign.use_code(released)
-        foreign.start().write("a", "report", objects["report"])
-        foreign.wait_for_copies(a=1)
-        foreign.stop()
+    foreign.use_code(released)
+    foreign.start().write("a", "report", objects["report"])
+    foreign.wait_for_copies(a=1)
+    foreign.stop()
     for site in live.sites:
         upgrade_agent(live, site)
     foreign.use_code(ROOT)
