@@ -36,7 +36,7 @@ class CatalogFacts:
     has_commanded: frozenset[str] = frozenset()
 
 
-class _Answer(NamedTuple):
+class _ClockedIdentity(NamedTuple):
     identity: Identity
     skew_seconds: float  # against this machine
     error_seconds: float
@@ -46,12 +46,12 @@ async def check_sites(config: Config) -> dict[str, CheckResult]:
     """A result and a sentence for each title. Agents that do not answer are left to the connection checks."""
     sites = [name for name, site in config.sites.items() if site.url]
     results: dict[str, CheckResult] = {}
-    answers: dict[str, _Answer] = {}
+    answers: dict[str, _ClockedIdentity] = {}
     with contextlib.suppress(DynrepError):
         async with open_peers(config) as peers:
             asked = await asyncio.gather(*(_ask(peers, site) for site in sites))
             for site, answer in zip(sites, asked, strict=True):
-                if isinstance(answer, _Answer):
+                if isinstance(answer, _ClockedIdentity):
                     answers[site] = answer
                 elif answer is not None:
                     results[f"store {site}"] = answer
@@ -65,7 +65,7 @@ async def check_sites(config: Config) -> dict[str, CheckResult]:
     return results
 
 
-async def _ask(peers: HttpPeers, site: str) -> _Answer | CheckResult | None:
+async def _ask(peers: HttpPeers, site: str) -> _ClockedIdentity | CheckResult | None:
     try:
         identity = await peers.identity(site, ask_store=True)
         asked_at = time.time()
@@ -77,7 +77,7 @@ async def _ask(peers: HttpPeers, site: str) -> _Answer | CheckResult | None:
             )
         return None
     half_trip = (time.time() - asked_at) / 2
-    return _Answer(identity, clock - (asked_at + half_trip), half_trip)
+    return _ClockedIdentity(identity, clock - (asked_at + half_trip), half_trip)
 
 
 def _read_catalog(config: Config) -> CatalogFacts | None:
@@ -130,7 +130,7 @@ def _check_owner(identity: Identity, catalog: CatalogFacts) -> CheckResult:
     return CheckResult("ok", "its store obeys this catalog")
 
 
-def _check_clock(answer: _Answer) -> CheckResult:
+def _check_clock(answer: _ClockedIdentity) -> CheckResult:
     skew = answer.skew_seconds
     if abs(skew) - answer.error_seconds <= MAX_SKEW_SECONDS:
         return CheckResult(

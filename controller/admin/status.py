@@ -40,6 +40,7 @@ def read_status(config: Config) -> dict[str, Any]:
         "cost": _cost([site.desired for site in sites]),
         "confirmed_cost": _cost([site.confirmed for site in sites]),
         "cost_before_recovery": controls.recovery.earlier_cost if controls.recovery else 0.0,
+        "recovered_at": controls.recovery.at if controls.recovery else None,
         "saved_against_home": audit and audit.get("saved_against_home"),
         "ratio": audit and audit["windows"].get("all", {}).get("ratio"),
         "bound": audit and audit["bound"],
@@ -87,7 +88,7 @@ def _totals(status: dict[str, Any]) -> Iterator[str]:
         yield f"Second transfers, outside that and the ratio: {money(cost['second_transfer'])}."
     if not status["dry_run"]:
         yield (
-            f"What the sites confirmed cost {money(confirmed['total'], cost['total'])}, of which "
+            f"By what the sites confirmed, the bill is {money(confirmed['total'], cost['total'])}, of which "
             f"{money(confirmed['requests'], cost['total'])} went on the agents' own store requests."
         )
     trashes = [site["trash"] for site in status["sites"].values()]
@@ -98,6 +99,8 @@ def _totals(status: dict[str, Any]) -> Iterator[str]:
 
 
 def _warnings(status: dict[str, Any]) -> Iterator[str]:
+    if status["recovered_at"] is not None and status["policy"] is None:
+        yield "What `dynrep recover` found will show here once a controller has started."
     if status["paused"]:
         yield f"PAUSED, {pause_text(status['paused'])}: {printable(status['pause_reason'] or '')}"
     if count := status["unconfirmed_objects"]:

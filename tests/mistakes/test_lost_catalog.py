@@ -75,6 +75,7 @@ def test_case_6_recover_changes_nothing_unless_it_is_told_to_and_hears_every_sit
 
     live.start_agent("c")
     live.succeed("recover", input="y\n")
+    assert "once a controller has started" in live.succeed("status")
     early = live.command("verify")
     assert early.returncode == 1
     assert "Start one" in early.stderr

@@ -6,11 +6,10 @@ from offline_audit.report.figures import count_text, size_text
 
 
 def found_text(found: Found) -> str:
-    lines = [
-        f"Found {count_text(found.objects, 'object')} ({size_text(found.size_bytes)}) at "
-        f"{', '.join(found.sites)}, with {found.copies:,} current copies, "
-        f"and {count_text(found.deleted, 'delete')}."
-    ]
+    objects = f"{count_text(found.objects, 'object')} ({size_text(found.size_bytes)})"
+    copies = "1 current copy" if found.copies == 1 else f"{found.copies:,} current copies"
+    deletes = count_text(found.deleted, "delete")
+    lines = [f"Found {objects} at {', '.join(found.sites)}, with {copies}, and {deletes}."]
     if found.old_copies:
         lines.append(
             f"Old copies of overwritten or deleted objects, which will be dropped: {found.old_copies:,}."

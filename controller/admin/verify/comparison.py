@@ -14,11 +14,11 @@ from controller.core.state import Doubt, Holding, ObjectRecord, Version
 # outdated     An old copy that waits for its drop, and is served meanwhile.
 # stray        Other bytes under a known object's name, or a copy of a forgotten one. No drop will come.
 # unconfirmed  No site has confirmed the current version.
-Kind = Literal["missing", "changed", "unreadable", "found", "outdated", "stray", "unconfirmed"]
+DifferenceKind = Literal["missing", "changed", "unreadable", "found", "outdated", "stray", "unconfirmed"]
 
 
 class Difference(NamedTuple):
-    kind: Kind
+    kind: DifferenceKind
     site: str  # empty for `unconfirmed`
     repair: Doubt | None
 

@@ -31,7 +31,8 @@ def verify_text(report: dict[str, Any]) -> str:
     for kind, advice in ADVICE.items():
         if any(site[kind]["count"] for site in report["sites"].values()):
             lines.append(advice)
-    return "\n".join([table_text(rows), "", *lines, *_conclusion(report)])
+    table = [table_text(rows), ""] if len(rows) > 1 else []
+    return "\n".join([*table, *lines, *_conclusion(report)])
 
 
 def _conclusion(report: dict[str, Any]) -> list[str]:
@@ -45,7 +46,9 @@ def _conclusion(report: dict[str, Any]) -> list[str]:
     if report["repairs"]:
         left = count_text(len(report["left"]), "object")
         return [f"The controller was asked to repair this. Not in order yet: {left}. Verify again later."]
-    return ["Nothing was changed. --repair has the bad copies made again."] if report["left"] else []
+    if report["left"]:
+        return ["Nothing was changed. --repair has the bad copies made again."]
+    return ["What could not be listed was not verified."]
 
 
 def _named(title: str, names: list[str]) -> list[str]:

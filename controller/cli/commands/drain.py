@@ -18,5 +18,5 @@ def command(
     undo: Annotated[bool, typer.Option("--undo", help="Use the site again.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Move a site's only copies away, drop the rest, and place no more there."""
+    """Move a site's last copies away, drop the rest, and place no more there."""
     show(drain(load_config(config), site, lost, undo), as_json, orders_text)

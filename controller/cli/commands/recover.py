@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import logging
 import sys
 from typing import Annotated
 
@@ -30,6 +31,7 @@ def command(
             confirm("Replace the catalog with this, and make these sites obey it?")
 
     loaded = load_config(config)
+    logging.disable()  # a failure names its cause once
     left_out = list(dict.fromkeys(find_site(loaded.sites, name)[0] for name in without or []))
     found = asyncio.run(recover(loaded, left_out, agree))
     show(dataclasses.asdict(found), as_json, lambda _: done_text(found))

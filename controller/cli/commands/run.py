@@ -10,7 +10,7 @@ from controller.cli.options import ConfigOption, JsonOption, show
 from controller.errors import UsageError
 
 
-class Clock(StrEnum):
+class ClockChoice(StrEnum):
     wall = "wall"
     event = "event"
 
@@ -21,8 +21,9 @@ def command(
         bool, typer.Option("--dry-run", help="Decide and count, but send no command.")
     ] = False,
     clock: Annotated[
-        Clock, typer.Option(help="With `event`, time moves only with the events: for running an old topic.")
-    ] = Clock.wall,
+        ClockChoice,
+        typer.Option(help="With `event`, time moves only with the events: for running an old topic."),
+    ] = ClockChoice.wall,
     stop_at_end: Annotated[
         bool,
         typer.Option(
@@ -53,7 +54,7 @@ def command(
     loaded = load_config(config)
     start_logging(loaded.log)
     settings = settings_of(
-        loaded, dry_run=dry_run, follow_wall_clock=clock is Clock.wall, stop_at_end=stop_at_end
+        loaded, dry_run=dry_run, follow_wall_clock=clock is ClockChoice.wall, stop_at_end=stop_at_end
     )
     if run_until_signal(run_controller(loaded, config, settings, promote, skip_lost_events)):
         if loaded.audit.enabled:
