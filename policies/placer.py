@@ -1,4 +1,9 @@
-"""Runs a policy on one object at a time and books what it decides. Replay and live runs share this."""
+"""Runs a policy on one object at a time and books what it decides. Replay and live runs share this.
+
+A policy never touches the ledger. It changes an object's `Copies`, which lists each new and each dropped copy
+among its `moves`. The placer then checks those moves, prices them and reports each as a `Decision`. Expiries
+fire late, when the caller next passes the object, and are billed at the time at which they were due.
+"""
 
 from collections.abc import Callable, Collection
 from math import inf
@@ -62,13 +67,17 @@ class Placer:
 
     def expire(self, name: str, copies: Copies, before: float) -> None:
         """Fire the expiries earlier than `before`, in order."""
-        until, rank = copies.until, self._rank
-        previous, repeats = -inf, 0
+        until = copies.until
+        rank = self._rank
+        previous = -inf
+        repeats = 0
         while True:
-            due, site = inf, ""
+            due = inf
+            site = ""
             for other, expiry in until.items():
                 if expiry < due or (expiry == due and site and rank[other] < rank[site]):
-                    due, site = expiry, other
+                    due = expiry
+                    site = other
             if due >= before:
                 break
             repeats = repeats + 1 if due <= previous else 0

@@ -75,7 +75,7 @@ class Prices:
 
     @cached_property
     def expiry_rank(self) -> dict[str, int]:
-        """The order of copies that expire together: the dearer first, then the later in the config."""
+        """The order of copies that expire together: the more expensive first, then the later listed."""
         order = sorted(self.storage, key=self.storage.__getitem__)
         return {site: rank for rank, site in enumerate(reversed(order))}
 
@@ -99,7 +99,7 @@ class Prices:
         return max(self.transfer_cost(a, b, size_bytes) for b in sites for a in self.tariffs[b])
 
     def refetch_cost(self, holders: Iterable[str], site: str, size_bytes: int) -> float:
-        """The cheapest transfer to `site` from another holder or, with none, the dearest from any site."""
+        """The cheapest transfer to `site` from another holder or, with none, the highest from any site."""
         costs = [self.transfer_cost(source, site, size_bytes) for source in holders if source != site]
         if costs:
             return min(costs)

@@ -7,7 +7,7 @@ from policies.copies import Copies
 
 
 class Wang(Policy):
-    """The only copy gets a second period, then moves to the cheapest site, where it renews for ever.
+    """The last copy gets a second period, then moves to the cheapest site, where it renews for ever.
 
     `memo[site]` is when the copy there was first renewed.
     """
@@ -16,14 +16,15 @@ class Wang(Policy):
         return 2.0 if all(map(self._is_ski_rental, self.prices.sites)) else None
 
     def bound_for(self, home: str) -> float | None:
-        # Beside a pinned copy it never holds the only one, and so decides as `zuo` does.
+        # Beside a pinned copy it never holds the last one, and so decides as `zuo` does.
         return 2.0 if self._is_ski_rental(home) else None
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         home = self.prices.cheapest
         if home in copies.memo:
             # The idle copy had no timer; work out which of its periods is running.
-            since, period = copies.memo.pop(home), self.break_even(copies, home)
+            since = copies.memo.pop(home)
+            period = self.break_even(copies, home)
             ends = since + ceil((now - since) / period) * period if 0 < period < inf else now
             copies.keep(home, max(now, ends))
         copies.memo.pop(site, None)

@@ -47,8 +47,12 @@ class Zuo(Policy):
             self._hand_over(copies, special, site, now)
 
     def _hand_over(self, copies: Copies, special: str, site: str, now: float) -> None:
-        # The paper has neither case in which the special copy stays: it is free, or dear to bring back.
-        cost, size = self.prices.transfer_cost, copies.size
+        """Drop the special copy, now that `site` has one, unless it is free or expensive to bring back.
+
+        Neither exception can arise at the paper's prices.
+        """
+        cost = self.prices.transfer_cost
+        size = copies.size
         period = self.break_even(copies, special)
         if period == inf or cost(site, special, size) > cost(special, site, size):
             copies.keep(special, now + period)

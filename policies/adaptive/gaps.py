@@ -14,12 +14,16 @@ from msgspec import Struct
 MAX_BINS = 14
 MAX_PERIODS = 4  # the longest lifetime, in break-even times; the guard's constant depends on it
 # In each bin the object's own rate weighs as much as this many reads or re-reads, whichever is less.
-PRIOR_READS, PRIOR_REREADS = 20, 3
+PRIOR_READS = 20
+PRIOR_REREADS = 3
 MEMORY_READS = 500  # a context forgets over this many reads...
 MEMORY_AGES = 8  # ...but a bin never faster than this many times its age, which its evidence needs to arrive
 MAX_FRESH_READS = 64  # estimates are renewed after an eighth more evidence, or this many reads
 
-Plan = tuple[float, float]
+
+class Plan(NamedTuple):
+    lifetime_seconds: float  # with the least expected cost
+    repaid_share: float  # of the copy's storage, by re-reads, were it kept for one break-even time
 
 
 class Payoff(NamedTuple):
@@ -41,8 +45,11 @@ class Context(Struct, array_like=True):
 
 
 class Gaps:
+    """One partition's evidence. A period is a break-even time, and the bins span those of all its sites."""
+
     def __init__(self, shortest_period: float, longest_period: float) -> None:
-        first, last = shortest_period / 64, longest_period * MAX_PERIODS
+        first = shortest_period / 64
+        last = longest_period * MAX_PERIODS
         steps = min(MAX_BINS - 1, ceil(log2(last / first)))
         self.ends = [last * (first / last) ** (step / steps) for step in range(steps, -1, -1)]
         self._widths = [end - start for start, end in zip([0.0, *self.ends], self.ends, strict=False)]
@@ -52,7 +59,8 @@ class Gaps:
         self._payoffs: dict[int, dict[float, Payoff]] = {}  # likewise
 
     def restore(self, contexts: dict[int, Context]) -> None:
-        self.contexts, self._plans = contexts, {key: {} for key in contexts}
+        self.contexts = contexts
+        self._plans = {key: {} for key in contexts}
         self._payoffs = {}
 
     def start(self, key: int, now: float, expected_rate: float) -> None:
@@ -76,7 +84,8 @@ class Gaps:
 
     def finish(self, key: int, gap_seconds: float) -> None:
         """The wait of a read in this context ended."""
-        index, context = bisect_left(self.ends, gap_seconds), self.contexts.get(key)
+        index = bisect_left(self.ends, gap_seconds)
+        context = self.contexts.get(key)
         if context is None or index == len(self.ends):
             return
         context.rereads[index] += 1
@@ -87,28 +96,28 @@ class Gaps:
             context.waiting[index + 1] -= 1 - unspent
 
     def plan(self, key: int, period: float) -> Plan:
-        """For a copy that breaks even after `period`: the lifetime with the least expected cost, and the
-        share of its storage that re-reads are expected to repay if it is kept for one period regardless.
-        """
+        """The plan for a copy that breaks even after `period`, just after a read in this context."""
         if (known := self._plans[key].get(period)) is not None:
             return known
         if period > self.ends[-1]:  # free storage, or a tiny object whose transfer is all fees
-            return period, 1.0
+            return Plan(period, 1.0)
         best = least = cost = kept = repaid = 0.0  # all in seconds of storage
         unread = 1.0
         for end, width, rate in zip(self.ends, self._widths, self.contexts[key].rates, strict=True):
             if end > MAX_PERIODS * period:
                 break
             read = unread * -expm1(-rate * width)
-            seconds, saved = read / rate, read * period
+            seconds = read / rate
+            saved = read * period
             unread -= read
             cost += seconds - saved
             if cost < least:
-                best, least = end, cost
+                best = end
+                least = cost
             if end - width < period:
                 kept += seconds
                 repaid += min(seconds, saved)
-        known = self._plans[key][period] = best, repaid / kept if kept else 0.0
+        known = self._plans[key][period] = Plan(best, repaid / kept if kept else 0.0)
         return known
 
     def appraise(self, key: int, period: float) -> Payoff:
@@ -134,13 +143,19 @@ class Gaps:
 
     def rate(self, key: int, age_seconds: float) -> float | None:
         """The chance per second of a re-read, for a read in this context that has waited so long."""
-        index, context = bisect_left(self.ends, age_seconds), self.contexts.get(key)
+        index = bisect_left(self.ends, age_seconds)
+        context = self.contexts.get(key)
         return None if context is None or index == len(self.ends) else context.rates[index]
 
     def _renew(self, context: Context, now: float, expected_rate: float) -> None:
+        """Let the waiting reads age up to `now`, forget a little, and estimate each bin's rate again."""
         elapsed = max(0.0, now - context.renewed_at)
-        waiting, waited, rereads = context.waiting, context.waited_seconds, context.rereads
-        forgetting, arrived, rate = context.fresh / MEMORY_READS, 0.0, expected_rate
+        waiting = context.waiting
+        waited = context.waited_seconds
+        rereads = context.rereads
+        forgetting = context.fresh / MEMORY_READS
+        arrived = 0.0  # from the bin before
+        rate = expected_rate
         for index, (end, width) in enumerate(zip(self.ends, self._widths, strict=True)):
             if elapsed:
                 leaving = -expm1(-elapsed / width)
@@ -154,4 +169,5 @@ class Gaps:
             prior = min(PRIOR_READS * width, PRIOR_REREADS / expected_rate)
             rate = (rereads[index] + prior * min(rate, expected_rate)) / (max(waited[index], 0.0) + prior)
             context.rates[index] = rate
-        context.renewed_at, context.fresh = now, 0
+        context.renewed_at = now
+        context.fresh = 0

@@ -14,7 +14,11 @@ ALLOWANCE = 10
 
 
 class Guard:
-    """For uniform prices. Its keys in the memo are `spent`, `least`, `counted` and `covered`."""
+    """Says when `adaptive` has spent too much on a version. It needs uniform prices; see `docs/proofs.md`.
+
+    In the memo, `spent` is the cost and `least` the lower bound, both up to the time `counted`. Until the
+    time `covered`, some site is within a break-even time of its latest read.
+    """
 
     def __init__(self, prices: Prices, bound: float) -> None:
         self._prices = prices
@@ -29,8 +33,10 @@ class Guard:
 
     def accrue(self, copies: Copies, now: float) -> None:
         """Count storage up to `now`. Call it before the copies change."""
-        memo, rate = copies.memo, self._rate
-        since, memo["counted"] = memo["counted"], now
+        memo = copies.memo
+        rate = self._rate
+        since = memo["counted"]
+        memo["counted"] = now
         memo["spent"] += sum(map(rate.__getitem__, copies.until)) * copies.size * (now - since)
         if copies.pinned:
             memo["least"] += rate[copies.first] * copies.size * (now - since)
@@ -40,7 +46,8 @@ class Guard:
     def admit(self, copies: Copies, site: str, now: float, gap_seconds: float, period: float) -> bool:
         """Count a read. Returns whether the version had credit left just before it."""
         self.accrue(copies, now)
-        memo, transfer = copies.memo, self._per_byte * copies.size + self._fee
+        memo = copies.memo
+        transfer = self._per_byte * copies.size + self._fee
         solvent = memo["spent"] <= self._bound * memo["least"] + self._credit * transfer
         if site not in copies.until:
             memo["spent"] += transfer

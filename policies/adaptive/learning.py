@@ -1,11 +1,11 @@
 """What a policy learns across objects from their reads. `adaptive` and `frugal` share it."""
 
 from statistics import median
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import msgspec
 
-from policies.adaptive.demand import Demand
+from policies.adaptive.demand import Demand, Outlook
 from policies.adaptive.gaps import Context, Gaps
 from policies.copies import PolicyError
 from policies.prices import Prices
@@ -25,15 +25,6 @@ class Learnt(msgspec.Struct):
     site_reads: dict[str, float] = {}
     total: float = 0.0
     decayed_at: float = 0.0
-
-
-class Outlook(NamedTuple):
-    """What is known of a site's demand for an object, just after it has read it."""
-
-    gap_seconds: float  # since the site's previous read
-    context: int
-    rate: float  # the site's expected reads per second
-    span_seconds: float  # the time that the object's counts cover
 
 
 class Learning:
@@ -57,13 +48,13 @@ class Learning:
         self._context_keys = {site: f"c{index}" for index, site in enumerate(prices.sites)}
 
     def count(self, memo: dict[str, float], site: str, now: float) -> Outlook:
-        gap, context, rate, span = self.demand.count(memo, site, now)
+        outlook = self.demand.count(memo, site, now)
         key = self._context_keys[site]
         if key in memo:
-            self.gaps.finish(int(memo[key]), gap)
-        memo[key] = float(context)
-        self.gaps.start(context, now, rate)
-        return Outlook(gap, context, rate, span)
+            self.gaps.finish(int(memo[key]), outlook.gap_seconds)
+        memo[key] = float(outlook.context)
+        self.gaps.start(outlook.context, now, outlook.rate)
+        return outlook
 
     def context(self, memo: dict[str, float], site: str) -> int:
         """The context of the site's latest read, or -1 if it has not read the object."""

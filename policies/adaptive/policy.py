@@ -8,9 +8,10 @@ from policies.copies import Copies
 from policies.terms import Terms
 from policies.zuo import Zuo, paper_bound
 
-# The anchor may be stuck at a dearer site after its reads stop. So a move there must gain several times the
-# difference in price, or else the site's reads over the object's memory must have been worth some transfers.
-MOVE_DIFFERENCES, MOVE_TRANSFERS = 4, 2
+# The anchor may be stuck at a more expensive site after its reads stop. So a move there must gain several
+# times the difference in price, or else the site's remembered reads must have been worth some transfers.
+MOVE_DIFFERENCES = 4
+MOVE_TRANSFERS = 2
 GUARDED = -1.0  # in place of the anchor while `zuo` decides
 
 
@@ -75,7 +76,8 @@ class Adaptive(Zuo):
             copies.keep(site, lease)
 
     def on_expiry(self, copies: Copies, site: str, now: float) -> None:
-        home, anchor = self.prices.cheapest, copies.memo["anchor"]
+        home = self.prices.cheapest
+        anchor = copies.memo["anchor"]
         had_home = home in copies.until
         if self._guard is not None:
             self._guard.accrue(copies, now)
@@ -100,8 +102,11 @@ class Adaptive(Zuo):
 
     def _anchor(self, copies: Copies, site: str, lease: float, now: float, reason: str = "miss") -> None:
         """An idle anchor leaves for the cheapest site once staying has cost as much extra as the move."""
-        prices, home, size = self.prices, self.prices.cheapest, copies.size
-        copies.memo["anchor"], copies.memo["lease"] = self._index[site], lease
+        prices = self.prices
+        home = prices.cheapest
+        size = copies.size
+        copies.memo["anchor"] = self._index[site]
+        copies.memo["lease"] = lease
         until = inf
         if extra_rate := (prices.rate[site] - prices.rate[home]) * size:
             move = max(prices.transfer_cost(site, home, size), prices.transfer_cost(home, site, size))
@@ -112,18 +117,22 @@ class Adaptive(Zuo):
         self, copies: Copies, site: str, anchor: str, now: float, repaid: float, rate: float, span: float
     ) -> bool:
         """Compares the cost per second if each other site keeps a copy or reads remotely, as is cheaper."""
-        prices, size = self.prices, copies.size
-        stored, cost = prices.rate, prices.transfer_cost
-        saved, dearer = repaid * stored[site] * size, (stored[site] - stored[anchor]) * size
-        gain = saved - dearer
-        if dearer > 0:
+        prices = self.prices
+        size = copies.size
+        stored = prices.rate
+        cost = prices.transfer_cost
+        saved = repaid * stored[site] * size
+        extra_storage = (stored[site] - stored[anchor]) * size
+        gain = saved - extra_storage
+        if extra_storage > 0:
             proven = (rate - MOVE_TRANSFERS / span) * cost(anchor, site, size)
-            gain -= min(MOVE_DIFFERENCES * dearer, max(0.0, saved - proven))
+            gain -= min(MOVE_DIFFERENCES * extra_storage, max(0.0, saved - proven))
         if gain <= 0 and prices.uniform:
             return False
         for other in [anchor] if prices.uniform else prices.sites:
             if other != site:
-                reads, kept = self._learning.read_rate(copies.memo, other, now, span), stored[other] * size
+                reads = self._learning.read_rate(copies.memo, other, now, span)
+                kept = stored[other] * size
                 gain -= min(kept, reads * cost(site, other, size))
                 if other != anchor:
                     gain += min(kept, reads * cost(anchor, other, size))

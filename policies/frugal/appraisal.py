@@ -10,7 +10,8 @@ from functools import lru_cache
 from math import expm1, inf, log2
 from typing import NamedTuple
 
-from policies.adaptive.learning import Learning, Outlook
+from policies.adaptive.demand import Outlook
+from policies.adaptive.learning import Learning
 from policies.copies import Copies
 from policies.frugal.lifespans import Lifespans
 from policies.prices import Prices
