@@ -180,6 +180,10 @@ class Frugal(Policy):
         if best is not None:
             site, worth = best
             self._move_anchor(copies, site, read.time + worth.lifetime_seconds, worth.saving, read)
+            # The former anchor is one more copy now, and one that costs nothing to make.
+            moved = self._guard.anchor(copies) != anchor
+            if moved and self._appraise(copies, anchor, read, forecast).saving > 0:
+                self._renew(copies, anchor, read, forecast)
 
     def _expiry(self, copies: Copies, site: str, read: Moment, worth: Worth) -> float:
         """The end of the copy's best lifetime, or as far toward it as the stake pays."""

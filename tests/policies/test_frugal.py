@@ -118,6 +118,14 @@ def test_a_site_that_is_free_to_leave_takes_the_place_of_home():
     assert bill.at(600 * 3600) < 0.02 * cost_of(WITH_HUB, "home", shared_reads())
 
 
+def test_a_site_that_goes_on_reading_keeps_its_copy_when_the_anchor_leaves():
+    terms = Terms(list_prices({"us": 0.04, "eu": 0.01}, 0.02), "us")
+    reads = [Event(hour * 3600, "shared", ["us", "eu"][hour % 2], GIB) for hour in range(600)]
+    bill, decisions = run(terms, earner() + reads)
+    assert bill.copies["shared"].until["eu"] == inf
+    assert [step.site for step in copies_made(decisions, "shared")] == ["eu"]
+
+
 @pytest.mark.parametrize("keep_origin", [("",), ("sha",)])
 def test_keep_origin_holds_the_first_copy_and_still_uses_the_hub(keep_origin):
     bill, decisions = run(replace(WITH_HUB, keep_origin=keep_origin), shared_reads())
