@@ -34,7 +34,10 @@ class CommandQueue:
             lane: asyncio.Queue(MAX_LANE_COMMANDS) for lane in [None, *peers]
         }
         self._partitions: dict[tuple[str, int], int] = {}  # of the commands that wait or run
-        metrics.pending.set_function(lambda: len(self._partitions))
+        metrics.pending.set_function(self.pending)
+
+    def pending(self) -> int:
+        return len(self._partitions)
 
     def submit(self, command: Command, partition: int) -> None:
         if is_notice(command):

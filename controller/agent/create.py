@@ -35,7 +35,11 @@ async def create(objects: LocalObjects, locked: LockedObject, command: Command) 
     elif command.written:
         if known and known.came_by == "transfer" and known.version != command.version:
             return answer(command, "missing", "the bytes here are still those that a transfer brought")
-        _check_write(locked, command, entry, checksum)
+        try:
+            _check_write(locked, command, entry, checksum)
+        except ChangedError as error:
+            changed = answer(command, "changed", str(error))
+            return replace(changed, size=entry.size, overwritten=_was_overwritten(objects, locked, entry))
     elif known and known.version is None:
         raise ChangedError("a write here is waiting for its own create")
     return await adopt(objects, locked, command, entry, checksum)

@@ -134,6 +134,7 @@ class _Agent:
             self._writes,
             agent,
             self._link.send_status_soon,
+            self._queue.pending,
         )
         routes = admin.routes()
         routes += PeerRoutes(self._objects, self._ownership, agent, self._metrics).routes()

@@ -49,14 +49,14 @@ async def take_inventory(
     async with contextlib.aclosing(objects.store.list()) as found:
         async for name, entry in found:
             if isinstance(entry, Entry) and await objects.records.get(name) == Record():
-                modified_at = entry.modified_at + correction_seconds
-                yield Inventoried(name=name, found=Bytes(entry.size, None, modified_at))
+                unhashed = Bytes(entry.size, None, entry.modified_at + correction_seconds)
+                yield Inventoried(name=name, found=unhashed, records_lost=objects.records.were_lost)
     await objects.store.check_identity()
 
 
 async def inventory_of(objects: LocalObjects, name: str, correction_seconds: float) -> Inventoried:
     """One name, with its bytes hashed unless they are untouched."""
-    line = Inventoried(name=name)
+    line = Inventoried(name=name, records_lost=objects.records.were_lost)
     record = await objects.records.get(name)
     try:
         async with objects.exclusive(name) as locked:
@@ -71,7 +71,7 @@ async def inventory_of(objects: LocalObjects, name: str, correction_seconds: flo
         line.problem = str(error)
     line.recorded = record != Record()
     line.copy = record.copy
-    line.leaving = record.leaving
+    line.leaving = record.leaving or record.aside is not None  # a repair sets the copy aside first
     line.seq = record.seq
     line.latest_at = record.latest_at
     line.deleted_at = max(record.deleted_at, record.erased_at)

@@ -6,7 +6,9 @@ broker, or from a catalog that has taken a lost one's place, and is refused.
 
 A store with no owner obeys the controllers that name no catalog, which are those of the first release. It
 takes an owner when a catalog offers to be that. If it holds copies already, the catalog must prove that it
-placed them, by naming the version of one. After that only `dynrep recover` changes the owner.
+placed them, by naming the version of one. If it holds none it can ask for no proof, so it follows its peers:
+it waits while one of them has copies or another owner, until the catalog has bound some peer. After that only
+`dynrep recover` changes the owner.
 
 An empty or swapped folder cannot tell by itself that it is the wrong one. The catalog knows each site's
 store, and tells every agent of them all. So an agent learns it from the controller or from any peer, and then
@@ -61,6 +63,7 @@ class Ownership:
         self._logged_at: float | None = None
         self.confirmed = False  # the owner has named this store since the agent started
         self._denials: dict[str, str] = {}  # the other store that each peer, or a controller, knows
+        self._peers: dict[str, Identity] = {}  # as each last answered
         self._has_had_contact = False
         self.is_cut_off = False  # the store is blank, and nobody could be asked whether it is the right one
 
@@ -108,6 +111,7 @@ class Ownership:
         )
         if self.owner is None:
             identity.used = await self._records.is_used()
+            identity.has_copies = bool(await self._records.some_copies(1))
         else:
             identity.stores = self.owner.stores
             identity.serial = self.owner.serial
@@ -149,6 +153,7 @@ class Ownership:
 
     def hear_peer(self, peer: Identity) -> None:
         self.note_contact()
+        self._peers[peer.site] = peer
         known = peer.stores.get(self._site)
         outdated = (
             self.owner is not None and peer.catalog == self.catalog and peer.serial <= self.owner.serial
@@ -176,8 +181,10 @@ class Ownership:
                 return
             if await self._is_proof(greeting.proof):
                 await self.take_owner(catalog)
-            else:
+            elif await self._records.some_copies(1):
                 self._note_foreigner(catalog)
+            elif self._peers_allow(catalog, greeting):
+                await self.take_owner(catalog)
             return
         known = greeting.stores.get(self._site)
         # A store that is in use under the first release must not stop because a stranger knows another.
@@ -191,7 +198,15 @@ class Ownership:
             copy = (await self._records.get(name)).copy
             if copy is not None and copy.version == version:
                 return True
-        return not await self._records.some_copies(1)
+        return False
+
+    def _peers_allow(self, catalog: str, greeting: Greeting) -> bool:
+        """Whether a store with no copies may take this catalog. It might be another deployment's."""
+        peers = self._peers.values()
+        bound = [peer for peer in peers if greeting.stores.get(peer.site) == peer.store]
+        if any(peer.catalog in (None, catalog) for peer in bound):
+            return True
+        return not any(peer.has_copies or peer.catalog not in (None, catalog) for peer in peers)
 
     async def _learn_stores(self, owner: Owner, greeting: Greeting) -> None:
         if greeting.serial < owner.serial:  # overtaken, or from a restored catalog

@@ -66,8 +66,9 @@ class Inventoried(Line):
     found: Bytes | None = None
     copy: Copy | None = None  # as recorded, whether or not `found` is still that
     written_over: bool = False  # something other than the agent has written to the name since `copy`
-    leaving: bool = False  # the agent began to remove `copy`
+    leaving: bool = False  # the agent may itself have taken `copy` away
     recorded: bool = False
+    records_lost: bool = False  # so bytes with no record may be an old copy
     seq: int = -1
     latest_at: float = 0.0
     deleted_at: float = 0.0
@@ -94,6 +95,8 @@ class Identity(Struct, kw_only=True, omit_defaults=True):
     serial: int = 0
     mark: int = 0
     used: bool = False
+    has_copies: bool = False  # told only while it has no owner
+    commands: int = 0  # that wait or run
     refusal: str | None = None  # why it serves nothing
     foreign_seconds_ago: float | None = None  # since a foreign controller last spoke
     records_lost: bool = False

@@ -35,7 +35,8 @@ async def peers(s):
     objects, agent, now = s.a.holdings, config(None).agent, s.network.clock
     ownership = Ownership("a", s.a.store, s.a.records, now)
     s.routes = PeerRoutes(objects, ownership, agent, Metrics([]))
-    admin = AdminRoutes(objects, s.a.records, ownership, SiteClock(now, now), s.a.writes, agent, lambda: None)
+    clock = SiteClock(now, now)
+    admin = AdminRoutes(objects, s.a.records, ownership, clock, s.a.writes, agent, lambda: None, lambda: 0)
     app = web.Application()
     app.add_routes(s.routes.routes() + admin.routes())
     async with Server(app) as server, open_peers(config(str(server.make_url("")))) as peers:

@@ -67,7 +67,9 @@ class Gathered:
     def add_catalog(self, catalog: Catalog, any_site: str) -> None:
         """A backup knows which objects are tracked, and its tombstones."""
         for name, _, record in catalog.records():
-            if record.life is not None:
+            if record.logged_delete is not None:  # an outdated catalog may have taken an echo for a user's
+                self.add_change(record.logged_delete)
+            elif record.life is not None:
                 op: Op = "delete" if record.life.deleted else "import"
                 self.add_change(Event(record.life.changed_at, name, any_site, record.life.size, op))
 

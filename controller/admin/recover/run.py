@@ -36,6 +36,7 @@ from controller.kafka.connection import open_consumer
 from controller.kafka.reading import reaching, stored_offsets
 
 BATCH_OBJECTS = 5000
+IDLE_WAIT_SECONDS = 30
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Found:
         self.copies += len(recovered.holdings) - old_copies
         if recovered.version is None:
             self.deleted += 1
-        else:
+        elif not finding.lost:
             self.objects += 1
             self.size_bytes += recovered.version.size
 
@@ -86,7 +87,7 @@ async def recover(config: Config, without: list[str], agree: Callable[[Found], N
         gathered = stack.enter_context(contextlib.closing(Gathered()))
         spool = stack.enter_context(tempfile.TemporaryFile())
         async with open_peers(config) as peers:
-            identities = await _identify(peers, sites)
+            identities = await _identify_when_idle(peers, sites)
             owners = {identity.catalog for identity in identities.values()}
             former = await read_former(config, owners, gathered)
             recovery = await _read_topic(config, gathered)
@@ -107,6 +108,20 @@ async def recover(config: Config, without: list[str], agree: Callable[[Found], N
             found.replaced = _write_catalog(config, stamp, controls, spool)
             await _hand_over(peers, identities, stamp.id)
     return found
+
+
+async def _identify_when_idle(peers: HttpPeers, sites: list[str]) -> dict[str, Identity]:
+    """A transfer that ended after its site was listed would leave a copy that no catalog knows."""
+    for _ in range(IDLE_WAIT_SECONDS):
+        identities = await _identify(peers, sites)
+        busy = [site for site in sites if identities[site].commands]
+        if not busy:
+            return identities
+        await asyncio.sleep(1)
+    raise DynrepError(
+        f"{busy[0]} is still carrying out commands, so nothing was changed. With the controllers stopped, "
+        "let it finish or restart its agent, and run this again"
+    )
 
 
 async def _identify(peers: HttpPeers, sites: list[str]) -> dict[str, Identity]:

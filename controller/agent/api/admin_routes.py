@@ -14,6 +14,7 @@ from controller.agent.local_objects import LocalObjects
 from controller.agent.ownership import Ownership
 from controller.agent.protocol import Line, TrashLine
 from controller.agent.stores.base import ChangedError
+from controller.agent.stores.folder import FolderStore
 from controller.agent.trash import Trash
 from controller.agent.writes import Writes
 from controller.config.site import AgentSection
@@ -30,6 +31,7 @@ class AdminRoutes:
         writes: Writes,
         agent: AgentSection,
         on_new_owner: Callable[[], None],
+        pending_commands: Callable[[], int],
     ) -> None:
         self._objects = objects
         self._database = database
@@ -37,6 +39,7 @@ class AdminRoutes:
         self._clock = clock
         self._writes = writes
         self._on_new_owner = on_new_owner
+        self._pending_commands = pending_commands
         self._token = agent.peer_token()
         self._answers = Answers(objects.site, agent.peer_timeout_seconds)
 
@@ -59,6 +62,7 @@ class AdminRoutes:
     async def _identity(self, request: web.Request) -> web.StreamResponse:
         store = self._objects.store
         identity = await self._ownership.identity()
+        identity.commands = self._pending_commands()
         identity.full = self._objects.space.full
         if request.query.get("ask_store") == "1":
             await store.check_identity()
@@ -83,7 +87,9 @@ class AdminRoutes:
         return await self._answers.lines(request, list_store(self._objects, prefix, rehash, exact))
 
     async def _inventory(self, request: web.Request) -> web.StreamResponse:
-        correction = self._clock.correction_seconds
+        # A folder's times are this machine's, and a bucket's are the provider's.
+        is_folder = isinstance(self._objects.store, FolderStore)
+        correction = self._clock.correction_seconds if is_folder else 0.0
 
         async def one(name: str) -> AsyncGenerator[Line, None]:
             yield await inventory_of(self._objects, name, correction)
