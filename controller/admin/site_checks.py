@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from controller.agent.ownership import FOREIGNER_SECONDS
@@ -12,11 +13,11 @@ from controller.agent.ports import PeerError
 from controller.agent.protocol import Identity
 from controller.catalog.catalog import Catalog
 from controller.catalog.connect import NoCatalogError, open_existing
+from controller.catalog.reports import MAX_SKEW_SECONDS
 from controller.config import Config
 from controller.core.bindings import Trouble
 from controller.errors import DynrepError
 
-MAX_SKEW_SECONDS = 2.0
 FOREIGN_RECENT_SECONDS = 3600.0
 
 
@@ -25,14 +26,17 @@ class CheckResult(NamedTuple):
     detail: str
 
 
-class CatalogFacts(NamedTuple):
+@dataclass
+class CatalogFacts:
+    """What a catalog knows of the sites' stores."""
+
     id: str | None = None  # None if there is no live catalog yet
-    stores: dict[str, str] = {}  # noqa: RUF012
-    marks: dict[str, int] = {}  # noqa: RUF012
+    stores: dict[str, str] = field(default_factory=dict)
+    marks: dict[str, int] = field(default_factory=dict)
     has_commanded: frozenset[str] = frozenset()
 
 
-class _Answer(NamedTuple):
+class _ClockedIdentity(NamedTuple):
     identity: Identity
     skew_seconds: float  # against this machine
     error_seconds: float
@@ -42,13 +46,12 @@ async def check_sites(config: Config) -> dict[str, CheckResult]:
     """A result and a sentence for each title. Agents that do not answer are left to the connection checks."""
     sites = [name for name, site in config.sites.items() if site.url]
     results: dict[str, CheckResult] = {}
-    answers: dict[str, _Answer] = {}
+    answers: dict[str, _ClockedIdentity] = {}
     with contextlib.suppress(DynrepError):
         async with open_peers(config) as peers:
-            for site, answer in zip(
-                sites, await asyncio.gather(*(_ask(peers, s) for s in sites)), strict=True
-            ):
-                if isinstance(answer, _Answer):
+            asked = await asyncio.gather(*(_ask(peers, site) for site in sites))
+            for site, answer in zip(sites, asked, strict=True):
+                if isinstance(answer, _ClockedIdentity):
                     answers[site] = answer
                 elif answer is not None:
                     results[f"store {site}"] = answer
@@ -62,7 +65,7 @@ async def check_sites(config: Config) -> dict[str, CheckResult]:
     return results
 
 
-async def _ask(peers: HttpPeers, site: str) -> _Answer | CheckResult | None:
+async def _ask(peers: HttpPeers, site: str) -> _ClockedIdentity | CheckResult | None:
     try:
         identity = await peers.identity(site, ask_store=True)
         asked_at = time.time()
@@ -74,7 +77,7 @@ async def _ask(peers: HttpPeers, site: str) -> _Answer | CheckResult | None:
             )
         return None
     half_trip = (time.time() - asked_at) / 2
-    return _Answer(identity, clock - (asked_at + half_trip), half_trip)
+    return _ClockedIdentity(identity, clock - (asked_at + half_trip), half_trip)
 
 
 def _read_catalog(config: Config) -> CatalogFacts | None:
@@ -127,7 +130,7 @@ def _check_owner(identity: Identity, catalog: CatalogFacts) -> CheckResult:
     return CheckResult("ok", "its store obeys this catalog")
 
 
-def _check_clock(answer: _Answer) -> CheckResult:
+def _check_clock(answer: _ClockedIdentity) -> CheckResult:
     skew = answer.skew_seconds
     if abs(skew) - answer.error_seconds <= MAX_SKEW_SECONDS:
         return CheckResult(

@@ -7,10 +7,11 @@ from typing import Any
 
 import msgspec
 
-from controller.admin.site_checks import MAX_SKEW_SECONDS
+from controller.admin.orders import pause_text
 from controller.audit.report import read_report
 from controller.audit.table import report_text
 from controller.catalog.connect import open_existing
+from controller.catalog.reports import MAX_SKEW_SECONDS
 from controller.catalog.summary import SiteBill, summarise
 from controller.config import Config
 from controller.core.bindings import Trouble
@@ -39,6 +40,7 @@ def read_status(config: Config) -> dict[str, Any]:
         "cost": _cost([site.desired for site in sites]),
         "confirmed_cost": _cost([site.confirmed for site in sites]),
         "cost_before_recovery": controls.recovery.earlier_cost if controls.recovery else 0.0,
+        "recovered_at": controls.recovery.at if controls.recovery else None,
         "saved_against_home": audit and audit.get("saved_against_home"),
         "ratio": audit and audit["windows"].get("all", {}).get("ratio"),
         "bound": audit and audit["bound"],
@@ -86,7 +88,7 @@ def _totals(status: dict[str, Any]) -> Iterator[str]:
         yield f"Second transfers, outside that and the ratio: {money(cost['second_transfer'])}."
     if not status["dry_run"]:
         yield (
-            f"What the sites confirmed cost {money(confirmed['total'], cost['total'])}, of which "
+            f"By what the sites confirmed, the bill is {money(confirmed['total'], cost['total'])}, of which "
             f"{money(confirmed['requests'], cost['total'])} went on the agents' own store requests."
         )
     trashes = [site["trash"] for site in status["sites"].values()]
@@ -97,6 +99,8 @@ def _totals(status: dict[str, Any]) -> Iterator[str]:
 
 
 def _warnings(status: dict[str, Any]) -> Iterator[str]:
+    if status["recovered_at"] is not None and status["policy"] is None:
+        yield "What `dynrep recover` found will show here once a controller has started."
     if status["paused"]:
         yield f"PAUSED, {pause_text(status['paused'])}: {printable(status['pause_reason'] or '')}"
     if count := status["unconfirmed_objects"]:
@@ -141,10 +145,6 @@ def _sites_table(status: dict[str, Any]) -> str:
             ]
         )
     return table_text(rows, (0, 1))
-
-
-def pause_text(paused: str) -> str:
-    return "no drop is sent" if paused == "drops" else "no command is sent"
 
 
 def _site_state(site: dict[str, Any]) -> str:

@@ -6,11 +6,10 @@ from offline_audit.report.figures import count_text, size_text
 
 
 def found_text(found: Found) -> str:
-    lines = [
-        f"Found {count_text(found.objects, 'object')} ({size_text(found.size_bytes)}) at "
-        f"{', '.join(found.sites)}, with {found.copies:,} current copies, "
-        f"and {count_text(found.deleted, 'delete')}."
-    ]
+    objects = f"{count_text(found.objects, 'object')} ({size_text(found.size_bytes)})"
+    copies = "1 current copy" if found.copies == 1 else f"{found.copies:,} current copies"
+    deletes = count_text(found.deleted, "delete")
+    lines = [f"Found {objects} at {', '.join(found.sites)}, with {copies}, and {deletes}."]
     if found.old_copies:
         lines.append(
             f"Old copies of overwritten or deleted objects, which will be dropped: {found.old_copies:,}."
@@ -19,6 +18,10 @@ def found_text(found: Found) -> str:
         lines.append(f"Files that were never imported, and are left alone: {found.untracked:,}.")
     if found.without:
         lines.append(f"Left out, and written off as by `drain --lost`: {', '.join(found.without)}.")
+    if found.former_damaged:
+        lines.append("The former catalog is damaged, so its pauses and drains may be lost.")
+    if found.drained:
+        lines.append(f"Drained as before: {', '.join(found.drained)}.")
     if found.undecided:
         lines.append("Undecided. No bytes of these are deleted on a guess:")
         lines += [f"  {printable(name)}: {printable(why)}" for name, why in found.undecided.items()]
@@ -34,6 +37,11 @@ def done_text(found: Found) -> str:
     ]
     if found.replaced:
         lines.append(f"The former catalog is kept as {found.replaced}.")
+    if found.without:
+        lines.append(
+            f"Until {', '.join(found.without)} is running again or has left the agents' config, they answer "
+            "503 instead of 404 for a name that no site has."
+        )
     if found.paused:
         lines.append("The pause is still in force, so old copies are served until `dynrep resume`.")
     return "\n".join(lines)
