@@ -76,6 +76,8 @@ class _Agent:
         self._directory = Directory(
             self._objects, state.database, self._ownership, peers, sites, time.monotonic
         )
+        for other in self._directory.replica.neighbours.values():
+            metrics.out_of_step.labels(other.site).set_function(other.is_out_of_step)
 
         arrivals = Arrivals()
         executor = Executor(self._objects, peers, config.agent.repair_after_seconds)

@@ -32,6 +32,9 @@ class Metrics:
         self.connected = self._gauge("mqtt_connected", "1 while the agent is subscribed to its commands.")
         self.refusing = self._gauge("wrong_store", "1 while the store is not the one known for this site.")
         self.full = self._gauge("disk_full", "1 while the disk is too full to take new bytes.")
+        self.out_of_step = self._gauge(
+            "directory_out_of_step", "1 while that site's directory is out of reach, or far ahead.", "peer"
+        )
         for action in get_args(Action):
             for outcome in get_args(Outcome):
                 self.commands.labels(action, outcome)
@@ -40,11 +43,12 @@ class Metrics:
         for result in ("hit", "transfer", "peer", "not_found", "unavailable"):
             self.reads.labels(result)
         for peer in peers:
+            self.out_of_step.labels(peer)
             for purpose in ("copy", "read"):
                 self.received_bytes.labels(peer, purpose)
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"dynrep_agent_{name}", meaning, labels, registry=self.registry)
 
-    def _gauge(self, name: str, meaning: str) -> Gauge:
-        return Gauge(f"dynrep_agent_{name}", meaning, registry=self.registry)
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(f"dynrep_agent_{name}", meaning, labels, registry=self.registry)

@@ -9,6 +9,7 @@ from aiohttp.test_utils import TestServer as Server
 from controller.agent.api.admin_routes import AdminRoutes
 from controller.agent.api.peer_routes import PeerRoutes
 from controller.agent.clock import SiteClock
+from controller.agent.directory.directory import Directory
 from controller.agent.metrics import Metrics
 from controller.agent.ownership import Ownership
 from controller.agent.peers import open_peers
@@ -16,6 +17,7 @@ from controller.agent.ports import PeerError
 from controller.agent.stores.base import StoreError
 from controller.config.model import Config
 from controller.wire import Witness
+from tests.agent.directory.mesh import DirectoryRecords
 from tests.agent.fakes import sha
 from tests.agent.scene import NEW, OLD, Scene
 
@@ -34,7 +36,8 @@ async def peers(s):
 
     objects, agent, now = s.a.holdings, config(None).agent, s.network.clock
     ownership = Ownership("a", s.a.store, s.a.records, now)
-    s.routes = PeerRoutes(objects, ownership, agent, Metrics([]))
+    directory = Directory(objects, DirectoryRecords("a", s.network), ownership, s.network, ["a"], now)
+    s.routes = PeerRoutes(objects, directory, ownership, agent, Metrics([]))
     clock = SiteClock(now, now)
     admin = AdminRoutes(objects, s.a.records, ownership, clock, s.a.writes, agent, lambda: None, lambda: 0)
     app = web.Application()

@@ -83,6 +83,9 @@ class Neighbour:
         """Whether this site has a backlog of the other's changes, or no room for them."""
         return self._behind or self._space.full
 
+    def is_out_of_step(self) -> bool:
+        return self._failures > 1 or self.is_behind
+
     async def ask(self, request: Request, seconds: float = CALL_SECONDS) -> Reply:
         return (await self._ask(request, seconds))[1]
 
