@@ -36,6 +36,7 @@ class Change(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     seq: int = 0  # of a command that treated it as current
     pending: bool = False  # a client wrote it, and the controller has not confirmed that yet
+    withdraws: str = ""  # the checksum of a version that it stands in for, because no site had that
 
     @property
     def order(self) -> float:
@@ -70,6 +71,7 @@ def merge(first: Change, second: Change) -> Change:
             promoted_to=max(first.promoted_to, second.promoted_to),
             seq=max(first.seq, second.seq),
             pending=first.pending and second.pending,
+            withdraws=max(first.withdraws, second.withdraws),
         )
     earlier, later = sorted((first, second), key=_rank)
     if earlier.seq > later.seq > 0:

@@ -81,7 +81,6 @@ class Claims:
         claim = Claim(
             name=name,
             token=token,
-            sites=self._sites,
             absent=condition.absent,
             etag=condition.etag,
             known=self._replica.known(name),
@@ -108,8 +107,6 @@ class Claims:
     # As the deciding site
 
     async def decide(self, site: str, claim: Claim) -> Reply:
-        if claim.sites != self._sites or site not in self._sites:
-            raise PeerError(f"the configs of {site} and {self._objects.site} have different sites with a url")
         if claim.name in self._deciding:
             return Reply(verdict="busy")
         self._deciding.add(claim.name)
@@ -128,6 +125,9 @@ class Claims:
         latest = await self._replica.latest(claim.name)
         if not self._replica.is_complete:
             raise PeerError("conditional changes need every agent upgraded, and its objects in the directory")
+        # While a site is being added or removed, another site may take itself for the deciding one.
+        if any(other.has_other_sites for other in self._replica.neighbours.values()):
+            raise PeerError("conditional changes need the same sites in every agent's config")
         verdict = judge(latest, Condition(claim.absent, claim.etag))
         if verdict == "granted":
             await self._database.in_directory(lambda table: table.set_claim(wanted))

@@ -6,9 +6,10 @@ import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from typing import assert_never
 
-from controller.agent.directory import joining, tombstones
+from controller.agent.directory import tombstones
 from controller.agent.directory.changes import Change
 from controller.agent.directory.claims import Claims
+from controller.agent.directory.joining import Joining
 from controller.agent.directory.losses import Losses
 from controller.agent.directory.messages import (
     Claim,
@@ -35,8 +36,6 @@ from controller.agent.stores.base import ChangedError, Entry, StoreError
 
 log = logging.getLogger(__name__)
 CHORE_SECONDS = 5.0
-DESCRIBE_SECONDS = 60.0
-FIRST_DESCRIBE_SECONDS = 3.0  # in which a small site gets its ETags before anything is listed
 TOMBSTONE_CHORE_SECONDS = 86_400.0
 FIRST_TOMBSTONES_SECONDS = 60.0  # by when the other sites have shown how far they have read
 MAX_HASHED = 100_000
@@ -54,9 +53,10 @@ class Directory:
     ) -> None:
         """`sites` are those that have a url. `steady` keeps pace with the event loop's clock."""
         self._objects = objects
-        self._trust = Trust(objects.site, objects.store.id, ownership, peers)
-        self.replica = Replica(objects, database, self._trust, sites, steady)
+        self._trust = Trust(objects.site, objects.store.id, sites, ownership, peers)
+        self.replica = Replica(objects, database, self._trust, steady)
         self._claims = Claims(self.replica, lambda request: self._reply(objects.site, request))
+        self.joining = Joining(self.replica)
         self._losses = Losses(self.replica)
         self._hashed: dict[tuple[str, str], str] = {}  # checksums, by name and fingerprint
 
@@ -109,6 +109,10 @@ class Directory:
 
     async def answer(self, question: Question) -> SignedReply:
         self._trust.check(question.sender)
+        if isinstance(question.request, Claim | Search):
+            self._trust.check_sites(question.sender)
+        if isinstance(question.request, Tell) and question.sender.site not in self.replica.neighbours:
+            raise PeerError(f"{question.sender.site} has no url here, so its objects could not be read")
         reply = await self._reply(question.sender.site, question.request)
         return SignedReply(self._trust.sender, reply)
 
@@ -147,25 +151,15 @@ class Directory:
         async with asyncio.TaskGroup() as tasks:
             for other in self.replica.neighbours.values():
                 tasks.create_task(other.follow())
-            while not await _try(lambda: self.join(wants_etags)):  # noqa: ASYNC110
+            while not await _try(lambda: self.joining.join(wants_etags)):  # noqa: ASYNC110
                 await asyncio.sleep(CHORE_SECONDS)
             if wants_etags:
-                tasks.create_task(_repeat(lambda: joining.describe_copies(self.replica), DESCRIBE_SECONDS))
+                tasks.create_task(_repeat(self.joining.describe_copies, CHORE_SECONDS))
             tasks.create_task(_repeat(self._claims.end_abandoned, CHORE_SECONDS))
+            tasks.create_task(_repeat(self._losses.undo_wrong_withdrawals, CHORE_SECONDS))
             tasks.create_task(_repeat(self._losses.check_after_a_lost_store, CHORE_SECONDS))
             await asyncio.sleep(FIRST_TOMBSTONES_SECONDS)
             await _repeat(forget_tombstones, TOMBSTONE_CHORE_SECONDS)
-
-    async def join(self, wants_etags: bool = False) -> None:
-        """List the records of before the directory, unless that is done."""
-        if self.replica.has_joined:
-            return
-        await joining.list_records(self.replica)
-        if wants_etags:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(FIRST_DESCRIBE_SECONDS):
-                    await joining.describe_copies(self.replica)
-        await joining.finish_joining(self.replica)
 
 
 async def _repeat(chore: Callable[[], Awaitable[None]], seconds: float) -> None:

@@ -5,6 +5,8 @@ for that. The copies are first listed from their records alone, with a stand-in 
 *described* one by one. Only a deployment with an S3 API does the second step, which may cost requests.
 """
 
+import asyncio
+import contextlib
 import logging
 
 from msgspec.structs import replace
@@ -18,62 +20,84 @@ from controller.agent.stores.base import ChangedError, StoreError
 
 log = logging.getLogger(__name__)
 BATCH_NAMES = 500
+FIRST_DESCRIBE_SECONDS = 3.0  # in which a small site gets its ETags before anything is listed
+RETRY_SECONDS = 3600.0  # for a copy that could not be described
+MAX_FAILURES = 10_000  # until then
 
 
-async def list_records(replica: Replica) -> None:
-    """Safe to repeat, and to run beside commands."""
-    after = ""
-    while names := await replica.database.follow_records(after, BATCH_NAMES):
-        after = names[-1]
-        replica.spread_news()
+class Joining:
+    def __init__(self, replica: Replica) -> None:
+        self._replica = replica
+        self._objects = replica.objects
+        self._database = replica.database
+        self._failed: set[str] = set()
+        self._retry_at = 0.0
 
+    async def join(self, wants_etags: bool) -> None:
+        """Safe to repeat, and to run beside commands."""
+        if self._replica.has_joined:
+            return
+        after = ""
+        while names := await self._database.follow_records(after, BATCH_NAMES):
+            self._objects.check_room()
+            self._replica.spread_news()
+            after = names[-1]
+        if wants_etags:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(FIRST_DESCRIBE_SECONDS):
+                    await self.describe_copies()
+        await self._database.in_directory(lambda table: table.set_note(JOINED, "1"))
+        self._replica.has_joined = True
+        self._replica.spread_news()
 
-async def finish_joining(replica: Replica) -> None:
-    await replica.database.in_directory(lambda table: table.set_note(JOINED, "1"))
-    replica.has_joined = True
-    replica.spread_news()
+    async def describe_copies(self) -> None:
+        if self._replica.steady() >= self._retry_at:
+            self._retry_at = self._replica.steady() + RETRY_SECONDS
+            self._failed.clear()
+        after = Undescribed(False, "")
 
+        def next_batch(table: DirectoryTable) -> list[Undescribed]:
+            return table.undescribed(after, BATCH_NAMES)
 
-async def describe_copies(replica: Replica) -> None:
-    """A copy that cannot be read now is left for the next call."""
-    after = Undescribed(False, "")
+        while len(self._failed) < MAX_FAILURES and (batch := await self._database.in_directory(next_batch)):
+            for after in batch:
+                if after.name not in self._failed and not self._objects.space.full:
+                    await self._try_to_describe(after.name)
 
-    def next_batch(table: DirectoryTable) -> list[Undescribed]:
-        return table.undescribed(after, BATCH_NAMES)
+    async def _try_to_describe(self, name: str) -> None:
+        try:
+            await self._describe(name)
+        except (StoreError, ChangedError) as error:
+            self._failed.add(name)
+            log.info("cannot find an object's ETag", extra={"object": name, "cause": str(error)})
 
-    while batch := await replica.database.in_directory(next_batch):
-        for after in batch:
-            try:
-                await _describe(replica, after.name)
-            except (StoreError, ChangedError) as error:
-                log.debug("cannot describe a copy", extra={"object": after.name, "cause": str(error)})
+    async def _describe(self, name: str) -> None:
+        copy = (await self._objects.records.get(name)).copy
+        if copy is None or copy.details is not None:
+            return
+        details = await self._details(name, copy)
+        async with self._objects.exclusive(name) as locked:
+            now = locked.record.copy
+            if (
+                now is not None
+                and now.details is None
+                and (now.stamp, now.checksum) == (copy.stamp, copy.checksum)
+            ):
+                await locked.save(copy=replace(now, details=details))
 
-
-async def _describe(replica: Replica, name: str) -> None:
-    objects = replica.objects
-    objects.check_room()
-    copy = (await objects.records.get(name)).copy
-    if copy is None or copy.details is not None or (details := await _details(replica, name, copy)) is None:
-        return
-    async with objects.exclusive(name) as locked:
-        now = locked.record.copy
-        if now is not None and (now.stamp, now.checksum, now.details) == (copy.stamp, copy.checksum, None):
-            await locked.save(copy=replace(now, details=details))
-
-
-async def _details(replica: Replica, name: str, copy: Copy) -> Details | None:
-    """What the directory has, unless only a copy was described there and this is the original."""
-    known = replica.known(name)
-    is_described = known is not None and known.checksum == copy.checksum and known.details is not None
-    if known is not None and is_described and (known.original or copy.came_by == "transfer"):
-        return known.details
-    entry = await replica.objects.store.stat(name)
-    if entry is None or entry.stamp != copy.stamp:
-        return None
-    md5 = None
-    if entry.etag is None:
-        digests = await replica.objects.digests(name, entry)
-        if digests.checksum != copy.checksum:
-            return None
-        md5 = digests.md5
-    return await find_details(replica.objects.store, name, entry, copy, md5)
+    async def _details(self, name: str, copy: Copy) -> Details:
+        """What the directory has, unless only a copy was described there and this is the original."""
+        known = self._replica.known(name)
+        if known is not None and known.checksum == copy.checksum and known.details is not None:
+            is_as_good = known.original or copy.came_by == "transfer"
+            if is_as_good:
+                return known.details
+        entry = await self._objects.store.stat(name)
+        if entry is None:
+            raise ChangedError("the copy is gone")
+        md5 = None
+        if entry.etag is None or entry.stamp != copy.stamp:
+            checksum, md5 = await self._objects.digests(name, entry)
+            if checksum != copy.checksum:
+                raise ChangedError("the copy has changed")
+        return await find_details(self._objects.store, name, entry, copy, md5)

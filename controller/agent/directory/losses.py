@@ -5,8 +5,8 @@ copy with no event. Every site must say twice that it lacks the bytes, since a c
 at both ends. A write that the controller never confirmed then gives way to what the sites had before it,
 which the controller may still take for current. Any other version gives way to a tombstone.
 
-This changes only the directory, and deletes nothing. If the bytes turn up and the controller confirms them,
-that command has a higher number than the withdrawal, and the version is back.
+This changes only the directory, and deletes nothing. A site that hears of a withdrawal and does hold the
+bytes, as when it comes back into the config, puts the version back. So does a later command that confirms it.
 """
 
 import logging
@@ -19,7 +19,6 @@ from msgspec.structs import replace
 from controller.agent.directory.changes import Change, change_in, merge
 from controller.agent.directory.messages import Reply, RollCall, Search
 from controller.agent.directory.replica import Replica
-from controller.agent.ports import PeerError
 from controller.agent.stores.base import BadNameError
 
 log = logging.getLogger(__name__)
@@ -38,7 +37,7 @@ class Losses:
         """Raises `PeerError` unless every site answers."""
         if not self._replica.is_complete:
             return
-        search = Search(lost, self._replica.sites)
+        search = Search(lost)
         others = self._replica.neighbours.values()
         for _ in range(SEARCHES):
             replies = [await self.answer_search(search), *[await other.ask(search) for other in others]]
@@ -49,15 +48,12 @@ class Losses:
         remaining = [change for reply in replies for change in reply.changes if lost.pending]
         tombstone = Change(name=lost.name, site=self._objects.site, written_at=lost.written_at, deleted=True)
         instead = reduce(merge, remaining) if remaining else tombstone
-        seq = max(1, lost.seq, instead.seq)
-        await self._replica.record(replace(instead, promoted_to=nextafter(lost.order, inf), seq=seq))
+        await self._replica.record(replace(_overruling(instead, lost), withdraws=lost.checksum))
         fields = {"object": lost.name, "site": lost.site, "older_version_remains": not instead.deleted}
         log.warning("no site has an object's latest version any more", extra=fields)
         await self._replica.announce(lost.name)
 
     async def answer_search(self, search: Search) -> Reply:
-        if search.sites != self._replica.sites:
-            raise PeerError("the configs have different sites with a url")
         lost = search.change
         try:
             entry = await self._objects.store.stat(lost.name)
@@ -75,6 +71,25 @@ class Losses:
             record = replace(record, copy=None)
         change = change_in(self._objects.site, lost.name, record)
         return Reply(lacks=[lost.name], changes=[change] if change else [])
+
+    async def undo_wrong_withdrawals(self) -> None:
+        database = self._replica.database
+        while names := database.glance(lambda table: table.withdrawals(ROLL_CALL_NAMES)):
+            for name in names:
+                await self._put_back_if_held(name)
+            await database.in_directory(lambda table: table.end_withdrawals(names))
+
+    async def _put_back_if_held(self, name: str) -> None:
+        known = self._replica.known(name)
+        record = await self._objects.records.get(name)
+        held = change_in(self._objects.site, name, record)
+        if known is None or held is None or held.deleted or held.checksum != known.withdraws:
+            return
+        await self._objects.store.check_identity()
+        entry = await self._objects.store.stat(name)
+        if entry is not None and record.copy_of(entry) is not None:
+            await self._replica.record(_overruling(held, known))
+            self._replica.spread_news()
 
     async def check_after_a_lost_store(self) -> None:
         """Go through all names if a site has left or has another store. One site does that for all."""
@@ -119,3 +134,8 @@ class Losses:
             if copy is None or known is None or copy.checksum != known.checksum:
                 lacks.append(name)
         return Reply(lacks=lacks)
+
+
+def _overruling(change: Change, other: Change) -> Change:
+    """`change`, such that it wins over `other`, and loses to whatever a later command confirms."""
+    return replace(change, promoted_to=nextafter(other.order, inf), seq=max(1, change.seq, other.seq))

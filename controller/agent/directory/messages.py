@@ -14,6 +14,7 @@ class Sender(Struct, frozen=True, omit_defaults=True):
     store: str
     catalog: str | None = None  # the store's owner
     serial: int = 0  # of the owner's latest word on which store is whose
+    sites: str = ""  # a digest of the sites that have a url in its config
 
 
 class Pull(Struct, tag="pull", kw_only=True, omit_defaults=True):
@@ -44,7 +45,6 @@ class Claim(Struct, tag="claim", kw_only=True, omit_defaults=True):
 
     name: str
     token: str
-    sites: list[str]  # those among which the sender chose the receiver
     absent: bool = False
     etag: str | None = None
     known: Change | None = None
@@ -69,7 +69,6 @@ class Search(Struct, tag="search"):
     """Do you have the bytes of this version, or of a later one?"""
 
     change: Change
-    sites: list[str]  # all that the sender asks
 
 
 class RollCall(Struct, tag="roll_call"):

@@ -28,6 +28,7 @@ from controller.agent.stores.base import StoreError
 log = logging.getLogger(__name__)
 LEASE_SECONDS = 2.0
 CALL_SECONDS = 2.0
+TRIES = 2  # the first failure may be this process's own stall, or a connection that had gone stale
 RENEW_SECONDS = 1.0  # between pulls while there are clients, and between tries
 IDLE_SECONDS = 10.0  # between pulls otherwise
 CLIENTS_SECONDS = 300.0  # for how long after a request there are clients
@@ -61,6 +62,7 @@ class Neighbour:
 
         self.is_released = False  # its agent has no directory
         self.is_joining = False
+        self.has_other_sites = False  # in its config, when it last answered
         self.is_silent = False  # it let the latest call time out
         self.has_read_to = 0  # in this site's directory, as far as its pulls have shown
         self._behind = False
@@ -84,7 +86,7 @@ class Neighbour:
         return self._behind or self._space.full
 
     def is_out_of_step(self) -> bool:
-        return self._failures > 1 or self.is_behind
+        return self._failures >= TRIES or self.is_behind
 
     async def ask(self, request: Request, seconds: float = CALL_SECONDS) -> Reply:
         return (await self._ask(request, seconds))[1]
@@ -103,6 +105,7 @@ class Neighbour:
             raise
         self.is_released = False
         self.is_silent = False
+        self.has_other_sites = not self._trust.has_our_sites(sender)
         return sender.store, reply
 
     # Before a read
@@ -122,15 +125,11 @@ class Neighbour:
 
     async def look_up(self, name: str, bucket: bool) -> list[Change]:
         """For a read that cannot wait for the backlog."""
-        try:
-            return (await self.ask(Lookup(name, bucket))).changes
-        except PeerError:
-            pass
-        try:
-            return (await self.ask(Lookup(name, bucket))).changes
-        except PeerError:
-            self._excused_until = self._steady() + EXCUSE_SECONDS
-            return []
+        for _ in range(TRIES):
+            with contextlib.suppress(PeerError):
+                return (await self.ask(Lookup(name, bucket))).changes
+        self._excused_until = self._steady() + EXCUSE_SECONDS
+        return []
 
     # Before a change is acknowledged
 
@@ -179,7 +178,8 @@ class Neighbour:
         has_clients = self._steady() - self._used_at < CLIENTS_SECONDS
         if self._behind and not self._failures and not self._space.full:
             return 0.0
-        return RENEW_SECONDS if has_clients or self._failures == 1 else IDLE_SECONDS
+        is_missed = self._failures > 0 and not self.is_released
+        return RENEW_SECONDS if has_clients or is_missed else IDLE_SECONDS
 
     def _pull_within(self, seconds: float) -> None:
         if self._steady() + seconds < self._pull_at:
@@ -206,7 +206,7 @@ class Neighbour:
             self._behind = True
             self._failures += 1
             return
-        if self._failures > 1:
+        if self._failures >= TRIES:
             log.info("a site's directory is within reach again", extra={"site": self.site})
         self._failures = 0
         self._has_met = True
@@ -231,9 +231,9 @@ class Neighbour:
 
     def _fail(self, error: PeerError) -> None:
         self._failures += 1
-        if self._failures == 1:  # it may be this process that stalled, or a connection that had gone stale
+        if self._failures < TRIES:
             return
-        if self._failures == 2 and not self.is_released:
+        if self._failures == TRIES and not self.is_released:
             log.warning("a site's directory is out of reach", extra={"site": self.site, "cause": str(error)})
         self._has_met = False
         self._behind = False

@@ -6,7 +6,7 @@ a change spreads even if its own site dies, and a site that has lost its directo
 """
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TypeVar
 
 from controller.agent.directory.changes import Change, merge
@@ -28,18 +28,12 @@ _ID = "id"
 
 class Replica:
     def __init__(
-        self,
-        objects: LocalObjects,
-        database: DirectoryDatabase,
-        trust: Trust,
-        sites: Iterable[str],
-        steady: Clock,
+        self, objects: LocalObjects, database: DirectoryDatabase, trust: Trust, steady: Clock
     ) -> None:
-        """`sites` are those that have a url."""
         self.objects = objects
         self.database = database
         self.steady = steady
-        self.sites = sorted(sites)
+        self.sites = trust.sites
         self.neighbours = {
             site: Neighbour(site, trust, database, objects.space, steady)
             for site in self.sites

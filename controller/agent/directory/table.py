@@ -26,6 +26,7 @@ SCHEMA = """
     CREATE INDEX directory_tombstones ON directory (position) WHERE shelf IN (1, 3);
     CREATE TABLE directory_notes (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE claims (name TEXT PRIMARY KEY, site TEXT NOT NULL, token TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE withdrawals (name TEXT PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE undescribed (is_copy INTEGER NOT NULL, name TEXT NOT NULL, PRIMARY KEY (is_copy, name))
         WITHOUT ROWID;
 """
@@ -101,6 +102,8 @@ class DirectoryTable:
             self._db.execute("DELETE FROM directory WHERE shelf = ? AND name = ?", (_shelf(known), key))
         row = (_shelf(change), key, position, msgspec.json.encode(change))
         self._db.execute("INSERT OR REPLACE INTO directory VALUES (?, ?, ?, ?)", row)
+        if change.withdraws:
+            self._db.execute("INSERT OR IGNORE INTO withdrawals VALUES (?)", [change.name])
         return True
 
     # The peers' queues
@@ -170,6 +173,13 @@ class DirectoryTable:
         """The copies here that have no `Details`, the originals first."""
         sql = "SELECT is_copy, name FROM undescribed WHERE (is_copy, name) > (?, ?) ORDER BY 1, 2 LIMIT ?"
         return [Undescribed(*row) for row in self._db.execute(sql, (*after, limit))]
+
+    def withdrawals(self, limit: int) -> list[str]:
+        """Names whose version was withdrawn, and that this site has yet to look for."""
+        return [name for (name,) in self._db.execute("SELECT name FROM withdrawals LIMIT ?", [limit])]
+
+    def end_withdrawals(self, names: Iterable[str]) -> None:
+        self._db.executemany("DELETE FROM withdrawals WHERE name = ?", [[name] for name in names])
 
     # Notes and claims
 

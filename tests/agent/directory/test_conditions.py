@@ -122,9 +122,11 @@ async def test_a_crash_at_any_step_leaves_one_winner_and_no_name_blocked(mesh, v
 
 
 @in_mesh
-async def test_sites_whose_configs_differ_decide_nothing_for_each_other(mesh):
+async def test_sites_whose_configs_differ_decide_nothing(mesh):
     mesh.stop(mesh.a)
     mesh.configured = ["a", "c"]
     await mesh.start(mesh.a)
-    with pytest.raises(PeerError):
-        await put(mesh.a, NAME, b"", ABSENT)
+    await seen(mesh.a, NAME)
+    for site, decider in itertools.product(mesh.sites.values(), "abc"):
+        with pytest.raises(PeerError):
+            await put(site, next(names_decided_by(decider)), b"", ABSENT)

@@ -133,7 +133,7 @@ async def test_a_version_is_withdrawn_only_if_every_site_says_that_it_lacks_it(m
 
 
 @in_mesh
-async def test_what_only_a_removed_site_had_leaves_the_listing_unasked(mesh):
+async def test_what_only_a_removed_site_had_leaves_the_listing_until_it_is_back(mesh):
     store(mesh.a, "overwritten", b"one")
     await mesh.command(mesh.a, "create", "overwritten", b"one", checksum=None)
     for name in ("overwritten", "lost"):
@@ -146,3 +146,9 @@ async def test_what_only_a_removed_site_had_leaves_the_listing_unasked(mesh):
     await asyncio.sleep(10)
     assert await listed(mesh.b) == ["overwritten", "safe"]
     assert await seen(mesh.b, "overwritten") == sha(b"one")
+
+    mesh.stop(mesh.a, mesh.b)
+    mesh.configured = ["a", "b", "c"]
+    await mesh.start(*mesh.sites.values())
+    await asyncio.sleep(10)
+    assert await seen(mesh.a, "overwritten") == await seen(mesh.a, "lost") == sha(b"never confirmed")

@@ -1,0 +1,1 @@
+from tests.upgrade.conftest import install, released  # noqa: F401
