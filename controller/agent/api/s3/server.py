@@ -141,7 +141,8 @@ class _Api:
 def _domains(config: Config) -> list[str]:
     """The hosts under which a subdomain names a bucket, the longest first."""
     hosts = [urlsplit(site.s3_url).hostname for site in config.sites.values() if site.s3_url]
-    return sorted({host.lower() for host in [*hosts, *config.s3.domains] if host}, key=len, reverse=True)
+    others = ["localhost", *config.s3.domains]
+    return sorted({host.lower() for host in [*hosts, *others] if host}, key=len, reverse=True)
 
 
 async def _abort_abandoned(uploads: Uploads, idle_seconds: float, metrics: S3Metrics) -> None:
