@@ -11,6 +11,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from prometheus_client import CollectorRegistry
 
 from controller.agent.api.s3.call import Call
@@ -33,6 +34,15 @@ MAX_REQUESTS = 1000
 MAX_LINE_BYTES = 16 * 1024  # room for a prefix, a marker and a signature, all escaped
 SHUTDOWN_SECONDS = 2.0
 SWEEP_SECONDS = 600.0
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """Anyone can send what is not HTTP. The client is told, and the line at fault may hold a signature."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+_http_log = log.getChild("http")
+_http_log.addFilter(_is_our_fault)
 
 
 @contextlib.asynccontextmanager
@@ -63,7 +73,9 @@ async def serving_s3(
     except StoreError as error:
         raise DynrepError(f"cannot open the multipart uploads in {state_dir}: {error}") from None
 
-    server = web.Server(api.answer, access_log=None, auto_decompress=False, max_line_size=MAX_LINE_BYTES)
+    server = web.Server(
+        api.answer, logger=_http_log, access_log=None, auto_decompress=False, max_line_size=MAX_LINE_BYTES
+    )
     runner = web.ServerRunner(server, shutdown_timeout=SHUTDOWN_SECONDS)
     await runner.setup()
     sweeper = asyncio.create_task(_abort_abandoned(uploads, config.s3.abandon_upload_seconds, metrics))

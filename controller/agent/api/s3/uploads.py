@@ -131,7 +131,7 @@ class Uploads:
         with self._taking_in(upload, size or 0):
             await on_disk(self._check_room, self._promised_bytes)
             async with contextlib.aclosing(part_file(number, self._while_room(chunks), algorithm)) as content:
-                spooled = await spool(self._incoming, content, durable=True)
+                spooled = await spool(self._incoming, content, None, durable=True)
             try:
                 async with self.holding(upload):
                     return await on_disk(self._place, spooled, self._part_path(upload, number))
