@@ -41,7 +41,7 @@ class CommandQueue:
 
     def submit(self, command: Command, partition: int) -> None:
         if is_notice(command):
-            self._arrivals.wake(command.object, command.source)
+            self._arrivals.note_no_copy(command.object)
             return
         key = (command.object, command.seq)
         if key not in self._partitions:
@@ -51,6 +51,8 @@ class CommandQueue:
             except asyncio.QueueFull:
                 self._metrics.skipped.labels("queue_full").inc()
                 return
+            if command.command == "transfer":
+                self._arrivals.note_order(command.object)
         self._partitions[key] = partition
 
     async def run(self) -> None:
@@ -62,8 +64,9 @@ class CommandQueue:
     async def _work(self, lane: asyncio.Queue[Command]) -> None:
         while True:
             command = await lane.get()
-            with self._arrivals.during(command):
-                ack = await self._executor.handle(command)
+            ack = await self._executor.handle(command)
+            if command.command == "transfer":
+                self._arrivals.note_end(command.object)
             partition = self._partitions.pop((command.object, command.seq))
             if ack is None:
                 continue

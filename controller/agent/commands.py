@@ -11,6 +11,7 @@ from math import inf, nextafter
 from msgspec.structs import replace
 
 from controller.agent.answers import answer
+from controller.agent.arrivals import Arrivals
 from controller.agent.create import create
 from controller.agent.drop import drop
 from controller.agent.local_objects import LocalObjects, LockedObject
@@ -28,12 +29,19 @@ _UNSURE = ("found",)
 
 
 def is_notice(command: Command) -> bool:
-    """A transfer that makes no copy. It only tells waiting readers where to fetch."""
+    """A transfer that makes no copy. It only says that a read's bytes need not be kept."""
     return command.command == "transfer" and not command.create
 
 
 class Executor:
-    def __init__(self, objects: LocalObjects, peers: Peers, repair_after_seconds: float) -> None:
+    def __init__(
+        self,
+        objects: LocalObjects,
+        peers: Peers,
+        repair_after_seconds: float,
+        arrivals: Arrivals | None = None,
+    ) -> None:
+        self._arrivals = arrivals
         self._objects = objects
         self._peers = peers
         self._repair_after_seconds = repair_after_seconds
@@ -71,7 +79,9 @@ class Executor:
             if command.checksum is None:
                 return answer(command, "failed", f"a {command.command} needs a checksum")
             if command.command == "transfer":
-                return await transfer(self._objects, self._peers, locked, command, self._repair_after_seconds)
+                return await transfer(
+                    self._objects, self._peers, locked, command, self._repair_after_seconds, self._arrivals
+                )
             return await drop(self._objects, self._peers, locked, command)
         except ChangedError as error:
             return answer(command, "changed", str(error))

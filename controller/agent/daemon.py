@@ -30,7 +30,9 @@ from controller.agent.local_objects import LocalObjects
 from controller.agent.metrics import Metrics
 from controller.agent.ownership import Ownership
 from controller.agent.peers import HttpPeers, open_peers
-from controller.agent.reads import Reads
+from controller.agent.reading.finding import Finder
+from controller.agent.reading.misses import Copying, Misses
+from controller.agent.reads import Reads, ToController
 from controller.agent.state import SiteState, database_path, take_charge
 from controller.agent.stores.base import StoreError
 from controller.agent.trash import Trash
@@ -80,7 +82,7 @@ class _Agent:
             metrics.out_of_step.labels(other.site).set_function(other.is_out_of_step)
 
         arrivals = Arrivals()
-        executor = Executor(self._objects, peers, config.agent.repair_after_seconds)
+        executor = Executor(self._objects, peers, config.agent.repair_after_seconds, arrivals)
         self._queue = CommandQueue(executor, peers.others, config.agent.workers, metrics, arrivals)
         self._conversation = Conversation(
             self._objects, self._ownership, self._clock, config.trash_seconds, self._usage
@@ -88,15 +90,11 @@ class _Agent:
         self._link = Link(config.mqtt, name, self._conversation, self._queue, metrics)
         self._writes = Writes(self._objects, peers, self._directory)
         self._pump = EventPump(config.kafka, self._writes, metrics)
-        self._reads = Reads(
-            self._objects,
-            peers,
-            arrivals,
-            self._publish_read,
-            self._queue.report_missing,
-            config.agent.miss_wait_seconds,
-            metrics,
-        )
+        finder = Finder(self._objects, self._directory, peers, _read_prices(config, name))
+        copying = Copying.under(config.policy)
+        misses = Misses(self._objects, arrivals, copying, config.agent.miss_wait_seconds)
+        reports = ToController(self._publish_read, self._queue.report_missing)
+        self._reads = Reads(self._objects, peers, finder, arrivals, misses, reports, metrics)
         self._has_s3 = any(section.s3_url for section in config.sites.values())
         has_buckets = self._has_s3 and config.s3.bucket is None
         self._namespace = SharedNamespace(
@@ -176,7 +174,7 @@ class _Agent:
         routes += PeerRoutes(self._objects, self._directory, self._ownership, agent, self._metrics).routes()
         routes += health_routes(self._objects, self._ownership, self._metrics)
         if client_token is not None:
-            endpoint = Endpoint(self._reads, self._writes, self._pump.wake)
+            endpoint = Endpoint(self._reads, self._namespace)
             routes += endpoint.routes(client_token, self._ownership.check_serving)
         return routes
 
@@ -199,6 +197,11 @@ class _Agent:
 
 def _unique() -> str:
     return secrets.token_hex(16)
+
+
+def _read_prices(config: Config, name: str) -> dict[str, float]:
+    prices = config.terms().prices
+    return {source: prices.read_cost(source, name, 1) for source in prices.read_order[name]}
 
 
 def _port(config: Config, name: str) -> int:

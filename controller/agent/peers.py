@@ -81,7 +81,7 @@ class HttpPeers:
         query = {"object": name, "version": version, "checksum": checksum, "details": 1}
         async with (
             self._request("GET", site, protocol.COPY, query) as response,
-            contextlib.aclosing(self._chunks(response, site, "copy")) as chunks,
+            contextlib.aclosing(self._chunks(response, site)) as chunks,
         ):
             yield Download(chunks, response.headers.get(protocol.TYPE_HEADER), await _details(response))
 
@@ -128,16 +128,30 @@ class HttpPeers:
             except (KeyError, ValueError):
                 raise PeerError("its answer is not an agent's") from None
 
-    async def read(self, name: str, seen: Sighting, start: int, stop: int) -> AsyncGenerator[bytes, None]:
-        """A part of exactly the bytes that `look` saw."""
-        query = {"object": name, "etag": seen.etag, "start": start, "stop": stop}
-        async with (
-            self._request("GET", seen.site, protocol.OBJECT, query) as response,
-            contextlib.aclosing(self._chunks(response, seen.site, "read")) as chunks,
-        ):
-            async for chunk in chunks:
-                self.remote_read_bytes[seen.site] += len(chunk)
-                yield chunk
+    async def read(
+        self, name: str, seen: Sighting, start: int, stop: int, is_first: bool = True
+    ) -> AsyncGenerator[bytes, None]:
+        """A part of exactly the bytes that `look` saw. The caller passes them to `count_received`.
+
+        Only the first request for a read is one that its client would have paid for without dynrep too.
+        """
+        query = {"object": name, "etag": seen.etag, "start": start, "stop": stop, "more": int(not is_first)}
+        async with self._request("GET", seen.site, protocol.OBJECT, query) as response:
+            try:
+                async for chunk in response.content.iter_any():
+                    yield chunk
+            except _FAILURES as error:
+                raise _failure(error) from None
+
+    def count_received(self, site: str, size_bytes: int, for_copy: bool) -> None:
+        self._metrics.received_bytes.labels(site, "copy" if for_copy else "read").inc(size_bytes)
+
+    async def details(self, site: str, name: str, version: str, checksum: str) -> Details | None:
+        """What `fetch` would bring along with the bytes."""
+        kind: Any = Details | None
+        query = {"object": name, "version": version, "checksum": checksum}
+        found: Details | None = await self._call("GET", site, protocol.DETAILS, query, kind)
+        return found
 
     async def identity(self, site: str, ask_store: bool = False) -> Identity:
         """With `ask_store` the agent also checks its store, and whether that keeps old versions."""
@@ -236,10 +250,8 @@ class HttpPeers:
                 raise PeerError(f"its url leads to site {answered!r}")
             yield response
 
-    async def _chunks(
-        self, response: aiohttp.ClientResponse, site: str, purpose: str
-    ) -> AsyncGenerator[bytes, None]:
-        received = self._metrics.received_bytes.labels(site, purpose)
+    async def _chunks(self, response: aiohttp.ClientResponse, site: str) -> AsyncGenerator[bytes, None]:
+        received = self._metrics.received_bytes.labels(site, "copy")
         try:
             async for chunk in response.content.iter_any():
                 received.inc(len(chunk))

@@ -5,6 +5,7 @@ from msgspec import Struct
 from controller.agent.records import Copy, Trashed
 
 COPY = "/peer/v1/copy"
+DETAILS = "/peer/v1/details"
 VOUCH = "/peer/v1/vouch"
 OBJECT = "/peer/v1/object"
 LATEST = "/peer/v1/latest"

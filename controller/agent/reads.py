@@ -1,81 +1,42 @@
 """The one read path: finds the bytes for a reader, and tells the controller of the read.
 
-A copy at this site is served at once. On a miss the agent asks the other sites who has the newest version,
-publishes the read, and waits briefly for the controller. If that orders a copy, the one transfer both makes
-the copy and serves the reader. Otherwise the bytes come from a peer and are not kept. None of this is HTTP.
+A copy at this site is served at once. On a miss the bytes stream from the cheapest site that holds the latest
+version, and a transfer that the controller orders for this read takes them over. None of this is HTTP.
 """
 
-import asyncio
 import contextlib
-import hashlib
 from collections.abc import AsyncGenerator, Callable
 from typing import NamedTuple
 
-from controller.agent.arrivals import Arrivals
+from controller.agent.arrivals import Arrivals, Watch
 from controller.agent.local_objects import LocalObjects
 from controller.agent.metrics import Metrics
+from controller.agent.namespace import ChooseSpan, NoSuchObjectError, ObjectVersion, OpenRead
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
-from controller.agent.protocol import Sighting
-from controller.agent.stores.base import BadNameError, ChangedError, Entry, StoreError
+from controller.agent.reading.finding import Finder, Local, Located
+from controller.agent.reading.misses import Misses
+from controller.agent.reading.remote import Remote, checked
+from controller.agent.stores.base import BadNameError, ChangedError, StoreError
 from policies.events import Event
 
-# How long the slower peers get once anything is known of the object. One may hold a newer version.
-GRACE_SECONDS = 1.0
 READ_ROUNDS = 3  # a copy can be replaced or dropped before its first byte is read
-
-# Picks the bytes that a reader wants of a version. It may raise, and then the read is no demand.
-ChooseSpan = Callable[[Sighting], range]
+MAX_DAMAGED = 10_000
 
 
-class NoSuchObjectError(Exception):
-    """No site has the object, or it was deleted."""
+class Served(NamedTuple):
+    """An `OpenRead` that also says what was found."""
 
-
-class Found(NamedTuple):
-    seen: Sighting
-    entry: Entry | None = None  # if the bytes are here
-
-
-class Here(NamedTuple):
-    """What this site would serve, and when a client last deleted the object here."""
-
-    found: Found | None
-    deleted_at: float
-
-
-class Elsewhere(NamedTuple):
-    """What the other sites would serve that none has deleted since, and why an answer is lacking."""
-
-    sightings: list[Sighting]
-    failure: str | None
-
-
-class OpenRead(NamedTuple):
-    """A read whose first bytes have come. The reader closes `chunks`."""
-
-    seen: Sighting
+    found: Located
     span: range
     chunks: AsyncGenerator[bytes, None]
 
 
-async def look_here(objects: LocalObjects, name: str) -> Here:
-    # In this order: the record learns of bytes before they are installed.
-    entry = await objects.store.stat(name)
-    record = await objects.records.get(name)
-    copy = record.copy_of(entry) if entry else None
-    if copy is None:  # an unmounted store looks empty, and a swapped one has bytes that we do not know
-        await objects.store.check_identity()
-    if entry is None:
-        return Here(None, record.deleted_at)
-    written_at = record.written_at(entry)
-    rotten = copy and record.suspect and record.suspect.fingerprint == entry.fingerprint
-    if rotten or written_at < record.deleted_at:
-        return Here(None, record.deleted_at)
-    etag = copy.checksum if copy else hashlib.sha256(entry.stamp.encode()).hexdigest()[:32]
-    content_type = entry.content_type or (copy.content_type if copy else None)
-    seen = Sighting(objects.site, entry.size, written_at, f'"{etag}"', content_type)
-    return Here(Found(seen, entry), record.deleted_at)
+class ToController(NamedTuple):
+    """The ways to the controller."""
+
+    read: Callable[[Event], bool]  # returns whether the controller can hear of the event, and answer
+    missing: Callable[[str, str], None]  # takes an object and the version that this site has lost
 
 
 class Reads:
@@ -83,28 +44,41 @@ class Reads:
         self,
         objects: LocalObjects,
         peers: HttpPeers,
+        finder: Finder,
         arrivals: Arrivals,
-        publish: Callable[[Event], bool],
-        report_missing: Callable[[str, str], None],
-        miss_wait_seconds: float,
+        misses: Misses,
+        reports: ToController,
         metrics: Metrics,
     ) -> None:
-        """`publish` returns whether the controller can hear of the event, and answer."""
         self._objects = objects
         self._peers = peers
+        self._finder = finder
         self._arrivals = arrivals
-        self._publish = publish
-        self._report_missing = report_missing
-        self._miss_wait_seconds = miss_wait_seconds
+        self._misses = misses
+        self._reports = reports
         self._metrics = metrics
+        self._hits = metrics.reads.labels("hit")
+        self._damaged: dict[tuple[str, str], str] = {}  # the site that last sent bad bytes, by name and ETag
 
-    async def describe(self, name: str) -> Sighting:
+    async def describe(self, name: str) -> ObjectVersion:
         """What a read would give. It is no demand, and makes no copy."""
-        return (await self._find(name))[0].seen
+        return await self._finder.describe(name)
 
     async def open(self, name: str, choose_span: ChooseSpan) -> OpenRead:
+        found, span, chunks = await self._open(name, lambda found: choose_span(found.version), thorough=False)
+        return OpenRead(found.version, span, chunks)
+
+    async def describe_any(self, name: str) -> Located:
+        """`describe`, but it also finds bytes that the directory has not heard of."""
+        return await self._finder.find(name, thorough=True, to_read=False)
+
+    async def open_any(self, name: str, choose_span: Callable[[Located], range]) -> Served:
+        """`open`, but it also finds bytes that the directory has not heard of."""
+        return await self._open(name, choose_span, thorough=True)
+
+    async def _open(self, name: str, choose_span: Callable[[Located], range], thorough: bool) -> Served:
         try:
-            return await self._open(name, choose_span)
+            return await self._try_rounds(name, choose_span, thorough)
         except NoSuchObjectError:
             self._metrics.reads.labels("not_found").inc()
             raise
@@ -113,106 +87,81 @@ class Reads:
                 self._metrics.reads.labels("unavailable").inc()
             raise
 
-    async def _open(self, name: str, choose_span: ChooseSpan) -> OpenRead:
-        places = await self._find(name)
-        was_here = places[0].entry is not None
-        event = self._read_event(name, places[0].seen, choose_span(places[0].seen))
-        if was_here:
-            self._publish(event)
-        else:
-            places = await self._after_miss(event, places)
-
-        failure: Exception = StoreError()
-        for again in range(READ_ROUNDS):
-            for found in await self._find(name) if again else places:
-                span = choose_span(found.seen)
+    async def _try_rounds(self, name: str, choose_span: Callable[[Located], range], thorough: bool) -> Served:
+        failure: Exception = PeerError("the object moves faster than it can be read")
+        is_heard: bool | None = None  # until the read is published, which it is once
+        was_missed = False
+        for _ in range(READ_ROUNDS):
+            with self._arrivals.watching(name) as watch:
+                found = await self._finder.find(name, thorough=thorough, to_read=True)
+                span = choose_span(found)
+                if is_heard is None:
+                    is_heard = self._publish(name, found.version.size, span)
                 try:
-                    chunks = await _begun(self._chunks(name, found, span))
+                    if found.local:
+                        return Served(found, span, await self._from_here(name, found.local, span, was_missed))
+                    was_missed = True
+                    if chunks := await self._from_elsewhere(name, found, span, is_heard, watch):
+                        return Served(found, span, chunks)
                 except (ChangedError, PeerError) as error:
                     failure = error
-                    continue
-                self._count(found, was_here)
-                return OpenRead(found.seen, span, chunks)
         raise failure
 
-    def _read_event(self, name: str, seen: Sighting, span: range) -> Event:
-        sent = None if len(span) == seen.size else len(span)
-        return Event(self._objects.clock(), name, self._objects.site, seen.size, sent=sent)
+    def _publish(self, name: str, size: int, span: range) -> bool:
+        sent = None if len(span) == size else len(span)
+        return self._reports.read(Event(self._objects.clock(), name, self._objects.site, size, sent=sent))
 
-    def _count(self, found: Found, was_here: bool) -> None:
-        if found.entry is None:
-            self._metrics.reads.labels("peer").inc()
+    async def _from_here(
+        self, name: str, local: Local, span: range, was_missed: bool
+    ) -> AsyncGenerator[bytes, None]:
+        if local.content is None:
+            chunks = await _begun(self._objects.store.read(name, local.entry, span.start, span.stop))
         else:
-            self._objects.client_gets += 1
-            self._metrics.reads.labels("hit" if was_here else "transfer").inc()
+            chunks = _only(local.content[span.start : span.stop])
+        self._objects.client_gets += 1
+        (self._metrics.reads.labels("transfer") if was_missed else self._hits).inc()
+        return chunks
 
-    def _chunks(self, name: str, found: Found, span: range) -> AsyncGenerator[bytes, None]:
-        if found.entry is None:
-            return self._peers.read(name, found.seen, span.start, span.stop)
-        return self._objects.store.read(name, found.entry, span.start, span.stop)
+    async def _from_elsewhere(
+        self, name: str, found: Located, span: range, is_heard: bool, watch: Watch
+    ) -> AsyncGenerator[bytes, None] | None:
+        """None if a copy has come meanwhile."""
+        if is_heard:
+            await self._report_if_lost(name, found, watch)
+        await self._misses.await_decision(name, found.etag, span, watch)
+        if watch.has_copy:
+            return None
+        damaged = self._damaged.get((name, found.etag))
+        remote = Remote(self._peers, name, sorted(found.holders, key=lambda seen: seen.site == damaged))
+        offer = self._misses.join(name, remote, span, is_heard) if span else None
+        chunks = self._misses.read(name, offer, remote, span) if offer else remote.read(span)
 
-    async def _after_miss(self, event: Event, found: list[Found]) -> list[Found]:
-        """Publish a miss and, if the controller can hear of it, wait for what it decides."""
-        name = event.object
-        with self._arrivals.expect(name) as arrival:
-            if not self._publish(event):
-                return found
-            if local := (await look_here(self._objects, name)).found:  # it came just before we listened
-                return [local]
-            # The controller takes this read for a hit, and would send nothing.
-            if (copy := (await self._objects.records.get(name)).copy) and copy.version:
-                self._report_missing(name, copy.version)
-            source = await self._arrivals.wait(name, arrival, self._miss_wait_seconds)
-        return await self._find(name, source)
+        def on_damage() -> None:
+            source = offer.intake.remote if offer and offer.intake.remote else remote
+            if len(self._damaged) >= MAX_DAMAGED:
+                del self._damaged[next(iter(self._damaged))]
+            self._damaged[name, found.etag] = source.seen.site
+            if offer and not offer.is_taken:
+                self._arrivals.withdraw(name, offer.intake)
 
-    async def _find(self, name: str, prefer: str | None = None) -> list[Found]:
-        """The local copy, or else the peers with the newest version. Raises `NoSuchObjectError`."""
-        local, deleted_at = await look_here(self._objects, name)
-        if local:
-            return [local]
-        # While a delete is the last that this site has heard, a silent peer does not hold up the answer.
-        gone = deleted_at > 0 and deleted_at >= (await self._objects.records.get(name)).latest_at
-        sightings, failure = await self._ask_peers(name, deleted_at, hurry=gone)
-        # A copy that moves can be missed at both ends, so look again before saying that there is none.
-        if not sightings and not failure:
-            sightings, failure = await self._ask_peers(name, deleted_at, hurry=gone)
-        if local := (await look_here(self._objects, name)).found:
-            return [local]
-        if not sightings and failure and not gone:
-            raise PeerError(f"no site that answered has the object, and {failure}")
-        if not sightings:
-            raise NoSuchObjectError
-        newest = max(seen.written_at for seen in sightings)
-        sightings.sort(key=lambda seen: seen.site != prefer)
-        etags = {seen.etag for seen in sightings if seen.written_at == newest}
-        return [Found(seen) for seen in sightings if seen.etag in etags]
+        if remote.seen.checksum is not None and len(span) == found.version.size:
+            chunks = checked(chunks, len(span), remote.seen.checksum, on_damage)
+        chunks = await _begun(chunks)
+        self._metrics.reads.labels("transfer" if offer and offer.intake.is_for_copy else "peer").inc()
+        return chunks
 
-    async def _ask_peers(self, name: str, deleted_at: float, hurry: bool) -> Elsewhere:
-        sightings: list[Sighting] = []
-        failure = None
+    async def _report_if_lost(self, name: str, found: Located, watch: Watch) -> None:
+        """The controller takes a read of a copy that this site has lost for a hit, and would send nothing."""
+        copy = (await self._objects.records.get(name)).copy
+        if copy is None or copy.version is None or watch.has_copy or self._arrivals.is_ordered(name):
+            return
+        is_merely_old = f'"{copy.checksum}"' != found.etag and copy.written_at < found.holders[0].written_at
+        if not is_merely_old:
+            self._reports.missing(name, copy.version)
 
-        async def ask(site: str) -> None:
-            nonlocal deleted_at, failure
-            try:
-                seen, deleted_there = await self._peers.look(site, name)
-            except PeerError as error:
-                failure = f"{site} did not answer: {error}"
-                return
-            deleted_at = max(deleted_at, deleted_there)
-            if seen:
-                sightings.append(seen)
 
-        pending = tasks = {asyncio.create_task(ask(site)) for site in self._peers.others}
-        try:
-            while pending and not hurry and not any(seen.written_at >= deleted_at for seen in sightings):
-                _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
-            if pending and (await asyncio.wait(pending, timeout=GRACE_SECONDS))[1]:
-                failure = "a site is slow to answer"
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-        return Elsewhere([seen for seen in sightings if seen.written_at >= deleted_at], failure)
+async def _only(content: bytes) -> AsyncGenerator[bytes, None]:
+    yield content
 
 
 async def _begun(chunks: AsyncGenerator[bytes, None]) -> AsyncGenerator[bytes, None]:

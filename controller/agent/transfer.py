@@ -8,19 +8,26 @@ the event, and then sets the changed bytes aside rather than deleting them, in c
 from msgspec.structs import replace
 
 from controller.agent.answers import answer, check_not_another_version, note_suspect, untouched_copy
+from controller.agent.arrivals import Arrivals
 from controller.agent.create import adopt
 from controller.agent.local_objects import LocalObjects, LockedObject
 from controller.agent.ports import PeerError, Peers
+from controller.agent.reading.bringing import Bringing
 from controller.agent.records import Aside, Copy
-from controller.agent.stores.base import ChangedError
+from controller.agent.stores.base import ChangedError, Entry
 from controller.wire import Ack, Command, Outcome
 
 
 async def transfer(
-    objects: LocalObjects, peers: Peers, locked: LockedObject, command: Command, repair_after_seconds: float
+    objects: LocalObjects,
+    peers: Peers,
+    locked: LockedObject,
+    command: Command,
+    repair_after_seconds: float,
+    arrivals: Arrivals | None = None,
 ) -> Ack:
-    store = objects.store
-    in_the_way = await store.stat(locked.name)
+    """With `arrivals`, the transfer shares its bytes with the site's readers."""
+    in_the_way = await objects.store.stat(locked.name)
     if in_the_way is not None:
         found = await objects.checksum(locked.name, in_the_way)
         check_not_another_version(untouched_copy(locked, in_the_way, found), command)
@@ -33,14 +40,28 @@ async def transfer(
             raise ChangedError("the copy has changed; waiting for a write event before making it again")
 
     objects.check_room()  # before the source sends anything, since that is paid for
+    bringing = Bringing(objects, peers, arrivals, command)
+    became_copy = False
+    try:
+        ack = await _make_copy(objects, locked, command, bringing, in_the_way)
+        became_copy = ack.moved
+        return ack
+    finally:
+        bringing.close(became_copy=became_copy)
+
+
+async def _make_copy(
+    objects: LocalObjects,
+    locked: LockedObject,
+    command: Command,
+    bringing: Bringing,
+    in_the_way: Entry | None,
+) -> Ack:
+    store = objects.store
     # `source_failed` would tell the controller that the name is free.
     unfetched: Outcome = "source_failed" if in_the_way is None else "changed"
     try:
-        async with peers.fetch(
-            command.source or "", locked.name, command.version, command.checksum or ""
-        ) as got:
-            headers = got.details.headers if got.details else None
-            received = await objects.stage(got.chunks, got.content_type, headers)
+        received, details = await bringing.stage()
     except PeerError as error:
         return answer(command, unfetched, f"{command.source}: {error}")
     try:
@@ -58,7 +79,7 @@ async def transfer(
             came_by="transfer",
             stamp=received.staged.stamp,
             content_type=received.staged.content_type,
-            details=got.details,
+            details=details,
         )
         await objects.install(locked, received.staged, copy, overwrite=False)
     finally:

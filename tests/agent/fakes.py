@@ -17,7 +17,7 @@ from controller.agent.local_objects import LocalObjects
 from controller.agent.ports import Download, PeerError
 from controller.agent.records import Record, TrashTotal
 from controller.agent.stores import names
-from controller.agent.stores.base import ChangedError, Entry, Staged, StoreError
+from controller.agent.stores.base import ChangedError, Entry, Peek, Staged, StoreError
 from controller.agent.writes import Writes
 
 
@@ -72,6 +72,10 @@ class MemoryStore:
         self.check_name(name)
         await self._pause("stat")
         return self._entry(name)
+
+    async def peek(self, name):
+        entry = await self.stat(name)
+        return entry and Peek(entry)
 
     async def inspect(self, name, entry):
         return entry
@@ -322,3 +326,13 @@ class Network:
                 async with self._call(site, "latest") as holdings:
                     times.append(await holdings.latest_change(name))
         return max(times)
+
+
+class EmptyDirectory:
+    """For a look at a site that has heard of no change."""
+
+    def known(self, name):
+        return None
+
+    async def checksum_of(self, name, entry, latest):
+        return None

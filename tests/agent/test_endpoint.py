@@ -81,18 +81,17 @@ async def test_an_objects_life_at_a_folder_and_a_bucket(dynrep, mosquitto, kafka
         assert await got(fleet, "b", key, Range="bytes=300000-") == 416
 
         # No copy will come.
-        reader = asyncio.create_task(got(fleet, "b", key, Range="bytes=10-19"))
+        assert await got(fleet, "b", key, Range="bytes=10-19") == BYTES[10:20]
         assert (await topic.expect("read", name, "b")).size == len(BYTES)
         await fleet.send("b", fleet.command("transfer", name, BYTES, source="a"))
-        assert await reader == BYTES[10:20]
+        await until(lambda: asyncio.to_thread(lambda: not any((tmp_path / "b/state/dynrep-spool").iterdir())))
         assert raw_s3.keys(s3, bucket) == [".dynrep/store.json"]
 
         # Many readers, one transfer.
-        readers = [asyncio.create_task(got(fleet, "b", key)) for _ in range(20)]
-        for _ in readers:
+        assert await asyncio.gather(*(got(fleet, "b", key) for _ in range(20))) == [BYTES] * 20
+        for _ in range(20):
             await topic.expect("read", name, "b")
         assert (await fleet.transfer("b", name, BYTES, "a", written_at=write.time)).moved
-        assert await asyncio.gather(*readers) == [BYTES] * 20
         assert await fleet.metric("b", "received_bytes_total") == len(BYTES) + 10
         assert raw_s3.request(s3, "HEAD", f"{bucket}/{name}")[0].headers["Content-Type"] == "image/png"
 
@@ -103,7 +102,7 @@ async def test_an_objects_life_at_a_folder_and_a_bucket(dynrep, mosquitto, kafka
         for _ in range(2):
             await topic.expect("read", name, "b")
         served = {r: await fleet.metric("b", "reads_total", result=r) for r in ("peer", "transfer", "hit")}
-        assert served == {"peer": 1, "transfer": 20, "hit": 2}
+        assert served == {"peer": 0, "transfer": 21, "hit": 2}
 
         # The bucket vouches, is written to, and is a source.
         assert (await fleet.drop("a", name, BYTES, "b")).outcome == "dropped"
@@ -170,7 +169,7 @@ async def test_with_both_brokers_away_reads_work_and_changes_wait(dynrep, kafka,
             assert (await call(fleet, "PUT", "a", key, key.encode())).status == 200, key
             assert await got(fleet, "b", key) == key.encode()
         assert (await call(fleet, "DELETE", "a", "x?y")).status == 400
-        assert (await call(fleet, "PUT", "a", "x", b"bad", If_None_Match="*")).status == 501
+        assert (await call(fleet, "PUT", "a", "x", b"bad", If_None_Match='"x"')).status == 501
         for framing in [
             b"Content-Length: 100\r\n\r\nhalf",
             b"Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n",

@@ -1,5 +1,3 @@
-import asyncio
-
 from controller.agent import command_queue, events
 from controller.agent.arrivals import Arrivals
 from controller.agent.metrics import Metrics
@@ -24,14 +22,3 @@ def test_a_full_lane_leaves_room_in_the_others(monkeypatch):
         dispatcher.submit(s.command("transfer", source=source), 0)
     assert metrics.registry.get_sample_value("dynrep_agent_pending_commands") == 3
     assert metrics.registry.get_sample_value("dynrep_agent_skipped_total", {"reason": "queue_full"}) == 1
-
-
-async def test_a_reader_outwaits_its_timeout_for_a_transfer_that_has_begun():
-    arrivals = Arrivals()
-    with arrivals.expect("x") as arrival:
-        with arrivals.during(Scene().command("transfer")):
-            reader = asyncio.create_task(arrivals.wait("x", arrival, 0))
-            for _ in range(20):
-                await asyncio.sleep(0)
-            assert not reader.done()
-        await reader

@@ -117,7 +117,7 @@ def test_the_bytes_that_agents_move_for_their_readers_are_the_ledgers_transfer_c
     # A copy that vanished is made again for its next reader.
     (live.folder / "b" / "o3").unlink()
     assert request("b", "o3") == (200, objects["o3"])
-    assert live.files()["b", "o3"] == objects["o3"]
+    wait_until(lambda: live.files().get(("b", "o3")) == objects["o3"], "the copy to be made again")
 
     # Two sites write at once, and one wins everywhere. Then a delete reaches them all.
     with ThreadPoolExecutor(2) as writers:

@@ -1,21 +1,54 @@
-"""Ranges and conditional reads, by RFC 9110."""
+"""Ranges and conditional requests, by RFC 9110."""
 
+import contextlib
+import email.utils
 import re
 from collections.abc import Mapping
+from datetime import UTC
 
 from aiohttp import web
 
-from controller.agent.protocol import Sighting
+from controller.agent.namespace import Condition
 
 _ETAG = re.compile(r'(W/)?("[^"]*")')
 
 
-def check_conditions(headers: Mapping[str, str], seen: Sighting) -> None:
-    """Raises 412 or 304. No time of change is shown, so the conditions on one are ignored."""
-    if (wanted := headers.get("If-Match")) is not None and not _lists(wanted, seen.etag, weak_too=False):
-        raise web.HTTPPreconditionFailed(text="the object has changed", headers={"ETag": seen.etag})
-    if (held := headers.get("If-None-Match")) is not None and _lists(held, seen.etag, weak_too=True):
-        raise web.HTTPNotModified(headers={"ETag": seen.etag})
+def check_conditions(headers: Mapping[str, str], etag: str, written_at: float) -> None:
+    """Raises 412 or 304. A condition on the ETag overrules one on the time."""
+    if (wanted := headers.get("If-Match")) is not None:
+        has_changed = not _lists(wanted, etag, weak_too=False)
+    else:
+        has_changed = _is_later(written_at, headers.get("If-Unmodified-Since")) is True
+    if has_changed:
+        raise web.HTTPPreconditionFailed(text="the object has changed", headers={"ETag": etag})
+    if (held := headers.get("If-None-Match")) is not None:
+        is_held = _lists(held, etag, weak_too=True)
+    else:
+        is_held = _is_later(written_at, headers.get("If-Modified-Since")) is False
+    if is_held:
+        raise web.HTTPNotModified(headers={"ETag": etag})
+
+
+def condition_of_change(headers: Mapping[str, str]) -> Condition | None:
+    """Raises 501 for a condition that cannot be checked, since ignoring it could lose a write."""
+    held = headers.get("If-None-Match")
+    if held is not None and held.strip() != "*":
+        raise web.HTTPNotImplemented(text="a change takes only If-None-Match: *")
+    etag = headers.get("If-Match")
+    if etag is not None and not re.fullmatch(r'\*|"[^"*]+"', etag.strip()):
+        raise web.HTTPNotImplemented(text="a change takes only If-Match: *, or one ETag in quotes")
+    if held is None and etag is None:
+        return None
+    return Condition(absent=held is not None, etag=etag and etag.strip().strip('"'))
+
+
+def _is_later(time: float, date: str | None) -> bool | None:
+    """None without a date that can be read."""
+    if date is not None:
+        with contextlib.suppress(ValueError, OverflowError):
+            moment = email.utils.parsedate_to_datetime(date)
+            return int(time) > moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return None
 
 
 def _lists(header: str, etag: str, weak_too: bool) -> bool:
@@ -24,13 +57,13 @@ def _lists(header: str, etag: str, weak_too: bool) -> bool:
     return any(tag == etag and (weak_too or not weak) for weak, tag in _ETAG.findall(header))
 
 
-def wanted_range(headers: Mapping[str, str], seen: Sighting) -> range | None:
+def wanted_range(headers: Mapping[str, str], etag: str, size: int) -> range | None:
     """None for the whole object. Raises 416."""
-    if headers.get("If-Range", seen.etag) != seen.etag:
+    if headers.get("If-Range", etag) != etag:
         return None
-    span = byte_range(headers.get("Range", ""), seen.size)
+    span = byte_range(headers.get("Range", ""), size)
     if span is not None and not span:
-        raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{seen.size}"})
+        raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{size}"})
     return span
 
 

@@ -16,7 +16,7 @@ from controller.agent.metrics import Metrics
 from controller.agent.ownership import Ownership
 from controller.agent.ports import PeerError
 from controller.agent.protocol import VouchAnswer
-from controller.agent.reads import Here, look_here
+from controller.agent.reading.finding import Here, look_here
 from controller.agent.stores.base import BadNameError, ChangedError, StoreError
 from controller.config.site import AgentSection
 
@@ -42,6 +42,7 @@ class PeerRoutes:
     def routes(self) -> list[web.RouteDef]:
         return [
             web.get(protocol.COPY, self._guarded(self._copy), allow_head=False),
+            web.get(protocol.DETAILS, self._guarded(self._details), allow_head=False),
             web.get(protocol.VOUCH, self._guarded(self._vouch), allow_head=False),
             web.get(protocol.OBJECT, self._guarded(self._object)),
             web.get(protocol.LATEST, self._guarded(self._latest), allow_head=False),
@@ -69,6 +70,13 @@ class PeerRoutes:
             chunks = _after(details, chunks)
         return await send(request, response, chunks)
 
+    async def _details(self, request: web.Request) -> web.StreamResponse:
+        """For a transfer whose bytes a reader has fetched."""
+        name, version, checksum = query_values(request, "object", "version", "checksum")
+        copy = (await self._objects.records.get(name)).copy
+        is_held = copy is not None and (copy.version, copy.checksum) == (version, checksum)
+        return self._answers.json(copy.details if copy and is_held else None)
+
     async def _counted(self, chunks: AsyncGenerator[bytes, None]) -> AsyncGenerator[bytes, None]:
         async with contextlib.aclosing(chunks):
             async for chunk in chunks:
@@ -79,11 +87,11 @@ class PeerRoutes:
         """What a reader at this site would get, for a reader at another."""
         (name,) = query_values(request, "object")
         try:
-            here = await look_here(self._objects, name)
+            here = await look_here(self._objects, self._directory, name)
         except BadNameError:  # another kind of store may hold it
             here = Here(None, 0.0)
         deleted = {protocol.DELETED_HEADER: repr(here.deleted_at)}
-        if here.found is None or here.found.entry is None:
+        if here.found is None:
             raise web.HTTPNotFound(headers=self._answers.headers | deleted)
         seen = here.found.seen
         response = self._response(seen.size, seen.content_type)
@@ -97,7 +105,8 @@ class PeerRoutes:
         if not 0 <= start <= stop <= seen.size:
             raise web.HTTPBadRequest(text="start and stop must lie within the object")
         response.content_length = stop - start
-        self._objects.client_gets += 1
+        if request.query.get("more") != "1":
+            self._objects.client_gets += 1
         chunks = self._store.read(name, here.found.entry, start, stop)
         return await send(request, response, chunks, self._metrics.sent_bytes)
 

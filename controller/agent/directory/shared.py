@@ -28,10 +28,10 @@ class SharedNamespace:
         self._has_buckets = has_buckets
 
     async def describe(self, name: str) -> ObjectVersion:
-        return await self._reads.describe(name)  # type: ignore[return-value]
+        return await self._reads.describe(name)
 
     async def open(self, name: str, choose_span: ChooseSpan) -> OpenRead:
-        return await self._reads.open(name, choose_span)  # type: ignore[return-value, arg-type]
+        return await self._reads.open(name, choose_span)
 
     async def page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
         return await self._replica.read_all(lambda table: table.page(prefix, delimiter, after, limit))

@@ -74,8 +74,12 @@ class BucketStore:
 
     async def _read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         """Reads range by range, so that a slow reader holds no request open."""
-        for first in range(start, stop, PART_BYTES):
-            content = await self._read_range(name, entry, first, min(first + PART_BYTES, stop))
+        # A range comes as a whole, so a short first one gets a large object's first byte out sooner.
+        step = CHUNK_BYTES if start == 0 and stop > PART_BYTES else PART_BYTES
+        while start < stop:
+            content = await self._read_range(name, entry, start, min(start + step, stop))
+            start += len(content)
+            step = PART_BYTES
             for offset in range(0, len(content), CHUNK_BYTES):
                 yield bytes(content[offset : offset + CHUNK_BYTES])
 

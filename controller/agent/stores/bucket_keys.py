@@ -22,11 +22,11 @@ from controller.agent.stores import names
 from controller.agent.stores.base import ChangedError, Entry, StoreError
 from controller.agent.stores.bucket_client import BucketClient, needs_direct_request
 from controller.agent.stores.errors import BadRequestError, NoLoginError
-from controller.agent.stores.layout import Layout
+from controller.agent.stores.layout import KeyLayout
 from controller.sources.event_json import MAX_NAME_BYTES
 
 REQUESTS_AT_ONCE = 16
-Upload = Callable[[str], Awaitable[None]]
+UploadTo = Callable[[str], Awaitable[None]]
 
 # Keys that a server may take for another: a backslash for a slash, MinIO's name for `dir/`, Azure's last dot.
 _MISTAKEN = {
@@ -46,7 +46,7 @@ class BucketKeys:
     def __init__(self, client: BucketClient, prefix: str) -> None:
         self._client = client
         self._prefix = prefix
-        self.layout = Layout(client, prefix)
+        self.layout = KeyLayout(client, prefix)
         self._arriving: Counter[str] = Counter()
 
     def key_of(self, name: str, entry: Entry) -> str:
@@ -103,7 +103,7 @@ class BucketKeys:
             return False
         return not (names.has_empty_part(key.removesuffix("/")) and await self.layout.merges_slashes())
 
-    async def write(self, name: str, upload: Upload, *, replace: bool) -> None:
+    async def write(self, name: str, upload: UploadTo, *, replace: bool) -> None:
         """Calls `upload` with the key for `name`. Without `replace`, that must itself refuse a taken key."""
         is_tree = await self.layout.is_tree()
         found = await self.find(name) if self._has_two_keys(name) or (is_tree and replace) else None
@@ -122,7 +122,7 @@ class BucketKeys:
             await self._client.delete(self._prefix + name)
         return None
 
-    async def _add_to_tree(self, name: str, upload: Upload) -> bool:
+    async def _add_to_tree(self, name: str, upload: UploadTo) -> bool:
         """False if another key is in the way."""
         self._arriving[name] += 1
         try:

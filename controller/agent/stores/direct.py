@@ -15,7 +15,7 @@ from yarl import URL
 from controller.agent.stores.base import StoreError
 from controller.agent.stores.cloud import REQUEST_SECONDS, USER_AGENT
 from controller.agent.stores.errors import describe, error_code, refusal
-from controller.agent.stores.logins import Login, Request
+from controller.agent.stores.logins import DirectRequest, Login
 
 RETRY_SECONDS = (0.1, 0.5, 2.0)
 MAX_HEADER_BYTES = 2**16
@@ -23,6 +23,7 @@ _BUSY = (429, 500, 502, 503, 504)
 _TIMEOUT = aiohttp.ClientTimeout(total=REQUEST_SECONDS, connect=10)
 # XML forbids most control characters, but some servers put them in a listing's keys all the same.
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|&#x0*1?[0-9a-fA-F];|&#0*([12]?\d|3[01]);")
+_RETURN_IN_NAME = re.compile(rb"\r(?=[^<]*</Name>)")  # a parser would make it a line feed
 
 
 class Answer(Struct, frozen=True):
@@ -44,7 +45,7 @@ class Answer(Struct, frozen=True):
         """The body of a success. Each control character that XML forbids reads as DEL."""
         self.check()
         try:
-            return ElementTree.fromstring(_NOT_XML.sub(b"\x7f", self.body))
+            return ElementTree.fromstring(_RETURN_IN_NAME.sub(b"&#13;", _NOT_XML.sub(b"\x7f", self.body)))
         except ElementTree.ParseError as error:
             raise StoreError(f"the server's answer is not XML: {error}") from None
 
@@ -87,9 +88,9 @@ class DirectClient:
                     return answer
             await asyncio.sleep(pauses.pop(0))
 
-    def _signed(self, method: str, path: str, headers: dict[str, str]) -> Request:
+    def _signed(self, method: str, path: str, headers: dict[str, str]) -> DirectRequest:
         try:
-            request = Request(method, self._login.bucket_url() + path, dict(headers))
+            request = DirectRequest(method, self._login.bucket_url() + path, dict(headers))
             self._login.sign(request)
         except StoreError:
             raise
@@ -98,7 +99,7 @@ class DirectClient:
         return request
 
 
-async def _exchange(request: Request, span: tuple[int, int] | None) -> Answer:
+async def _exchange(request: DirectRequest, span: tuple[int, int] | None) -> Answer:
     """These requests are rare or large, so each has its own connection, and a store needs no closing."""
     async with (
         aiohttp.ClientSession(

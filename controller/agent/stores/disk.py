@@ -65,7 +65,9 @@ def empty_folder(folder: Path) -> None:
         path.unlink()
 
 
-async def spool(folder: Path, chunks: AsyncIterable[bytes], draft: Path | None, *, durable: bool) -> Path:
+async def spool(
+    folder: Path, chunks: AsyncIterable[bytes], draft: Path | None = None, *, durable: bool
+) -> Path:
     """Put `chunks` in a new file in `folder`, as `Store.stage` does. A failure leaves nothing."""
     if draft is None:
         return await _write(folder, chunks, durable)

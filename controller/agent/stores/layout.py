@@ -13,7 +13,7 @@ from controller.agent.stores.marker import MARKER
 CLASHES_NOTE = f"{names.ESCAPED}.clashes"
 
 
-class Layout:
+class KeyLayout:
     def __init__(self, client: BucketClient, prefix: str) -> None:
         self.has_clashes = False  # an ordinary name has been escaped, because another was in its way
         self._client = client

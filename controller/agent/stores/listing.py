@@ -19,7 +19,7 @@ class ListedKey(Struct, frozen=True):
     storage_class: str | None = None  # None if it is the bucket's default, or not known
 
 
-class Page(Struct, frozen=True):
+class KeyPage(Struct, frozen=True):
     keys: list[ListedKey]
     next_token: str | None
 
@@ -51,7 +51,7 @@ async def list_pages(
         query[token_name] = page.next_token
 
 
-def _s3_page(root: Element) -> Page:
+def _s3_page(root: Element) -> KeyPage:
     if not root.tag.endswith("ListBucketResult"):
         raise ValueError(f"it is a {root.tag}")
     keys = []
@@ -67,10 +67,10 @@ def _s3_page(root: Element) -> Page:
     next_token = root.findtext("{*}NextContinuationToken")
     if root.findtext("{*}IsTruncated") == "true" and not next_token:
         raise ValueError("it stops short, and does not say how to go on")
-    return Page(keys, next_token)
+    return KeyPage(keys, next_token)
 
 
-def _azure_page(root: Element) -> Page:
+def _azure_page(root: Element) -> KeyPage:
     if root.tag != "EnumerationResults":
         raise ValueError(f"it is a {root.tag}")
     keys = []
@@ -84,4 +84,4 @@ def _azure_page(root: Element) -> Page:
         if item.findtext("Properties/AccessTierInferred") == "true":
             tier = None
         keys.append(ListedKey(key, int(item.findtext("Properties/Content-Length", "")), tier))
-    return Page(keys, root.findtext("NextMarker"))
+    return KeyPage(keys, root.findtext("NextMarker"))

@@ -22,7 +22,7 @@ from controller.agent.stores.errors import NoLoginError
 AZURE_API_VERSION = "2023-11-03"
 
 
-class Request(Struct):
+class DirectRequest(Struct):
     method: str
     url: str  # already percent-encoded
     headers: dict[str, str]
@@ -31,7 +31,7 @@ class Request(Struct):
 class Login(Protocol):
     def bucket_url(self) -> str: ...
 
-    def sign(self, request: Request) -> None:
+    def sign(self, request: DirectRequest) -> None:
         """Add the proof of who is asking to `request`."""
 
 
@@ -68,7 +68,7 @@ class S3Login(_Settings):
             endpoint = f"https://s3.{self._region}.amazonaws.com"
         return f"{endpoint}/{self._bucket}"
 
-    def sign(self, request: Request) -> None:
+    def sign(self, request: DirectRequest) -> None:
         from botocore.auth import S3SigV4Auth
         from botocore.awsrequest import AWSRequest
 
@@ -111,7 +111,7 @@ class GoogleLogin(_Settings):
         server = self._get("base_url", "GOOGLE_BASE_URL") or self._key.get("gcs_base_url")
         return f"{server or 'https://storage.googleapis.com'}/{self._bucket}"
 
-    def sign(self, request: Request) -> None:
+    def sign(self, request: DirectRequest) -> None:
         if self._key.get("disable_oauth") or _is_on("GOOGLE_SKIP_SIGNATURE"):
             return
         token = os.environ.get("GOOGLE_BEARER_TOKEN") or self._token()
@@ -155,7 +155,7 @@ class AzureLogin(_Settings):
             endpoint = f"https://{self._account}.blob.core.windows.net"
         return f"{endpoint}/{self._bucket}"
 
-    def sign(self, request: Request) -> None:
+    def sign(self, request: DirectRequest) -> None:
         request.headers["x-ms-version"] = AZURE_API_VERSION
         request.headers["x-ms-date"] = email.utils.formatdate(usegmt=True)
         if _is_on("AZURE_SKIP_SIGNATURE"):
@@ -174,7 +174,7 @@ class AzureLogin(_Settings):
     def _account(self) -> str:
         return self._get("account_name", "AZURE_STORAGE_ACCOUNT_NAME")
 
-    def _signature(self, request: Request, key: str) -> str:
+    def _signature(self, request: DirectRequest, key: str) -> str:
         """Azure's Shared Key signature, for a request that has no body."""
         url = urlsplit(request.url)
         lines = [

@@ -1,0 +1,1 @@
+"""The parts of the read path: finding an object, and streaming it from another site."""
