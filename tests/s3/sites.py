@@ -5,7 +5,6 @@ from tests.servers.process import HOST, free_port, is_listening, wait_until
 
 READER = {"access_key_id": "reader", "secret_access_key": "reader-secret", "read_only": True}
 TEAM = {"access_key_id": "team", "secret_access_key": "team-secret", "prefix": "shared/team/"}
-OTHER_KEYS = {"reader": READER, "team": TEAM}
 
 
 def turn_on_s3(live, **s3):

@@ -9,7 +9,7 @@ from botocore.exceptions import ClientError
 
 from controller.agent.api.s3 import slow_answers, uploads
 from controller.agent.stores.base import ChangedError, StoreError
-from tests.s3.clients import client, read, refused, send_signed, upload_of, upload_parts
+from tests.s3.clients import client, read, refused, send, send_signed, upload_of, upload_parts
 from tests.s3.memory import Served
 from tests.servers.process import wait_until
 
@@ -132,3 +132,8 @@ def test_an_unexpected_error_is_logged_and_not_shown(served, caplog):
     assert b"a private detail" not in answer.body
     assert "a private detail" in caplog.text
     assert answer.headers["x-amz-request-id"].encode() in answer.body
+
+
+def test_a_request_that_is_not_http_stays_out_of_the_log(served, caplog):
+    assert send("GET", f"{served.url}/?X-Amz-Signature=secret&long={'x' * 20_000}").status == 400
+    assert caplog.text == ""

@@ -9,7 +9,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from botocore.exceptions import ClientError
 
-from tests.s3.clients import TRANSFER, keys_in, read, refused, send, send_signed, signed_headers
+from tests.s3.clients import TRANSFER, keys_in, read, refused, send, send_signed, signed_headers, upload_parts
+from tests.servers.process import wait_until
 from tests.system.deployment import content
 
 ODD_KEYS = [
@@ -233,3 +234,20 @@ def test_delete_objects_reports_each_key(here, there, bucket):
         Bucket=bucket, Delete={"Objects": [{"Key": "c"}], "Quiet": True}
     )
     assert keys_in(here, bucket) == ["changed", "versioned"]
+
+
+def test_an_object_stays_the_same_while_its_copies_come_and_go(live, here, there, bucket):
+    def holders():
+        return {site for site, name in live.desired() if name == f"{bucket}/k"}
+
+    def is_gone_from_here():
+        return holders() == {"b"} and not (live.folder / "a" / bucket / "k").exists()
+
+    here.complete_multipart_upload(**upload_parts(here, bucket, "k", [b"bytes"], **HEADERS))
+    expected = facts(here.head_object(Bucket=bucket, Key="k"))
+    for _ in range(2):
+        wait_until(is_gone_from_here, "the copy at the first site to expire")
+        for site in (here, there):
+            assert keys_in(site, bucket) == ["k"]
+            answer = site.get_object(Bucket=bucket, Key="k")
+            assert (answer["Body"].read(), facts(answer)) == (b"bytes", expected)
