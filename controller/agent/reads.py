@@ -115,7 +115,8 @@ class Reads:
         self, name: str, local: Local, span: range, was_missed: bool
     ) -> AsyncGenerator[bytes, None]:
         if local.content is None:
-            chunks = await _begun(self._objects.store.read(name, local.entry, span.start, span.stop))
+            chunks = self._objects.store.read(name, local.entry, span.start, span.stop)
+            chunks = await _begun(self._resuming(name, local.seen.etag, span, chunks))
         else:
             chunks = _only(local.content[span.start : span.stop])
         self._objects.client_gets += 1
@@ -135,6 +136,7 @@ class Reads:
         remote = Remote(self._peers, name, sorted(found.holders, key=lambda seen: seen.site == damaged))
         offer = self._misses.join(name, remote, span, is_heard) if span else None
         chunks = self._misses.read(name, offer, remote, span) if offer else remote.read(span)
+        chunks = self._resuming(name, found.etag, span, chunks)
 
         def on_damage() -> None:
             source = offer.intake.remote if offer and offer.intake.remote else remote
@@ -144,11 +146,36 @@ class Reads:
             if offer and not offer.is_taken:
                 self._arrivals.withdraw(name, offer.intake)
 
-        if remote.seen.checksum is not None and len(span) == found.version.size:
+        if remote.is_hashed and len(span) == found.version.size:
             chunks = checked(chunks, len(span), remote.seen.checksum, on_damage)
         chunks = await _begun(chunks)
         self._metrics.reads.labels("transfer" if offer and offer.intake.is_for_copy else "peer").inc()
         return chunks
+
+    async def _resuming(
+        self, name: str, etag: str, span: range, chunks: AsyncGenerator[bytes, None]
+    ) -> AsyncGenerator[bytes, None]:
+        """A copy may be dropped while it is read. The read then goes on wherever the same bytes are."""
+        position = span.start
+        for rounds_left in reversed(range(READ_ROUNDS)):
+            try:
+                async with contextlib.aclosing(chunks):
+                    async for chunk in chunks:
+                        position += len(chunk)
+                        yield chunk
+                return
+            except (ChangedError, PeerError):
+                found = None
+                if rounds_left and position > span.start:
+                    with contextlib.suppress(NoSuchObjectError):
+                        found = await self._finder.find(name, thorough=True, to_read=False)
+                if found is None or found.etag != etag:
+                    raise
+            if found.local:
+                chunks = self._objects.store.read(name, found.local.entry, position, span.stop)
+            else:
+                remote = Remote(self._peers, name, found.holders)
+                chunks = remote.read(range(position, span.stop), is_first=False)
 
     async def _report_if_lost(self, name: str, found: Located, watch: Watch) -> None:
         """The controller takes a read of a copy that this site has lost for a hit, and would send nothing."""

@@ -61,7 +61,7 @@ class Bringing:
         self._use.close()
 
     def _can_adopt(self, intake: Intake, remote: Remote) -> bool:
-        if remote.seen.checksum is None:  # the source has hashed them since, and has another ETag for them
+        if not remote.is_hashed:  # the source has hashed them since, and has another ETag for them
             return intake.claimed_bytes == remote.seen.size
         return remote.seen.checksum == self._checksum
 
@@ -74,7 +74,7 @@ class Bringing:
 
     async def _adopt(self, intake: Intake, remote: Remote) -> Brought:
         self._take(intake)
-        if remote.seen.checksum is not None:
+        if remote.is_hashed:
             remote.prefer(self._source)
         details = await remote.details(self._source, self._command.version, self._checksum)
         content_type = details.headers.get("content-type") if details else remote.seen.content_type

@@ -157,7 +157,7 @@ class Finder:
         details = local.details if local else None
         if details is None and seen.content_type:
             details = Details(headers={"content-type": seen.content_type})
-        version = version_of(name, seen.size, seen.written_at, seen.etag.strip('"'), details)
+        version = version_of(name, seen.size, seen.written_at, seen.checksum, details)
         return Located(version, seen.etag, local, holders)
 
     async def _ask_peers(

@@ -153,7 +153,7 @@ class Intake:
             raise PeerError("the transfer has ended")
         stop = min([stop, *(claim.start for claim in self._claims if start < claim.start < claim.stop)])
         # Bytes that nobody has hashed get another ETag once they are, so a second request could fail.
-        if self.remote.seen.checksum is not None:
+        if self.remote.is_hashed:
             stop = min(stop, start + BLOCK_BYTES)
         is_first = not any(claim.stop == start for claim in self._claims)
         claim = _Block(start, stop, start)

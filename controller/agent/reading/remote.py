@@ -26,6 +26,11 @@ class Remote:
         self._holders = holders
         self.seen = holders[0]
 
+    @property
+    def is_hashed(self) -> bool:
+        """If not, the ETag is a shorter stand-in for the checksum."""
+        return len(self.seen.checksum) == 2 * hashlib.sha256().digest_size
+
     def prefer(self, site: str) -> None:
         """The controller says that `site` has these bytes."""
         self.seen = replace(self.seen, site=site)
