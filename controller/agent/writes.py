@@ -51,8 +51,8 @@ class Writes:
         self._directory = directory
         self._trash = Trash(objects)
 
-    async def put(self, name: str, chunks: AsyncIterable[bytes], content_type: str | None = None) -> Copy:
-        return await self.write(name, chunks, lambda: Details(headers=_type_header(content_type)))
+    async def put(self, name: str, chunks: AsyncIterable[bytes]) -> Copy:
+        return await self.write(name, chunks, Details)
 
     async def write(
         self,

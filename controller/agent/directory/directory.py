@@ -26,7 +26,7 @@ from controller.agent.directory.messages import (
     Tell,
 )
 from controller.agent.directory.ports import DirectoryDatabase, DirectoryPeers
-from controller.agent.directory.replica import Replica
+from controller.agent.directory.replica import JOINED, Replica
 from controller.agent.directory.trust import Trust
 from controller.agent.local_objects import LocalObjects
 from controller.agent.namespace import Condition
@@ -86,6 +86,13 @@ class Directory:
                 del self._hashed[next(iter(self._hashed))]
             self._hashed[key] = checksum
         return self._hashed[key]
+
+    def predates_records(self, entry: Entry) -> bool:
+        """Whether bytes with no record may be a copy whose record was lost. Their time then says nothing."""
+        if not self._objects.records.were_lost:
+            return False
+        began_at = self.replica.database.glance(lambda table: table.note(JOINED))
+        return began_at is None or entry.modified_at < float(began_at)
 
     async def report_lost(self, latest: Change) -> None:
         """No site seems to have this version. If that proves true, it is withdrawn."""

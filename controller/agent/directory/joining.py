@@ -46,7 +46,7 @@ class Joining:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(FIRST_DESCRIBE_SECONDS):
                     await self.describe_copies()
-        await self._database.in_directory(lambda table: table.set_note(JOINED, "1"))
+        await self._database.in_directory(lambda table: table.set_note(JOINED, repr(self._objects.clock())))
         self._replica.has_joined = True
         self._replica.spread_news()
 

@@ -21,8 +21,9 @@ from controller.agent.ports import Clock, PeerError
 T = TypeVar("T")
 LISTING_PATIENCE_SECONDS = 10.0
 POLL_SECONDS = 0.05
+MAX_LOOKED_UP = 10_000
 MAX_PULL_BYTES = 2**22
-JOINED = "joined"  # a note: the records of before the directory are in it
+JOINED = "joined"  # a note: since when the records of before the directory have been in it
 _ID = "id"
 
 
@@ -41,6 +42,8 @@ class Replica:
         }
         self.has_joined = database.glance(lambda table: table.note(JOINED)) is not None
         self._is_filled = not objects.records.were_lost or not self.neighbours
+        # What was asked for ahead of a backlog. It stays in memory, since the disk may be full.
+        self._looked_up: dict[tuple[str, bool], Change] = {}
         database.on_news = self.spread_news
 
     @property
@@ -52,19 +55,33 @@ class Replica:
     # Reading
 
     def known(self, name: str, bucket: bool = False) -> Change | None:
+        recorded = self._recorded(name, bucket)
+        heard = self._looked_up.get((name, bucket))
+        if heard is None:
+            return recorded
+        return heard if recorded is None else merge(recorded, heard)
+
+    def _recorded(self, name: str, bucket: bool) -> Change | None:
         return self.database.glance(lambda table: table.get(name, bucket))
 
     async def latest(self, name: str, bucket: bool = False) -> Change | None:
         """It is no older than any change that a site within reach had acknowledged before the call."""
-        answers: list[list[Change]] = []
         if ahead := await self._catch_up(self.steady()):
-            answers = await asyncio.gather(*(other.look_up(name, bucket) for other in ahead))
+            for answer in await asyncio.gather(*(other.look_up(name, bucket) for other in ahead)):
+                for change in answer:
+                    self._keep_in_mind(change)
+        elif self._looked_up and not any(other.is_out_of_step() for other in self.neighbours.values()):
+            self._looked_up.clear()
         if all(other.is_excused for other in ahead):
             self._check_filled()
-        latest = self.known(name, bucket)
-        for change in (change for answer in answers for change in answer):
-            latest = change if latest is None else merge(latest, change)
-        return latest
+        return self.known(name, bucket)
+
+    def _keep_in_mind(self, change: Change) -> None:
+        key = (change.name, change.bucket)
+        earlier = self._looked_up.pop(key, None)
+        if len(self._looked_up) >= MAX_LOOKED_UP:
+            del self._looked_up[next(iter(self._looked_up))]
+        self._looked_up[key] = change if earlier is None else merge(earlier, change)
 
     async def read_all(self, work: Callable[[DirectoryTable], T]) -> T:
         """Run a listing, once nothing is known to be missing from it."""
@@ -107,7 +124,7 @@ class Replica:
             await self.database.in_directory(lambda table: table.add(news))
 
     def _is_news(self, change: Change) -> bool:
-        known = self.known(change.name, change.bucket)
+        known = self._recorded(change.name, change.bucket)
         return known is None or merge(known, change) != known
 
     async def announce(self, name: str, bucket: bool = False) -> None:

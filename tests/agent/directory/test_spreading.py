@@ -11,6 +11,7 @@ from controller.agent.directory.messages import Pull
 from controller.agent.namespace import ConditionFailedError
 from controller.agent.ownership import FORMAT, Owner
 from controller.agent.ports import PeerError
+from controller.agent.reading.finding import look_here
 from tests.agent.directory.mesh import in_mesh, listed, put, seen
 from tests.agent.fakes import sha
 
@@ -136,15 +137,18 @@ async def test_with_a_long_backlog_a_read_asks_for_its_one_name(mesh, monkeypatc
     await put(mesh.a, "x", b"one")
     await mesh.start(mesh.b)
     assert await seen(mesh.b, "x") == sha(b"one")
-    assert mesh.b.directory.known("x") is None
+    assert mesh.b.records.table.get("x") is None
     assert len(await listed(mesh.b)) == 501
 
 
 @in_mesh
 async def test_a_full_site_records_nothing_and_is_still_not_stale(mesh):
+    await put(mesh.b, "x", b"old")
     mesh.b.holdings.space.full = True
     await put(mesh.a, "x", b"one")
-    assert (await seen(mesh.b, "x"), mesh.b.directory.known("x")) == (sha(b"one"), None)
+    assert await seen(mesh.b, "x") == sha(b"one")
+    assert (await look_here(mesh.b.holdings, mesh.b.directory, "x")).found is None
+    assert mesh.b.records.table.get("x").checksum == sha(b"old")
     with pytest.raises(PeerError, match="catching up"):
         await listed(mesh.b)
     mesh.b.holdings.space.full = False
