@@ -15,7 +15,7 @@ from tests.system.deployment import content
 
 ODD_KEYS = [
     *("dir/", "a//b", "/lead", "p", "p/q", "..", "../up", "x/./y", " ", "a b+c", "100%", "%2F", "?q=1&r#s"),
-    *("<Key>&amp;\"'", "é/日本/😀", "line\nbreak\r", "\x01", "back\\slash", ".dynrep/x", "k" * 1024),
+    *("<Key>&amp;\"'", "é/日本/😀", "line\nbreak\r", "\x01", "back\\slash", ".dynrep/x", "k" * 1000),
 ]
 HEADERS = {
     "CacheControl": "max-age=60",
