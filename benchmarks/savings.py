@@ -119,7 +119,7 @@ def policy_cost(setting, policy, partitions):
         bill = Bill(setting.terms, policy, own.add)
         bill.feed(event for event in setting.events if bucket(event.object, partitions) == partition)
         total += bill.at(setting.events[-1].time)
-        own_fees += own.fees(bill.ledger)
+        own_fees += own.fees
     return total, own_fees
 
 

@@ -177,7 +177,7 @@ class Comparison:
             range_reads=self._range_reads,
             homes=frozenset(self._homes),
             assumed_at_origin=self._assumed_at_origin,
-            own_requests={name: own.fees(ledgers[name]) for name, own in self._own_requests.items()},
+            own_requests={name: own.fees for name, own in self._own_requests.items()},
             idle=IdleCost() if self._idle is None else self._idle.cost(horizon),
             trash=self._trash.cost(horizon),
             writes=self._writes,

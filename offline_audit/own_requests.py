@@ -4,13 +4,15 @@ The ledger prices a copy at one PUT and at most one GET. An agent does more: it 
 a copy through to hash it before it trusts or drops it, and reads and writes large objects in parts. Those
 requests stay within a site, so they cost fees and no transfer. The counts are those of a step that succeeds
 at its first try. `tests/agent/stores/test_usage.py` holds them to what real agents ask of a real S3 server.
+
+A read adds nothing: it takes the one GET that its client would have made. Only a miss at `/objects` also has
+each site look into its store, and that is left out.
 """
 
 from dataclasses import dataclass
 from math import ceil
 
 from policies.events import Decision
-from policies.ledger import Ledger
 from policies.terms import Terms
 
 PART_BYTES = 8 * 2**20  # of a read, and the least of an upload
@@ -26,21 +28,18 @@ class Requests:
 
 
 # For an object of one part. Receiving uploads the object once, and each other step reads it once.
-ADOPTION = Requests(gets=4)
+ADOPTION = Requests(gets=5)
 SENDING = Requests(gets=2)
 RECEIVING = Requests(gets=4, puts=1)
 DROPPING = Requests(gets=5)
 VOUCHING = Requests(gets=4)
-# What an agent adds to a client's read of a local copy, beyond the GET that the client would make anyway.
-# A miss takes more, by the number of sites that are asked, but is priced the same.
-LOOKING_UP = Requests(gets=1)
 
 
 class OwnRequests:
     """Adds up the fees for one policy's requests, from its decisions."""
 
     def __init__(self, terms: Terms) -> None:
-        self._decided = 0.0  # the fees for carrying out decisions
+        self.fees = 0.0  # so far, beyond those that the policy's ledger has
         self._terms = terms
         self._prices = prices = terms.prices
         self._get_fees = {site: prices.get_fees.get(site, 0.0) for site in prices.sites}
@@ -54,18 +53,10 @@ class OwnRequests:
         elif decision.source is not None and decision.reason != "remote_read":
             self._transfer(decision, decision.source)
 
-    def fees(self, ledger: Ledger) -> float:
-        """The fees so far, beyond those that the policy's `ledger` has."""
-        if self._terms.served_remotely:  # clients go straight to the stores
-            return self._decided
-        reads = {site: account.hits + account.misses for site, account in ledger.accounts.items()}
-        looking_up = sum(count * LOOKING_UP.gets * self._get_fees[site] for site, count in reads.items())
-        return self._decided + looking_up
-
     def _create(self, decision: Decision) -> None:
         holders = self._holders.setdefault(decision.object, [])
         if not holders:  # any later copy was counted with its transfer
-            self._decided += self._reading_fees(ADOPTION, decision.site, decision.size)
+            self.fees += self._reading_fees(ADOPTION, decision.site, decision.size)
         holders.append(decision.site)
 
     def _transfer(self, decision: Decision, source: str) -> None:
@@ -75,18 +66,18 @@ class OwnRequests:
         else:
             booked = decision.cost - self._prices.read_cost(source, site, decision.size)
         sending = self._reading_fees(SENDING, source, decision.size)
-        self._decided += sending + self._receiving_fees(site, decision.size) - booked
+        self.fees += sending + self._receiving_fees(site, decision.size) - booked
 
     def _drop(self, decision: Decision) -> None:
         holders = self._holders[decision.object]
         holders.remove(decision.site)
-        self._decided += self._reading_fees(DROPPING, decision.site, decision.size)
+        self.fees += self._reading_fees(DROPPING, decision.site, decision.size)
         if decision.reason == "deleted":  # nothing is left to vouch for
             return
         # A decision does not say which site vouches, so the most expensive that could is taken.
         candidates = self._prices.sites if decision.reason == "overwritten" else holders
         witness = max(candidates, key=self._get_fees.__getitem__)
-        self._decided += self._reading_fees(VOUCHING, witness, decision.size)
+        self.fees += self._reading_fees(VOUCHING, witness, decision.size)
 
     def _reading_fees(self, step: Requests, site: str, size_bytes: int) -> float:
         further_parts = max(size_bytes - 1, 0) // PART_BYTES

@@ -113,9 +113,13 @@ class HttpPeers:
         async with self._request("POST", site, protocol.DIRECTORY, {}, body=body) as response:
             return await _decoded(response, SignedReply)
 
-    async def look(self, site: str, name: str) -> tuple[Sighting | None, float]:
-        """What `site` would serve, and when a client last deleted the object there."""
-        async with self._request("HEAD", site, protocol.OBJECT, {"object": name}, (200, 404)) as response:
+    async def look(self, site: str, name: str, by_records: bool = False) -> tuple[Sighting | None, float]:
+        """What `site` would serve, and when a client last deleted the object there.
+
+        With `by_records` it need not ask its store.
+        """
+        query = {"object": name, "by_records": int(by_records)}
+        async with self._request("HEAD", site, protocol.OBJECT, query, (200, 404)) as response:
             headers = response.headers
             try:
                 deleted_at = float(headers[protocol.DELETED_HEADER])

@@ -14,7 +14,8 @@ from controller.agent.metrics import Metrics
 from controller.agent.namespace import ChooseSpan, NoSuchObjectError, ObjectVersion, OpenRead
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
-from controller.agent.reading.finding import Finder, Local, Located
+from controller.agent.reading.finding import Finder, Located
+from controller.agent.reading.here import Local
 from controller.agent.reading.misses import Misses
 from controller.agent.reading.remote import Remote, checked
 from controller.agent.stores.base import BadNameError, ChangedError, StoreError
@@ -91,9 +92,13 @@ class Reads:
         failure: Exception = PeerError("the object moves faster than it can be read")
         is_heard: bool | None = None  # until the read is published, which it is once
         was_missed = False
-        for _ in range(READ_ROUNDS):
+        for quick in (True, *[False] * READ_ROUNDS):
             with self._arrivals.watching(name) as watch:
-                found = await self._finder.find(name, thorough=thorough, to_read=True)
+                found = await self._finder.find(name, thorough=thorough, to_read=True, quick=quick)
+                if found.local and found.local.is_recalled:
+                    if served := await self._from_recalled(name, found, found.local, choose_span):
+                        return served
+                    continue
                 span = choose_span(found)
                 if is_heard is None:
                     is_heard = self._publish(name, found.version.size, span)
@@ -107,6 +112,21 @@ class Reads:
                     failure = error
         raise failure
 
+    async def _from_recalled(
+        self, name: str, found: Located, local: Local, choose_span: Callable[[Located], range]
+    ) -> Served | None:
+        """A hit in one request. None unless that request shows the store to be as the records say."""
+        try:
+            span = choose_span(found)
+        except Exception:  # it raises again after a look, if the refusal stands
+            return None
+        if span:
+            with contextlib.suppress(ChangedError):
+                chunks = await self._from_here(name, local, span, was_missed=False)
+                self._publish(name, found.version.size, span)
+                return Served(found, span, chunks)
+        return None
+
     def _publish(self, name: str, size: int, span: range) -> bool:
         sent = None if len(span) == size else len(span)
         return self._reports.read(Event(self._objects.clock(), name, self._objects.site, size, sent=sent))
@@ -115,7 +135,7 @@ class Reads:
         self, name: str, local: Local, span: range, was_missed: bool
     ) -> AsyncGenerator[bytes, None]:
         if local.content is None:
-            chunks = self._objects.store.read(name, local.entry, span.start, span.stop)
+            chunks = self._objects.store.read(name, local.entry, span.start, span.stop, promptly=True)
             chunks = await _begun(self._resuming(name, local.seen.etag, span, chunks))
         else:
             chunks = _only(local.content[span.start : span.stop])

@@ -101,7 +101,7 @@ def _on_bill(result: Result, terms: Terms) -> Iterator[str]:
     if not dynrep_policies(result):
         return
     if result.own_requests:
-        reads = "" if terms.served_remotely else ", and one HEAD for each read, though a miss takes more"
+        reads = "" if terms.served_remotely else ", but not for the looks that a miss at /objects takes"
         yield (
             f'"Own requests" estimates the fees for the agents\' checks and uploads in parts{reads}. The'
             " bills leave out dynrep's servers, and the one GET that each read pays wherever it is served."

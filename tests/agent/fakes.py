@@ -80,7 +80,10 @@ class MemoryStore:
     async def inspect(self, name, entry):
         return entry
 
-    async def read(self, name, entry, start, stop):
+    def reads_unseen(self, name):
+        return False
+
+    async def read(self, name, entry, start, stop, promptly=False):
         middle = (start + stop) // 2
         for first, last in [(start, middle), (middle, stop)]:
             await self._pause("read")

@@ -39,7 +39,7 @@ class ScriptedPeers:
         self.breaks_at = {}  # the offset at which a site fails, and loses its copy
         self.go_on = asyncio.Event()
 
-    async def look(self, site, name):
+    async def look(self, site, name, by_records=False):
         seen = Sighting(site, len(self.content), 1.0, self.etag, "text/csv")
         return seen if site in self.held else None, 0.0
 

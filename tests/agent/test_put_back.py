@@ -6,7 +6,7 @@ import pytest
 
 from controller.agent.database import AgentDatabase
 from controller.agent.importing import _AgentRecords
-from controller.agent.reading.finding import look_here
+from controller.agent.reading.here import look_here
 from policies.events import Event
 from policies.lifecycle import judge
 from tests.agent.fakes import EmptyDirectory

@@ -4,7 +4,7 @@ import itertools
 import pytest
 
 from controller.agent import writes
-from controller.agent.reading.finding import look_here
+from controller.agent.reading.here import look_here
 from controller.agent.stores.base import StoreError
 from controller.wire import Witness
 from tests.agent.fakes import EmptyDirectory, sha

@@ -41,7 +41,6 @@ def test_the_bill_has_each_store_request_once_at_its_sites_fee(from_logs):
         + fees(own.DROPPING, "us")
         + fees(own.VOUCHING, "eu")
         + fees(own.DROPPING, "eu")
-        + (0 if from_logs else fees(own.LOOKING_UP, "eu"))
     )
     zuo = result.ledgers["zuo"]
     assert zuo.transfer == pytest.approx(10 + PUT["eu"])

@@ -16,7 +16,7 @@ from controller.agent.metrics import Metrics
 from controller.agent.ownership import Ownership
 from controller.agent.ports import PeerError
 from controller.agent.protocol import VouchAnswer
-from controller.agent.reading.finding import Here, look_here
+from controller.agent.reading.here import Here, look_here, recall
 from controller.agent.stores.base import BadNameError, ChangedError, StoreError
 from controller.config.site import AgentSection
 
@@ -86,10 +86,21 @@ class PeerRoutes:
     async def _object(self, request: web.Request) -> web.StreamResponse:
         """What a reader at this site would get, for a reader at another."""
         (name,) = query_values(request, "object")
+        if request.method == "HEAD" and request.query.get("by_records") == "1":
+            if here := await recall(self._objects, self._directory, name):
+                return await self._serve(request, name, here)
+        elif request.method == "GET" and self._store.reads_unseen(name):
+            here = await recall(self._objects, self._directory, name)
+            if here and here.found and here.found.seen.etag == request.query.get("etag"):
+                with contextlib.suppress(ChangedError):  # it comes before the answer has begun
+                    return await self._serve(request, name, here)
         try:
             here = await look_here(self._objects, self._directory, name)
         except BadNameError:  # another kind of store may hold it
             here = Here(None, 0.0)
+        return await self._serve(request, name, here)
+
+    async def _serve(self, request: web.Request, name: str, here: Here) -> web.StreamResponse:
         deleted = {protocol.DELETED_HEADER: repr(here.deleted_at)}
         if here.found is None:
             raise web.HTTPNotFound(headers=self._answers.headers | deleted)
@@ -107,7 +118,7 @@ class PeerRoutes:
         response.content_length = stop - start
         if request.query.get("more") != "1":
             self._objects.client_gets += 1
-        chunks = self._store.read(name, here.found.entry, start, stop)
+        chunks = self._store.read(name, here.found.entry, start, stop, promptly=True)
         return await send(request, response, chunks, self._metrics.sent_bytes)
 
     async def _latest(self, request: web.Request) -> web.StreamResponse:

@@ -1,11 +1,10 @@
 """Finds the sites that hold an object's latest version.
 
-The directory is a floor: bytes that it knows to be old are never offered. Bytes can still be newer than the
-directory, if they were written straight to a store or through an agent of the first release.
+Bytes can be newer than the directory, if they were written straight to a store or through an agent of the
+first release. A search that trusts the directory does not look for those, and at first asks no store at all.
 """
 
 import asyncio
-import hashlib
 from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
@@ -17,29 +16,13 @@ from controller.agent.namespace import Details, NoSuchObjectError, ObjectVersion
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Sighting
-from controller.agent.stores.base import Entry, Peek
+from controller.agent.reading.here import Here, Local, look_here, recall
 
 # How long the slower peers get once anything is known of the object. One may be cheaper, or have newer bytes.
 GRACE_SECONDS = 1.0
 # The same where none can. An answer that is not awaited costs its connection.
 COURTESY_SECONDS = 0.01
 SEARCHES = 3  # the version can be replaced while it is looked for
-
-
-class Local(NamedTuple):
-    """Bytes that this site would serve."""
-
-    seen: Sighting
-    entry: Entry
-    content: bytes | None
-    details: Details | None
-
-
-class Here(NamedTuple):
-    """What this site would serve, and when it knows the object to have been deleted last."""
-
-    found: Local | None
-    deleted_at: float
 
 
 class Elsewhere(NamedTuple):
@@ -49,45 +32,20 @@ class Elsewhere(NamedTuple):
     failure: str | None
 
 
+class _Question(NamedTuple):
+    name: str
+    latest: Change | None
+    deleted_at: float
+    trusted: bool  # nothing newer than `latest` is looked for
+    hurry: bool  # a silent site is not waited for
+    by_records: bool
+
+
 class Located(NamedTuple):
     version: ObjectVersion
     etag: str  # the SHA-256 in quotes, or a stand-in for bytes that nobody has hashed
     local: Local | None
     holders: list[Sighting]  # if the bytes are not here
-
-
-async def look_here(objects: LocalObjects, directory: Directory, name: str, to_read: bool = False) -> Here:
-    """With `to_read`, a small object's bytes come along if that costs nothing."""
-    # In this order: the record learns of bytes before they are installed.
-    if to_read:
-        peek = await objects.store.peek(name)
-    else:
-        entry = await objects.store.stat(name)
-        peek = None if entry is None else Peek(entry)
-    record = await objects.records.get(name)
-    latest = directory.known(name)
-    deleted_at = max(record.deleted_at, latest.order if latest and latest.deleted else 0.0)
-    copy = record.copy_of(peek.entry) if peek else None
-    if copy is None:  # an unmounted store looks empty, and a swapped one has bytes that we do not know
-        await objects.store.check_identity()
-    if peek is None:
-        return Here(None, deleted_at)
-
-    entry = peek.entry
-    written_at = record.written_at(entry)
-    rotten = copy and record.suspect and record.suspect.fingerprint == entry.fingerprint
-    if rotten or written_at < record.deleted_at:
-        return Here(None, deleted_at)
-    checksum = copy.checksum if copy else await directory.checksum_of(name, entry, latest)
-    if latest and latest.outdates(written_at, checksum):
-        return Here(None, deleted_at)
-    etag = checksum or hashlib.sha256(entry.stamp.encode()).hexdigest()[:32]
-    content_type = entry.content_type or (copy.content_type if copy else None)
-    seen = Sighting(objects.site, entry.size, written_at, f'"{etag}"', content_type)
-    details = copy.details if copy else None
-    if details is None and entry.headers:
-        details = Details(headers=entry.headers)
-    return Here(Local(seen, entry, peek.content, details), deleted_at)
 
 
 class Finder:
@@ -111,15 +69,18 @@ class Finder:
             raise NoSuchObjectError
         return latest.version()
 
-    async def find(self, name: str, *, thorough: bool, to_read: bool) -> Located:
-        """With `thorough` it also finds what the directory has not heard of. Raises `NoSuchObjectError`."""
+    async def find(self, name: str, *, thorough: bool, to_read: bool, quick: bool = False) -> Located:
+        """With `thorough` it also finds what the directory has not heard of. Raises `NoSuchObjectError`.
+
+        With `quick` it may go by the sites' records, so a caller whose read then fails must search again.
+        """
         self._objects.store.check_name(name)
         latest = await self._directory.latest(name)
         for _ in range(SEARCHES):
             trusted = not thorough and self._directory.is_complete
             if trusted and (latest is None or latest.deleted):
                 raise NoSuchObjectError
-            if found := await self._search(name, latest, trusted, to_read):
+            if found := await self._search(name, latest, trusted, to_read, quick):
                 return found
             sought = latest
             if sought and not sought.deleted:
@@ -129,18 +90,22 @@ class Finder:
                 raise NoSuchObjectError
         raise PeerError("the object changes faster than it can be found")
 
-    async def _search(self, name: str, latest: Change | None, trusted: bool, to_read: bool) -> Located | None:
+    async def _search(
+        self, name: str, latest: Change | None, trusted: bool, to_read: bool, quick: bool
+    ) -> Located | None:
         """None if every site that matters has answered, twice."""
-        local, deleted_at = await look_here(self._objects, self._directory, name, to_read)
+        here = await self._recall(name, trusted) if quick else None
+        local, deleted_at = here or await look_here(self._objects, self._directory, name, to_read)
         if local:
             return self._found(name, local, [])
         # While a delete is the last that this site has heard, a silent peer does not hold up the answer.
         heard_at = (await self._objects.records.get(name)).latest_at
         gone = deleted_at > 0 and deleted_at >= max(heard_at, latest.order if latest else 0.0)
-        holders, failure = await self._ask_peers(name, latest, deleted_at, trusted, hurry=gone)
+        question = _Question(name, latest, deleted_at, trusted, hurry=gone, by_records=trusted and quick)
+        holders, failure = await self._ask_peers(question)
         # A copy that moves can be missed at both ends, so look again before saying that there is none.
         if not holders and not failure:
-            holders, failure = await self._ask_peers(name, latest, deleted_at, trusted, hurry=gone)
+            holders, failure = await self._ask_peers(question._replace(by_records=False))
         if holders:
             return self._found(name, None, holders)
         if local := (await look_here(self._objects, self._directory, name, to_read)).found:
@@ -148,6 +113,15 @@ class Finder:
         if failure and not gone:
             raise PeerError(f"no site that answered has the object, and {failure}")
         return None
+
+    async def _recall(self, name: str, trusted: bool) -> Here | None:
+        """None where the store must be asked."""
+        reads_unseen = self._objects.store.reads_unseen(name)
+        here = await recall(self._objects, self._directory, name) if reads_unseen or trusted else None
+        if here is None:
+            return None
+        is_enough = reads_unseen if here.found else trusted
+        return here if is_enough else None
 
     def _found(self, name: str, local: Local | None, holders: list[Sighting]) -> Located:
         seen = local.seen if local else holders[0]
@@ -160,16 +134,15 @@ class Finder:
         version = version_of(name, seen.size, seen.written_at, seen.checksum, details)
         return Located(version, seen.etag, local, holders)
 
-    async def _ask_peers(
-        self, name: str, latest: Change | None, deleted_at: float, trusted: bool, hurry: bool
-    ) -> Elsewhere:
+    async def _ask_peers(self, question: _Question) -> Elsewhere:
+        name, latest, deleted_at, trusted, hurry, by_records = question
         sightings: list[Sighting] = []
         failure = None
 
         async def ask(site: str) -> None:
             nonlocal deleted_at, failure
             try:
-                seen, deleted_there = await self._peers.look(site, name)
+                seen, deleted_there = await self._peers.look(site, name, by_records)
             except PeerError as error:
                 failure = f"{site} did not answer: {error}"
                 return

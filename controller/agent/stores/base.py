@@ -111,8 +111,16 @@ class Store(Protocol):
     async def inspect(self, name: str, entry: Entry) -> Entry:
         """`entry` with the checksums and the `expires` header, which take a bucket one more request."""
 
-    def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
-        """The bytes of `entry` from `start` up to `stop`, or `ChangedError`."""
+    def reads_unseen(self, name: str) -> bool:
+        """Whether it saves a request to `read` with an entry from the records, and not from `stat`."""
+
+    def read(
+        self, name: str, entry: Entry, start: int, stop: int, *, promptly: bool = False
+    ) -> AsyncGenerator[bytes, None]:
+        """The bytes of `entry` from `start` up to `stop`, or `ChangedError`.
+
+        `promptly` may spend one more request to get a large object's first bytes sooner.
+        """
 
     async def sync(self, name: str) -> None:
         """Make durable what someone else wrote."""

@@ -69,13 +69,20 @@ class BucketStore:
     async def inspect(self, name: str, entry: Entry) -> Entry:
         return await self._client.inspect(self._prefix + self._keys.key_of(name, entry), entry)
 
-    def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
-        return self._read(self._keys.key_of(name, entry), entry, start, stop)
+    def reads_unseen(self, name: str) -> bool:
+        return not self._keys.has_two_keys(name)
 
-    async def _read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+    def read(
+        self, name: str, entry: Entry, start: int, stop: int, *, promptly: bool = False
+    ) -> AsyncGenerator[bytes, None]:
+        return self._read(self._keys.key_of(name, entry), entry, start, stop, promptly)
+
+    async def _read(
+        self, name: str, entry: Entry, start: int, stop: int, promptly: bool = False
+    ) -> AsyncGenerator[bytes, None]:
         """Reads range by range, so that a slow reader holds no request open."""
         # A range comes as a whole, so a short first one gets a large object's first byte out sooner.
-        step = CHUNK_BYTES if start == 0 and stop > PART_BYTES else PART_BYTES
+        step = CHUNK_BYTES if promptly and start == 0 and stop > PART_BYTES else PART_BYTES
         while start < stop:
             content = await self._read_range(name, entry, start, min(start + step, stop))
             start += len(content)

@@ -72,13 +72,13 @@ class BucketKeys:
             return False
         return _REFUSED[self._client.scheme].search(self._prefix + name) is None
 
-    def _has_two_keys(self, name: str) -> bool:
+    def has_two_keys(self, name: str) -> bool:
         return self.layout.has_clashes or not self._is_ordinary(name)
 
     async def find(self, name: str) -> Entry | None:
         if entry := await self.under_own_key(name):
             return entry
-        return await self.under_escaped_key(name) if self._has_two_keys(name) else None
+        return await self.under_escaped_key(name) if self.has_two_keys(name) else None
 
     async def under_escaped_key(self, name: str) -> Entry | None:
         entry = await self._head(names.escaped(name))
@@ -106,7 +106,7 @@ class BucketKeys:
     async def write(self, name: str, upload: UploadTo, *, replace: bool) -> None:
         """Calls `upload` with the key for `name`. Without `replace`, that must itself refuse a taken key."""
         is_tree = await self.layout.is_tree()
-        found = await self.find(name) if self._has_two_keys(name) or (is_tree and replace) else None
+        found = await self.find(name) if self.has_two_keys(name) or (is_tree and replace) else None
         if found and not replace:
             raise ChangedError("other bytes took the name")
         if self._is_ordinary(name) and not (found and found.escaped):
@@ -166,7 +166,7 @@ class BucketKeys:
         if entry.escaped:
             await self._delete_escaped(name)
             return
-        if self._has_two_keys(name) and await self.under_escaped_key(name):
+        if self.has_two_keys(name) and await self.under_escaped_key(name):
             await self._delete_escaped(name)
         await self._client.delete(self._prefix + name)
 

@@ -77,7 +77,12 @@ class FolderStore:
     async def inspect(self, name: str, entry: Entry) -> Entry:
         return entry
 
-    def read(self, name: str, entry: Entry, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+    def reads_unseen(self, name: str) -> bool:
+        return False
+
+    def read(
+        self, name: str, entry: Entry, start: int, stop: int, *, promptly: bool = False
+    ) -> AsyncGenerator[bytes, None]:
         return self._read(lambda: self._open(name, entry), entry, start, stop)
 
     async def _read(

@@ -1,5 +1,6 @@
 """Holds the stores' request counts, and the replay's estimate of them, to what a real S3 server is asked."""
 
+import asyncio
 import contextlib
 from collections import Counter
 
@@ -10,8 +11,10 @@ from aiohttp import web
 from yarl import URL
 
 from offline_audit import own_requests
-from tests.agent.stand_in import Fleet, bucket_keys
+from tests.agent.stand_in import CLIENT_TOKEN, Fleet, bucket_keys, until
 from tests.agent.stores.test_contract import LARGE, aside_contents, get, listing, put
+from tests.agent.test_endpoint import call, got
+from tests.s3.clients import KEY, send_signed
 from tests.servers.process import HOST, free_port
 
 
@@ -113,3 +116,52 @@ async def test_the_replay_estimates_the_requests_that_real_agents_make(counted_f
     full_reads = {name: seen["bytes_read"] / len(content) for name, seen in made.items()}
     assert full_reads == {"ADOPTION": 1, "SENDING": 1, "RECEIVING": 0, "DROPPING": 1, "VOUCHING": 1}
     assert made["DROPPING"]["deletes"] == 1
+
+
+async def test_a_read_costs_the_one_request_that_its_client_would_have_made(dynrep, tmp_path, mosquitto, s3):
+    async with counting_proxy(s3) as (to_a, seen_a), counting_proxy(s3) as (to_b, seen_b):
+        buckets = {site: s3.create_bucket() for site in "ab"}
+        urls = {site: f"http://{HOST}:{free_port()}" for site in "ab"}
+        sites = {
+            site: bucket_keys(s3, tmp_path / site, buckets[site])
+            | {"store_endpoint": endpoint, "s3_url": urls[site]}
+            for site, endpoint in {"a": to_a, "b": to_b}.items()
+        }
+        sections = {
+            "s3": KEY | {"bucket": "media"},
+            "agent": {"client_token": CLIENT_TOKEN},
+            "kafka": {"bootstrap_servers": f"{HOST}:{free_port()}"},
+        }
+
+        async def by_s3(site):
+            return (await asyncio.to_thread(send_signed, "GET", f"{urls[site]}/media/x")).body
+
+        async def least_gets(read, expected):
+            """The least of several tries, since an agent also asks its store when it is idle."""
+            counts = []
+            for _ in range(5):
+                seen_a.clear()
+                seen_b.clear()
+                assert await read() == expected
+                counts.append((seen_a["gets"], seen_b["gets"]))
+            return min(counts, key=sum)
+
+        async with Fleet(dynrep, tmp_path, mosquitto.port, sites, **sections) as fleet:
+            await fleet.start("a", "b")
+            assert (await call(fleet, "PUT", "a", "x", b"ours")).ok
+            assert await least_gets(lambda: by_s3("a"), b"ours") == (1, 0)
+            assert await least_gets(lambda: got(fleet, "a", "x"), b"ours") == (1, 0)
+
+            async def is_remote_read_cheap():  # once the sites' directories have met
+                return await least_gets(lambda: by_s3("b"), b"ours") == (1, 0)
+
+            await until(is_remote_read_cheap)
+            assert await least_gets(lambda: got(fleet, "b", "x"), b"ours") == (2, 2)
+
+            # The records are not believed against the store.
+            etag = (await call(fleet, "HEAD", "a", "x")).headers["ETag"]
+            await asyncio.sleep(1)  # a bucket's times are in whole seconds
+            s3.store(buckets["a"]).put("x", b"mine")
+            assert await got(fleet, "a", "x", If_None_Match=etag) == b"mine"
+            assert [await got(fleet, site, "x") for site in "ab"] == [b"mine"] * 2
+            assert [await by_s3(site) for site in "ab"] == [b"mine"] * 2
