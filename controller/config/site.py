@@ -124,7 +124,7 @@ class AgentSection(Section):
     repair_after_seconds: NotNegative = 30.0
     """How long a copy that changed waits for its write event before it is set aside and made again."""
     miss_wait_seconds: NotNegative = 5.0
-    """How long a reader waits for the controller to begin a transfer before it is served from a peer."""
+    """How long the bytes that a miss fetched are kept for a transfer to take them over."""
 
     def peer_token(self) -> str:
         token = _token(self.token, self.token_file, "agent.token")

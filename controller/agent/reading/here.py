@@ -48,6 +48,8 @@ async def look_here(objects: LocalObjects, directory: Directory, name: str, to_r
     if peek is None:
         return Here(None, _deleted_at(record, latest))
     checksum = copy.checksum if copy else await directory.checksum_of(name, peek.entry, latest)
+    if latest and copy is None and checksum != latest.checksum and directory.predates_records(peek.entry):
+        return Here(None, _deleted_at(record, latest))
     return Here(_offered(objects.site, record, latest, peek, checksum), _deleted_at(record, latest))
 
 
