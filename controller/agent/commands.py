@@ -114,6 +114,12 @@ def _note_standing(locked: LockedObject, command: Command, ack: Ack) -> None:
     copy = locked.record.copy
     if copy is None or copy.version != command.version:
         return
+    if command.reason == "deleted" and not command.deleted:
+        # If the copy is gone, no drop follows. The object may have been written since, so this overrules
+        # only what was confirmed no later than the copy.
+        erasure = Erasure(nextafter(copy.written_at, inf), max(1, copy.seq))
+        if locked.record.erasure is None or locked.record.erasure.time < erasure.time:
+            locked.note(erasure=erasure)
     if command.deleted or command.reason in _OLD:
         locked.note(copy=replace(copy, old=True))
     elif ack.outcome == "held" and command.reason not in _UNSURE:

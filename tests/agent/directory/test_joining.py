@@ -83,6 +83,20 @@ async def test_confirming_an_old_copy_does_not_make_it_current_but_a_recovery_do
     assert await seen(mesh.c, "x") == sha(b"old")
 
 
+@pytest.mark.parametrize("is_written_again", [False, True])
+@in_mesh
+async def test_a_deleted_object_whose_copy_is_gone_gets_no_drop_and_still_leaves(mesh, is_written_again):
+    store(mesh.a, "x", b"old")
+    await mesh.command(mesh.a, "create", "x", b"old", checksum=None, written_at=10)
+    del mesh.a.store.objects["x"]
+    if is_written_again:  # within the same second of a log
+        store(mesh.b, "x", b"one")
+        await mesh.command(mesh.b, "create", "x", b"one", checksum=None, written=True, written_at=10)
+    assert await mesh.command(mesh.a, "create", "x", b"old", written_at=10, reason="deleted") == "missing"
+    await asyncio.sleep(1)
+    assert await seen(mesh.c, "x") == (sha(b"one") if is_written_again else None)
+
+
 def hold_as_released(site, name, content, came_by, **entry_fields):
     store(site, name, content, **entry_fields)
     entry = site.store.objects[name][1]
