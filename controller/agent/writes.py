@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from controller.agent.details import found_headers
 from controller.agent.directory.changes import TICK_SECONDS, Change
 from controller.agent.directory.claims import check_granted, judge
 from controller.agent.directory.directory import Directory
@@ -96,13 +97,13 @@ class Writes:
         """
         if (waiting := await self._confirmed_copy(name)) is not None:
             copy, entry = waiting
-            details = copy.details or _found_details(entry, copy.content_type)
+            details = copy.details or Details(headers=found_headers(entry, copy.content_type))
             async with contextlib.aclosing(self._store.read(name, entry, 0, entry.size)) as chunks:
                 return await self._write(name, chunks, lambda: details, None, copy.checksum, deleted_at)
         if (trashed := await self._trash.newest(name)) is None:
             return None
         item, entry = trashed
-        details = item.details or _found_details(entry, item.content_type)
+        details = item.details or Details(headers=found_headers(entry, item.content_type))
         async with contextlib.aclosing(self._store.read_aside(item.key, entry)) as chunks:
             undone = max(deleted_at, item.deleted_at)
             copy = await self._write(name, chunks, lambda: details, None, item.checksum, undone)
@@ -218,12 +219,3 @@ def _check_once_more(condition: Condition, known: Change | None, record: Record,
         return
     if known is None or not known.outdates(record.written_at(entry), None):
         raise ConditionFailedError
-
-
-def _type_header(content_type: str | None) -> dict[str, str]:
-    return {"content-type": content_type} if content_type else {}
-
-
-def _found_details(entry: Entry, content_type: str | None) -> Details:
-    """For bytes of which no `Details` are on record."""
-    return Details(headers=entry.headers | _type_header(content_type or entry.content_type))

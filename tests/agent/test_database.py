@@ -1,5 +1,7 @@
+import asyncio
 import contextlib
 import sqlite3
+import threading
 import time
 
 import pytest
@@ -43,3 +45,20 @@ def test_a_newer_or_damaged_database_is_refused(tmp_path):
     for name, cause in [("newer.db", "newer dynrep"), ("damaged.db", "cannot open")]:
         with pytest.raises(UsageError, match=cause):
             AgentDatabase(tmp_path / name)
+
+
+async def test_a_save_that_was_given_up_is_still_seen_and_is_in_the_directory(tmp_path):
+    with contextlib.closing(AgentDatabase(tmp_path / "agent.db", site="a")) as db:
+        news = []
+        db.on_news = lambda: news.append(db.glance(lambda table: table.get("x")))
+        may_go_on = threading.Event()
+        busy = asyncio.create_task(db.in_directory(lambda _: may_go_on.wait()))
+        saving = asyncio.create_task(db.put("x", Record(copy=COPY)))
+        await asyncio.sleep(0)
+        saving.cancel()
+        reading = asyncio.create_task(db.get("x"))
+        await asyncio.sleep(0)
+        may_go_on.set()
+        assert await reading == Record(copy=COPY)
+        await busy
+        assert [(change.site, change.checksum) for change in news] == [("a", "c")]

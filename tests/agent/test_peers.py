@@ -5,12 +5,15 @@ import asyncio
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
+from msgspec.structs import replace
 
 from controller.agent.api.admin_routes import AdminRoutes
 from controller.agent.api.peer_routes import PeerRoutes
 from controller.agent.clock import SiteClock
 from controller.agent.directory.directory import Directory
+from controller.agent.directory.messages import Pull, Question, Sender
 from controller.agent.metrics import Metrics
+from controller.agent.namespace import Details
 from controller.agent.ownership import Ownership
 from controller.agent.peers import open_peers
 from controller.agent.ports import PeerError
@@ -78,3 +81,20 @@ async def test_a_listing_that_fails_is_not_taken_for_a_short_one(s, peers):
     s.at("a records get", fail)
     with pytest.raises(PeerError, match="the disk failed"):
         _ = [listed async for listed in peers.listing("a")]
+
+
+async def test_details_that_fit_no_header_travel_with_a_copy(s, peers):
+    details = Details(etag="e-10000", headers={"x-amz-meta-é": "ü\r\n"}, part_sizes=[5 * 2**20] * 10_000)
+    record = s.a.records.records["x"]
+    s.a.records.records["x"] = replace(record, copy=replace(record.copy, details=details))
+    async with peers.fetch("a", "x", "v1", sha(OLD)) as download:
+        assert (download.details, b"".join([chunk async for chunk in download.chunks])) == (details, OLD)
+
+
+async def test_the_directory_answers_a_question_and_refuses_anything_else(peers):
+    sender = Sender("b", "store-b")
+    signed = await peers.ask_directory("a", Question(sender, Pull(after=-(2**70), max_bytes=2**70)))
+    assert signed.sender.store == "store-a"
+    for question in ({}, {"sender": sender, "request": {"type": "melt"}}):
+        with pytest.raises(PeerError, match="HTTP 400 the body is no question"):
+            await peers.ask_directory("a", question)

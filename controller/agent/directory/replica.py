@@ -143,7 +143,7 @@ class Replica:
         own_id = await self._own_id()
         joining = not self.has_joined
         position = self.database.glance(DirectoryTable.position)
-        after = pull.after if pull.directory == own_id and pull.after <= position else 0
+        after = pull.after if pull.directory == own_id and 0 <= pull.after <= position else 0
         if other is not None:
             other.has_read_to = after
         if after == position:

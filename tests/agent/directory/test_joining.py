@@ -31,9 +31,10 @@ async def versions(mesh, name):
 async def test_an_import_keeps_its_time_etag_and_headers_through_trash_and_undelete(mesh):
     headers = {"cache-control": "no-store", "x-amz-meta-k": "v"}
     store(mesh.a, "in a bucket", b"one", etag="abc-2", headers=headers, modified_at=5.0)
-    store(mesh.a, "in a folder", b"one")
+    store(mesh.a, "in a folder", b"one", content_type="not \udcff text")
     for name in mesh.a.store.objects:
         await mesh.command(mesh.a, "create", name, b"one", checksum=None)
+    assert (await versions(mesh, "in a folder")).details.headers == {"content-type": "not ? text"}
     assert (await versions(mesh, "in a folder")).etag == MD5
     imported = await versions(mesh, "in a bucket")
     assert (imported.etag, imported.written_at, imported.details.headers) == ("abc-2", 5.0, headers)

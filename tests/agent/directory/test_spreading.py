@@ -129,6 +129,21 @@ async def test_a_site_that_lost_its_records_answers_nothing_until_it_has_the_dir
 
 
 @in_mesh
+async def test_an_old_copy_whose_record_is_lost_does_not_pass_for_a_new_write(mesh):
+    await put(mesh.a, "x", b"old")
+    await put(mesh.b, "x", b"newer")
+    await asyncio.sleep(1)
+    mesh.a.store.write("x", b"old")  # as a move to another volume does
+    mesh.lose_records(mesh.a)
+    await asyncio.sleep(1)
+    await mesh.start(mesh.a)
+    await seen(mesh.a, "x")
+    assert (await look_here(mesh.a.holdings, mesh.a.directory, "x")).found is None
+    mesh.a.store.write("x", b"written straight to the store")
+    assert (await look_here(mesh.a.holdings, mesh.a.directory, "x")).found is not None
+
+
+@in_mesh
 async def test_with_a_long_backlog_a_read_asks_for_its_one_name(mesh, monkeypatch):
     monkeypatch.setattr(neighbour, "PULL_BYTES", 500)
     monkeypatch.setattr(neighbour, "BACKLOG_BYTES", 500)
