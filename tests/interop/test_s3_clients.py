@@ -177,6 +177,7 @@ def test_arrow_reads_a_partitioned_dataset(sites, monkeypatch):
             "city": [("São Paulo", "a/b")[row % 2] for row in rows],
         }
     )
+    filesystem("costly").create_dir("arrow")
     write("costly", table)
     for site in sites.readers():
         assert read(site).equals(table)
