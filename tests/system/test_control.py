@@ -102,7 +102,7 @@ def test_explain_verify_and_check(live):
     assert [name for name, tried in connections.items() if not tried["ok"]] == ["kafka", "catalog", "agent c"]
 
 
-def test_a_restored_catalog_finds_the_copies_that_moved_since(deploy):
+def test_a_restored_catalog_is_refused_until_recover_finds_the_copies_that_moved_since(deploy):
     live = deploy(prices={"transfer": 3600})
     live.start_agents()
     for name in "kept", "rewritten":
@@ -119,10 +119,13 @@ def test_a_restored_catalog_finds_the_copies_that_moved_since(deploy):
     assert live.files() == {("a", "kept"): b"old", ("a", "rewritten"): b"newer"}
 
     (live.folder / "dynrep.db").write_bytes(backup)
-    live.start_controller()
-    wait_until(lambda: live.status()["unconfirmed_objects"] == 1, "the write to be missed at c")
-    assert live.json("verify", "--repair", "--max-percent", 100)["sites"]["a"]["found"]["count"] == 2
-    live.wait_for_files({("b", "kept"): b"old", ("c", "rewritten"): b"newer"})
+    for refused in live.command("run", "--stop-at-end"), live.command("verify"):
+        assert refused.returncode == 1
+        assert "dynrep recover" in refused.stdout + refused.stderr
+    assert live.json("recover", "--yes")["objects"] == 2
+    ran = live.json("run", "--stop-at-end")
+    assert (ran["sites"]["a"]["confirmed"]["copies"], ran["unconfirmed_objects"]) == (2, 0)
+    assert live.files() == {("a", "kept"): b"old", ("a", "rewritten"): b"newer"}
 
 
 def test_init_writes_a_valid_config_and_replaces_nothing(dynrep):
