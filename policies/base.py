@@ -61,7 +61,7 @@ class Policy:
         return 0.0
 
     def on_birth(self, copies: Copies, site: str, now: float) -> None:
-        """A version appeared, with its only copy at `site`."""
+        """A version appeared, with its first copy at `site`."""
         copies.keep(site, now + self.break_even(copies, site))
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:

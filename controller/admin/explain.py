@@ -13,23 +13,23 @@ from controller.core.state import ObjectRecord, PartitionRecord, decode_record, 
 from controller.errors import UsageError
 from controller.tables import printable, table_text
 from offline_audit.report.figures import money, size_text, time_text
-from policies.frugal.reasons import Outcome, Reasons
+from policies.frugal.reasons import Choice, Reasons
 
 LATEST_SHOWN_TIME = 2.5e11  # later dates cannot be written with four digits
 
 # The saving is what is expected once the copy's own storage is paid.
 SENTENCES = {
-    Outcome.COPIED: "Made a copy for {price}, which is expected to save {saving}.",
-    Outcome.RENEWED: "Kept the copy, which is expected to save {saving}.",
-    Outcome.NOT_WORTH_IT: "Made no copy: it would cost {price}, and is expected to save {saving}.",
-    Outcome.UNAFFORDABLE: (
+    Choice.COPIED: "Made a copy for {price}, which is expected to save {saving}.",
+    Choice.RENEWED: "Kept the copy, which is expected to save {saving}.",
+    Choice.NOT_WORTH_IT: "Made no copy: it would cost {price}, and is expected to save {saving}.",
+    Choice.UNAFFORDABLE: (
         "Made no copy: it is expected to save {saving}, but the savings so far do not cover its {price} and "
         "its storage."
     ),
-    Outcome.ANCHORED: "Moved the lasting copy here for {price}, which is expected to save {saving}.",
-    Outcome.REPLACED: "Moved the lasting copy away for {price}, which is expected to save {saving}.",
-    Outcome.RETURNED: "Brought the lasting copy home for {price}: the savings did not cover a remote read.",
-    Outcome.RENT_RAN_OUT: "Brought the lasting copy home for {price}: its paid time elsewhere ran out.",
+    Choice.ANCHORED: "Moved the lasting copy here for {price}, which is expected to save {saving}.",
+    Choice.REPLACED: "Moved the lasting copy away for {price}, which is expected to save {saving}.",
+    Choice.RETURNED: "Brought the lasting copy home for {price}: the savings did not cover a remote read.",
+    Choice.RENT_RAN_OUT: "Brought the lasting copy home for {price}: its paid time elsewhere ran out.",
 }
 
 
@@ -82,7 +82,7 @@ def _decisions(record: ObjectRecord, progress: PartitionRecord) -> dict[str, dic
         storage = terms.prices.rate[site] * copies.size * (until - reason.time) if until < inf else None
         decisions[site] = {
             "time": reason.time,
-            "outcome": reason.outcome.name.lower(),
+            "choice": reason.choice.name.lower(),
             "price": reason.price,
             "expected_saving": reason.saving,
             "storage_to_expiry": storage,
@@ -149,13 +149,11 @@ def _expiry_text(copy: dict[str, Any]) -> str:
 
 def _decision_text(site: str, report: dict[str, Any]) -> str:
     decision = report["decisions"][site]
-    outcome = Outcome[decision["outcome"].upper()]
-    text = SENTENCES[outcome].format(
-        price=money(decision["price"]), saving=money(decision["expected_saving"])
-    )
+    choice = Choice[decision["choice"].upper()]
+    text = SENTENCES[choice].format(price=money(decision["price"]), saving=money(decision["expected_saving"]))
     is_desired = site in report["copies"] and report["copies"][site]["desired"]
     if decision["storage_to_expiry"] is not None:
         text += f" Its storage until it expires costs {money(decision['storage_to_expiry'])}."
-    elif outcome in (Outcome.COPIED, Outcome.RENEWED) and not is_desired:
+    elif choice in (Choice.COPIED, Choice.RENEWED) and not is_desired:
         text += " Its paid time has since run out."
     return f"  {site}, {time_text(decision['time'])} UTC: {text}"

@@ -10,7 +10,7 @@ from policies.copies import Copies
 from policies.frugal.appraisal import Appraiser, Forecast, Worth
 from policies.frugal.downloads import Downloads, Sequel
 from policies.frugal.lifespans import Lifespans
-from policies.frugal.reasons import Outcome, Reason, Reasons
+from policies.frugal.reasons import Choice, Rationale, Reasons
 from policies.frugal.spending_guard import Funds, Moment, SpendingGuard
 from policies.terms import Terms
 
@@ -23,7 +23,7 @@ FIRST_RENT_GAPS = 4  # a new copy must be able to wait this many times as long a
 ADOPTED = "adopted"  # in the memo of a version whose birth this policy did not see
 
 
-class Saved(msgspec.Struct):
+class StoredFrugal(msgspec.Struct):
     """Stored with each batch."""
 
     format: int
@@ -84,7 +84,7 @@ class Frugal(Policy):
         self._guard.expire(copies, site, now)
         if was_anchor:
             price = 0.0 if had_home else self.prices.transfer_cost(site, copies.first, copies.size)
-            self._reasons.note(copies.memo, copies.first, Reason(Outcome.RENT_RAN_OUT, now, 0.0, price))
+            self._reasons.note(copies.memo, copies.first, Rationale(Choice.RENT_RAN_OUT, now, 0.0, price))
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         read = self._pay(copies, site, copies.size, now)
@@ -99,7 +99,7 @@ class Frugal(Policy):
                 self._decide(copies, read, part.following_bytes)
 
     def save(self) -> bytes:
-        saved = Saved(
+        saved = StoredFrugal(
             FORMAT,
             self._guard.funds,
             self._learning.save(),
@@ -111,7 +111,7 @@ class Frugal(Policy):
     def restore(self, saved: bytes) -> None:
         if not saved:
             return
-        state = decode_stored(saved, Saved, FORMAT, "frugal")
+        state = decode_stored(saved, StoredFrugal, FORMAT, "frugal")
         self._guard.funds = state.funds
         self._learning.restore(state.learnt, "frugal")
         self._appraiser.lifespans = state.lifespans
@@ -122,7 +122,7 @@ class Frugal(Policy):
         read = self._guard.pay_read(copies, site, sent_bytes, now)
         if anchor != copies.first and self._guard.anchor(copies) != anchor:
             price = self.prices.transfer_cost(anchor, copies.first, copies.size) if copies.moves else 0.0
-            self._reasons.note(copies.memo, copies.first, Reason(Outcome.RETURNED, now, 0.0, price))
+            self._reasons.note(copies.memo, copies.first, Rationale(Choice.RETURNED, now, 0.0, price))
         return read
 
     def _decide(self, copies: Copies, read: Moment, following_bytes: float) -> None:
@@ -199,8 +199,8 @@ class Frugal(Policy):
         former = self._guard.anchor(copies)
         price = self._guard.price_of_copy(copies, site, moment)
         if self._guard.move_anchor(copies, site, until, moment, _cause(copies, site, moment)):
-            self._reasons.note(copies.memo, site, Reason(Outcome.ANCHORED, moment.time, saving, price))
-            self._reasons.note(copies.memo, former, Reason(Outcome.REPLACED, moment.time, saving, price))
+            self._reasons.note(copies.memo, site, Rationale(Choice.ANCHORED, moment.time, saving, price))
+            self._reasons.note(copies.memo, former, Rationale(Choice.REPLACED, moment.time, saving, price))
 
     def _consider_copies(self, copies: Copies, read: Moment, forecast: Forecast, following: float) -> bool:
         """After a miss, make a copy at the reader or at a hub that serves it. Returns whether it did."""
@@ -220,15 +220,15 @@ class Frugal(Policy):
         price = self._guard.price_of_copy(copies, site, read)
         until = self._expiry(copies, site, read, worth)
         if best_gain <= 0 or not worth.lifetime_seconds:
-            outcome = Outcome.NOT_WORTH_IT
+            choice = Choice.NOT_WORTH_IT
         elif self._guard.funds.balance < price + self._first_rent(copies, site, price, worth, forecast):
-            outcome = Outcome.UNAFFORDABLE
+            choice = Choice.UNAFFORDABLE
         elif self._guard.lease(copies, site, until, read, _cause(copies, site, read)):
-            outcome = Outcome.COPIED
+            choice = Choice.COPIED
         else:
-            outcome = Outcome.UNAFFORDABLE
-        self._reasons.note(copies.memo, site, Reason(outcome, read.time, worth.saving, price))
-        return outcome == Outcome.COPIED
+            choice = Choice.UNAFFORDABLE
+        self._reasons.note(copies.memo, site, Rationale(choice, read.time, worth.saving, price))
+        return choice == Choice.COPIED
 
     def _first_rent(self, copies: Copies, site: str, price: float, worth: Worth, forecast: Forecast) -> float:
         """What must be left for rent once a copy's price is paid.
@@ -250,7 +250,7 @@ class Frugal(Policy):
         until = self._expiry(copies, site, read, worth)
         if site == read.site or until > copies.until[site]:
             self._guard.lease(copies, site, until, read, "miss")
-            self._reasons.note(copies.memo, site, Reason(Outcome.RENEWED, read.time, worth.saving, 0.0))
+            self._reasons.note(copies.memo, site, Rationale(Choice.RENEWED, read.time, worth.saving, 0.0))
 
     def _appraise(self, copies: Copies, site: str, read: Moment, forecast: Forecast) -> Worth:
         holders = self._holders(copies, read)

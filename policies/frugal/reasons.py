@@ -4,7 +4,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 
-class Outcome(IntEnum):
+class Choice(IntEnum):
     """Stored: keep the numbers."""
 
     COPIED = 1
@@ -17,22 +17,22 @@ class Outcome(IntEnum):
     RENT_RAN_OUT = 8  # the anchor's rent elsewhere ran out, so it came home
 
 
-class Reason(NamedTuple):
-    outcome: Outcome
+class Rationale(NamedTuple):
+    choice: Choice
     time: float
     saving: float  # expected from the copy or the move, once its storage is paid
     price: float  # of making it
 
 
 class Reasons:
-    """In the memo, `wI`, `dI`, `sI` and `pI` are the fields of the `Reason` at the site with index I."""
+    """In the memo, `wI`, `dI`, `sI` and `pI` are the fields of the `Rationale` at the site with index I."""
 
     def __init__(self, sites: tuple[str, ...]) -> None:
         self._keys = {site: (f"w{i}", f"d{i}", f"s{i}", f"p{i}") for i, site in enumerate(sites)}
 
-    def note(self, memo: dict[str, float], site: str, reason: Reason) -> None:
-        outcome_key, time_key, saving_key, price_key = self._keys[site]
-        memo[outcome_key] = float(reason.outcome)
+    def note(self, memo: dict[str, float], site: str, reason: Rationale) -> None:
+        choice_key, time_key, saving_key, price_key = self._keys[site]
+        memo[choice_key] = float(reason.choice)
         memo[time_key] = reason.time
         memo[saving_key] = reason.saving
         memo[price_key] = reason.price
@@ -40,9 +40,9 @@ class Reasons:
     def decided_at(self, memo: dict[str, float], site: str) -> float | None:
         return memo.get(self._keys[site][1])
 
-    def of(self, memo: dict[str, float]) -> dict[str, Reason]:
+    def of(self, memo: dict[str, float]) -> dict[str, Rationale]:
         return {
-            site: Reason(Outcome(int(memo[outcome])), memo[time], memo[saving], memo[price])
-            for site, (outcome, time, saving, price) in self._keys.items()
-            if outcome in memo
+            site: Rationale(Choice(int(memo[choice])), memo[time], memo[saving], memo[price])
+            for site, (choice, time, saving, price) in self._keys.items()
+            if choice in memo
         }

@@ -119,8 +119,9 @@ def test_a_site_that_is_free_to_leave_takes_the_place_of_home():
 
 
 def test_a_site_that_goes_on_reading_keeps_its_copy_when_the_anchor_leaves():
-    terms = Terms(list_prices({"us": 0.04, "eu": 0.01}, 0.02), "us")
-    reads = [Event(hour * 3600, "shared", ["us", "eu"][hour % 2], GIB) for hour in range(600)]
+    routes = {"us": {"eu": 0.14, "jp": 0.14}}
+    terms = Terms(list_prices({"us": 0.04, "eu": 0.02, "jp": 0.1}, 0.02, routes), "us")
+    reads = [Event(DAY + hour * 3600, "shared", ["us", "us", "eu"][hour % 3], GIB) for hour in range(90)]
     bill, decisions = run(terms, earner() + reads)
     assert bill.copies["shared"].until["eu"] == inf
     assert [step.site for step in copies_made(decisions, "shared")] == ["eu"]

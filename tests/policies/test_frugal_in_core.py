@@ -13,7 +13,7 @@ from controller.catalog.sqlite import Sqlite
 from controller.config.load import load_config
 from controller.core.state import decode_record
 from policies.events import Event
-from policies.frugal.reasons import Outcome
+from policies.frugal.reasons import Choice
 from policies.prices import Prices
 from policies.terms import Terms
 from tests.core.driver import Driver
@@ -139,13 +139,13 @@ def test_explain_gives_each_decision_in_money(tmp_path):
     catalog.close()
 
     early = explain(config, "early")
-    assert early["decisions"]["eu"]["outcome"] == "unaffordable"
+    assert early["decisions"]["eu"]["choice"] == "unaffordable"
     assert early["decisions"]["eu"]["expected_saving"] > early["decisions"]["eu"]["price"] == 500
     assert "the savings so far do not cover its 500.00 and" in explain_text(early)
 
     busy = explain(config, "busy")
     decision = busy["decisions"]["eu"]
-    assert decision["outcome"] in ("copied", "renewed")
+    assert decision["choice"] in ("copied", "renewed")
     assert decision["storage_to_expiry"] == pytest.approx(
         busy["copies"]["eu"]["expires_at"] - decision["time"]
     )
@@ -153,5 +153,5 @@ def test_explain_gives_each_decision_in_money(tmp_path):
     assert explain(config, "once")["decisions"] == {}
 
 
-def test_every_outcome_has_a_sentence():
-    assert SENTENCES.keys() == set(Outcome)
+def test_every_choice_has_a_sentence():
+    assert SENTENCES.keys() == set(Choice)
