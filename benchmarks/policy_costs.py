@@ -1,6 +1,6 @@
 """Each policy's cost over the optimum, under the paper's four rate sets and several transfer prices.
 
-python -m benchmarks.policy_costs TRACE.csv.gz [--half 1|2] [--partitions N]
+python -m benchmarks.policy_costs TRACE.csv.gz [--half 1|2] [--sample N] [--partitions N]
 python -m benchmarks.policy_costs --generated
 """
 
@@ -61,6 +61,7 @@ def main():
     source.add_argument("trace", nargs="?", help="reads at ten sites; the busiest site gets the lowest rate")
     source.add_argument("--generated", action="store_true", help="use generated workloads of six shapes")
     parser.add_argument("--half", type=int, choices=(1, 2), help="only that half of the trace's time")
+    parser.add_argument("--sample", type=int, default=1, metavar="N", help="only one object in N")
     parser.add_argument("--partitions", type=int, default=1, help="split the objects; each part learns alone")
     parser.add_argument("--set", type=int, choices=(1, 2, 3, 4), action="append", help="only these rate sets")
     parser.add_argument("--transfer", type=float, action="append", help="these transfer prices instead")
@@ -77,6 +78,7 @@ def main():
         return
     events = read_trace(options.trace)
     sites = [site for site, _ in Counter(event.site for event in events).most_common()]
+    events = [event for event in events if zlib.adler32(event.object.encode()) % options.sample == 0]
     if options.half:
         middle = (events[0].time + events[-1].time) / 2
         events = [event for event in events if (event.time < middle) == (options.half == 1)]
