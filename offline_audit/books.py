@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from offline_audit.journal import Checkpoint
 from offline_audit.savings import Savings
 from offline_audit.shadows import ShadowState
-from offline_audit.windows import Basis, Reason, Window
+from offline_audit.windows import BaselineReason, Basis, Window
 from policies.terms import Terms
 
 
@@ -60,7 +60,7 @@ class Books(Struct):
     rewrite: Rewrite | None = None
 
     # Over all baselines
-    baselines: dict[Reason, int] = {}
+    baselines: dict[BaselineReason, int] = {}
     exceeded_windows: int = 0
     savings: Savings = field(default_factory=Savings)
 
@@ -76,7 +76,7 @@ class Books(Struct):
             return True
         return self.terms is not None and not self.terms.prices.has_fees and not self.terms.served_remotely
 
-    def successor(self, reason: Reason) -> "Books":
+    def successor(self, reason: BaselineReason) -> "Books":
         """Empty books for a new baseline."""
         return Books(
             Basis(self.basis.number + 1, reason),

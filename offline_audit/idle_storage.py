@@ -30,7 +30,7 @@ class IdleCost:
 
 
 @dataclass(slots=True)
-class _Version:
+class _StoredVersion:
     size_bytes: int
     cost_per_second: float
     used_at: float
@@ -49,7 +49,7 @@ class IdleStorage:
 
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
-        self._versions: dict[int, _Version] = {}
+        self._versions: dict[int, _StoredVersion] = {}
         self._past = IdleCost()  # of the idle spells that have ended
 
     def feed(self, judged: Iterable[tuple[int, Verdict, Event, float]]) -> None:
@@ -74,4 +74,6 @@ class IdleStorage:
             self._past += ended.idle_cost(now)
         if verdict != "delete":
             home = event.site if verdict == "write" else self._terms.first_seen_at(event)
-            self._versions[number] = _Version(event.size, self._terms.prices.rate[home] * event.size, now)
+            self._versions[number] = _StoredVersion(
+                event.size, self._terms.prices.rate[home] * event.size, now
+            )

@@ -32,7 +32,7 @@ class Tracked(Struct, array_like=True, gc=False):
     timer: float = inf  # nothing about it changes by itself before this
 
 
-class Saved(Protocol):
+class CommittedObjects(Protocol):
     """One partition's committed objects."""
 
     def objects(self, names: Collection[str]) -> Iterable[tuple[str, bytes]]: ...
@@ -60,7 +60,7 @@ _decode = msgpack.Decoder(Tracked).decode
 class Tracker:
     """Loads objects on demand, and remembers which of them the next commit must save."""
 
-    def __init__(self, saved: Saved, cache: dict[str, Tracked]) -> None:
+    def __init__(self, saved: CommittedObjects, cache: dict[str, Tracked]) -> None:
         """`cache` may hold objects as they were last committed."""
         self.saved = saved
         self.cache = cache

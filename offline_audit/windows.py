@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-Reason = Literal[
+BaselineReason = Literal[
     "start",
     "terms_changed",
     "offsets_lost",
@@ -24,7 +24,7 @@ class Basis(Struct):
     """What holds from one baseline of a partition to the next."""
 
     number: int
-    reason: Reason
+    reason: BaselineReason
     time: float | None = None  # None until the partition's clock starts
     terms_id: int = 0  # equal for equal terms
     policy: str = ""

@@ -22,7 +22,7 @@ from controller.sources.files.progress import Progress
 from controller.sources.files.reader import FileFlags, FileReader
 from controller.sources.files.tally import Tally
 from controller.sources.findings import Findings
-from controller.sources.requests import Entry, Request
+from controller.sources.requests import LogEntry, LoggedRequest
 from controller.sources.site_rules import parse_address
 from policies.events import Event
 
@@ -100,8 +100,8 @@ class Survey:
     _named_sites: Counter[str] = field(default_factory=Counter)
     _keys: Findings = field(default_factory=Findings)
 
-    def add_request(self, entry: Entry) -> None:
-        if not isinstance(entry, Request) or (entry.user_agent or "").startswith(AGENT_PREFIX):
+    def add_request(self, entry: LogEntry) -> None:
+        if not isinstance(entry, LoggedRequest) or (entry.user_agent or "").startswith(AGENT_PREFIX):
             return
         self.requests += 1
         store = _Store(entry.bucket, entry.region.lower())

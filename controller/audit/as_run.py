@@ -5,9 +5,9 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import dataclass
 from math import inf
 
-from controller.audit.following import ROWS_PER_QUERY, Follower, Step
+from controller.audit.following import ROWS_PER_QUERY, Follower, JournalStep
 from controller.audit.position import Position, TrailLostError
-from controller.audit.topic import Read, open_topic
+from controller.audit.topic import ReadOffsets, open_topic
 from controller.catalog.catalog import Catalog
 from controller.catalog.connect import open_existing
 from controller.config.model import Config
@@ -30,11 +30,11 @@ class PartitionRun:
     terms: list[Terms]  # one for each baseline on the way
     final: Checkpoint
     _catalog: Catalog
-    _read: Read
+    _read: ReadOffsets
     _progress: PartitionRecord
     _checkpoints: int
 
-    async def steps(self) -> AsyncGenerator[Step, None]:
+    async def steps(self) -> AsyncGenerator[JournalStep, None]:
         """What the controller did, in order. Read one partition at a time."""
         follower = Follower(
             self._catalog, self._read, self.partition, Position(), self._progress, BATCH_RECORDS
@@ -51,7 +51,7 @@ class PartitionRun:
             raise DynrepError(f"partition {self.partition} cannot be read as it was run: {error}") from None
 
 
-def find_runs(catalog: Catalog, read: Read) -> list[PartitionRun]:
+def find_runs(catalog: Catalog, read: ReadOffsets) -> list[PartitionRun]:
     """A run for each partition that has a checkpoint."""
     runs = []
     for number, _, _, progress in catalog.partitions():

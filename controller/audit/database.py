@@ -54,7 +54,7 @@ class OvertakenError(Exception):
     """Another audit has committed to the partition since we read it."""
 
 
-class State(Struct):
+class AuditState(Struct):
     """The audit of one partition. Stored: a new field needs a default."""
 
     catalog: str  # its stamp's id
@@ -64,8 +64,8 @@ class State(Struct):
     needs_snapshot: bool = False
 
 
-class Row(NamedTuple):
-    """One partition's row: its encoded `State`, and what lets several audits share it."""
+class AuditRow(NamedTuple):
+    """One partition's row: its encoded `AuditState`, and what lets several audits share it."""
 
     partition: int
     revision: int  # random, so that it does not repeat after a restore
@@ -74,7 +74,7 @@ class Row(NamedTuple):
     checked_at: float  # everything that the controller had committed at this wall time is audited
     body: bytes | None
 
-    def state(self) -> State | None:
+    def state(self) -> AuditState | None:
         if self.body is None:
             return None
         state = _decode_state(self.body)
@@ -95,7 +95,7 @@ def _start_savings(books: Books) -> None:
 
 
 encode = msgpack.Encoder().encode
-_decode_state = msgpack.Decoder(State).decode
+_decode_state = msgpack.Decoder(AuditState).decode
 _decode_window = msgpack.Decoder(Window).decode
 
 
@@ -124,25 +124,26 @@ class AuditDatabase:
         with self.database.transaction():
             self.database.create(TABLES)
             self.database.put(META, list(meta.items()))
-            rows = [Row(partition, 0, "", 0.0, 0.0, None) for partition in sorted(partitions)]
+            rows = [AuditRow(partition, 0, "", 0.0, 0.0, None) for partition in sorted(partitions)]
             self.database.put(PARTITIONS, rows, replace=False)
 
-    def rows(self) -> dict[int, Row]:
+    def rows(self) -> dict[int, AuditRow]:
         return {
-            row[0]: Row(*row) for row in self.database.query(f"SELECT * FROM {PARTITIONS.name} ORDER BY 1")
+            row[0]: AuditRow(*row)
+            for row in self.database.query(f"SELECT * FROM {PARTITIONS.name} ORDER BY 1")
         }
 
     @contextlib.contextmanager
-    def holding(self, partition: int, revision: int) -> Iterator[Row]:
+    def holding(self, partition: int, revision: int) -> Iterator[AuditRow]:
         """A transaction that happens only if the partition is still at `revision`."""
         with self.database.transaction():
             sql = f"SELECT * FROM {PARTITIONS.name} WHERE part = ? {self.database.for_update}"
-            found = [Row(*row) for row in self.database.query(sql, [partition])]
+            found = [AuditRow(*row) for row in self.database.query(sql, [partition])]
             if not found or found[0].revision != revision:
                 raise OvertakenError
             yield found[0]
 
-    def put_row(self, row: Row, body: bytes | None = None) -> Row:
+    def put_row(self, row: AuditRow, body: bytes | None = None) -> AuditRow:
         """Store the row and return it. A `body` makes a new revision."""
         if body is not None:
             row = row._replace(revision=secrets.randbits(63), body=body)
@@ -189,7 +190,7 @@ class AuditDatabase:
 
 
 class SavedObjects:
-    """One partition's committed objects and timers. Implements the tracker's `Saved`."""
+    """One partition's committed objects and timers. Implements the tracker's `CommittedObjects`."""
 
     def __init__(self, database: Database, partition: int) -> None:
         self._database = database

@@ -12,7 +12,7 @@ from typing import Any
 
 from controller.audit.parsing import parser_at
 from controller.audit.position import Position, TrailLostError, checksum
-from controller.audit.topic import Read
+from controller.audit.topic import ReadOffsets
 from controller.catalog.catalog import Catalog
 from controller.core.state import PartitionRecord
 from controller.kafka.reading import OffsetsLostError
@@ -35,7 +35,7 @@ from policies.events import Event
 ROWS_PER_QUERY = 16  # one can hold an entry for every event of a controller's step
 
 TimedEvents = list[tuple[Event, float]]  # each with its effective time
-Step = TimedEvents | Checkpoint | Baseline | Amendment
+JournalStep = TimedEvents | Checkpoint | Baseline | Amendment
 _offset = attrgetter("offset")
 
 
@@ -45,7 +45,7 @@ class Follower:
     def __init__(
         self,
         catalog: Catalog,
-        read: Read,
+        read: ReadOffsets,
         partition: int,
         position: Position,
         progress: PartitionRecord,
@@ -63,7 +63,7 @@ class Follower:
         self._records: list[Any] = []
         self._events: TimedEvents = []
 
-    async def steps(self) -> AsyncGenerator[Step, None]:
+    async def steps(self) -> AsyncGenerator[JournalStep, None]:
         """Yield what happened, in order, with the position just past it. Raises `TrailLostError`."""
         position = self._position
         try:

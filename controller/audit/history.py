@@ -6,7 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from controller.audit.database import AuditDatabase, open_results
-from controller.audit.report import Json, figures
+from controller.audit.report import ReportJson, figures
 from controller.config.model import Config
 from offline_audit.windows import Window, combine, grid_before
 
@@ -20,7 +20,7 @@ class _Line(NamedTuple):
     terms_id: int
 
 
-def read_history(config: Config, count: int) -> list[Json]:
+def read_history(config: Config, count: int) -> list[ReportJson]:
     """The latest `count` windows, the oldest first. A change of terms divides a window."""
     lines: dict[_Line, list[Window]] = defaultdict(list)
     closed_at: dict[str, float] = {}
@@ -56,7 +56,7 @@ def _windows(store: AuditDatabase, partition: int, length: float) -> Iterator[tu
         later_catalog = catalog
 
 
-def _summarize(line: _Line, windows: list[Window]) -> Json:
+def _summarize(line: _Line, windows: list[Window]) -> ReportJson:
     totals = combine([w.after for w in windows], [w.before for w in windows])
     basis = windows[0].basis
     bounds = [window.basis.plain_bound for window in windows]

@@ -17,11 +17,18 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from math import inf
 
-from controller.audit.database import AuditDatabase, OvertakenError, Row, SavedObjects, State, encode
-from controller.audit.following import Follower, Step
+from controller.audit.database import (
+    AuditDatabase,
+    AuditRow,
+    AuditState,
+    OvertakenError,
+    SavedObjects,
+    encode,
+)
+from controller.audit.following import Follower, JournalStep
 from controller.audit.position import TrailLostError
 from controller.audit.snapshot import take_snapshot
-from controller.audit.topic import Read
+from controller.audit.topic import ReadOffsets
 from controller.catalog.catalog import Catalog
 from controller.config.model import Config
 from controller.core.state import PartitionRecord, decode_record, terms_from_json
@@ -29,7 +36,7 @@ from offline_audit.bookkeeper import Bookkeeper
 from offline_audit.books import Books
 from offline_audit.journal import Amendment, Baseline, Checkpoint, has_real_bills
 from offline_audit.tracking import Tracked, Tracker, Unsaved, trim
-from offline_audit.windows import HOME, Basis, Reason, Window
+from offline_audit.windows import HOME, BaselineReason, Basis, Window
 from policies.lifecycle import Life
 
 log = logging.getLogger(__name__)
@@ -45,7 +52,7 @@ class AuditContext:
     """What one audit keeps from turn to turn."""
 
     config: Config
-    read: Read
+    read: ReadOffsets
     name: str
     on_progress: Callable[[], None]
     caches: dict[int, dict[str, Tracked]] = field(default_factory=dict)
@@ -56,7 +63,7 @@ class PartitionAudit:
     """Brings one partition's audit up to date, and commits as it goes. It is used once."""
 
     def __init__(
-        self, worker: AuditContext, catalog: Catalog, catalog_id: str, store: AuditDatabase, row: Row
+        self, worker: AuditContext, catalog: Catalog, catalog_id: str, store: AuditDatabase, row: AuditRow
     ) -> None:
         self._worker = worker
         self._catalog = catalog
@@ -64,7 +71,7 @@ class PartitionAudit:
         self._store = store
         self._row = row
         self._number = row.partition
-        self._state = row.state() or State(catalog_id, Books(Basis(0, "start")))
+        self._state = row.state() or AuditState(catalog_id, Books(Basis(0, "start")))
         self._saved = SavedObjects(store.database, row.partition)
         self._capacity = worker.config.catalog.cache_objects
         self._step = min(self._capacity, MAX_STEP)
@@ -120,9 +127,9 @@ class PartitionAudit:
             log.warning("the audit waits for a controller to change terms", extra={"partition": self._number})
         self._commit(release=True, checked_at=None if self._state.needs_snapshot else as_of)
 
-    def _start_over(self, reason: Reason, detail: str, snapshot: bool) -> None:
+    def _start_over(self, reason: BaselineReason, detail: str, snapshot: bool) -> None:
         books = self._state.books.successor(reason)
-        self._state = State(self._catalog_id, books, clearing=True, needs_snapshot=snapshot)
+        self._state = AuditState(self._catalog_id, books, clearing=True, needs_snapshot=snapshot)
         self._commit()
         fields = {"partition": self._number, "reason": reason, "cause": detail}
         log.warning("the audit starts a new baseline", extra=fields)
@@ -162,7 +169,7 @@ class PartitionAudit:
                 await self._work(keeper)
         self._commit(*keeper.take_unsaved(), release=True, checked_at=as_of)
 
-    def _take(self, step: Step, keeper: Bookkeeper) -> None:
+    def _take(self, step: JournalStep, keeper: Bookkeeper) -> None:
         position = self._state.position
         match step:
             case Checkpoint():

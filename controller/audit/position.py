@@ -6,15 +6,15 @@ from zlib import crc32
 from msgspec import Struct
 
 from controller.errors import DynrepError
-from offline_audit.windows import Reason
+from offline_audit.windows import BaselineReason
 
 
 class TrailLostError(DynrepError):
     """What the controller did from here on can no longer be told."""
 
-    def __init__(self, reason: Reason, detail: str) -> None:
+    def __init__(self, reason: BaselineReason, detail: str) -> None:
         super().__init__(detail)
-        self.reason: Reason = reason
+        self.reason: BaselineReason = reason
 
 
 class Position(Struct):

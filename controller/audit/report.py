@@ -7,13 +7,13 @@ from typing import Any, get_args
 from controller.audit.database import AuditDatabase, open_results
 from controller.config.model import Config
 from offline_audit.books import Books
-from offline_audit.windows import HOME, Reason, Totals, Window, combine, common_end, grid_before
+from offline_audit.windows import HOME, BaselineReason, Totals, Window, combine, common_end, grid_before
 from policies.terms import DAY_SECONDS, WEEK_SECONDS
 
-Json = dict[str, Any]
+ReportJson = dict[str, Any]
 
 
-def read_report(config: Config) -> Json | None:
+def read_report(config: Config) -> ReportJson | None:
     """The report, or None if no audit has run. Raises `UnavailableError` if the database is unreachable."""
     with open_results(config) as store:
         if store is None:
@@ -42,7 +42,9 @@ def read_report(config: Config) -> Json | None:
         "exceeded_windows": sum(books.exceeded_windows for books in every),
         "miscounted_events": sum(partition["miscounted_events"] for partition in partitions),
         "checked_at": min((row.checked_at for row in rows.values()), default=0.0) or None,
-        "baselines": {r: sum(books.baselines.get(r, 0) for books in every) for r in get_args(Reason)[1:]},
+        "baselines": {
+            r: sum(books.baselines.get(r, 0) for books in every) for r in get_args(BaselineReason)[1:]
+        },
         "windows": spans,
         "partitions": partitions,
     }
@@ -53,7 +55,7 @@ def _shared(guarantees: list[float | None]) -> float | None:
     return guarantees[0] if guarantees and None not in guarantees else None
 
 
-def _against_home(all_books: Collection[Books]) -> Json | None:
+def _against_home(all_books: Collection[Books]) -> ReportJson | None:
     savings = [books.savings for books in all_books]
     starts = [saved.since for saved in savings if saved.since is not None]
     if not starts:
@@ -65,7 +67,7 @@ def _against_home(all_books: Collection[Books]) -> Json | None:
     }
 
 
-def _spans(store: AuditDatabase, current: dict[int, Books], config: Config) -> dict[str, Json]:
+def _spans(store: AuditDatabase, current: dict[int, Books], config: Config) -> dict[str, ReportJson]:
     latest = {number: books.window for number, books in current.items() if books.window is not None}
     if not latest:
         return {}
@@ -87,7 +89,7 @@ def _spans(store: AuditDatabase, current: dict[int, Books], config: Config) -> d
     return spans | {"all": figures(since, until, combine(w.after for w in windows), shadows)}
 
 
-def figures(start: float, end: float, totals: Totals, shadows: Collection[str]) -> Json:
+def figures(start: float, end: float, totals: Totals, shadows: Collection[str]) -> ReportJson:
     """One span of time, as the report and the history give it."""
     compared = {name: totals.shadows[name] for name in shadows if name in totals.shadows}
     return {
@@ -105,7 +107,7 @@ def figures(start: float, end: float, totals: Totals, shadows: Collection[str]) 
     }
 
 
-def _partition(number: int, books: Books) -> Json:
+def _partition(number: int, books: Books) -> ReportJson:
     window = books.window
     basis = books.basis if window is None else window.basis  # the one by which that window was judged
     totals = Totals() if window is None else window.after

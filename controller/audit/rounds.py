@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 
 from controller.audit.database import open_store
 from controller.audit.partition_audit import AuditContext, PartitionAudit
-from controller.audit.topic import Read
+from controller.audit.topic import ReadOffsets
 from controller.catalog.connect import NoCatalogError, open_existing
 from controller.config.model import Config
 from controller.errors import DynrepError, UsageError
@@ -18,7 +18,9 @@ from policies.terms import DAY_SECONDS
 RETRY_SECONDS = 0.2
 
 
-def new_worker(config: Config, read: Read, on_progress: Callable[[], None] = lambda: None) -> AuditContext:
+def new_worker(
+    config: Config, read: ReadOffsets, on_progress: Callable[[], None] = lambda: None
+) -> AuditContext:
     return AuditContext(config, read, uuid.uuid4().hex, on_progress)
 
 

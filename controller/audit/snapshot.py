@@ -7,7 +7,7 @@ while the controller goes on.
 from collections.abc import Generator, Sequence
 from math import inf
 
-from controller.audit.database import State
+from controller.audit.database import AuditState
 from controller.audit.position import Position, checksum
 from controller.catalog.catalog import PARTITIONS, Catalog
 from controller.core.ports import PartitionRow
@@ -30,7 +30,7 @@ from policies.prices import Prices
 
 
 def take_snapshot(
-    catalog: Catalog, partition: int, state: State, tracker: Tracker, shadows: Sequence[str], limit: int
+    catalog: Catalog, partition: int, state: AuditState, tracker: Tracker, shadows: Sequence[str], limit: int
 ) -> Generator[Unsaved, None, None]:
     """Yields objects to commit, and at the end clears `state.needs_snapshot`, unless it is too early."""
     with catalog.database.transaction(write=False):

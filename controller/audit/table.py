@@ -2,13 +2,11 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
+from controller.audit.report import ReportJson
 from controller.tables import table_text
 from offline_audit.report.figures import count_text, money, ratio_text, saving_text, span_text, time_text
-
-Json = Mapping[str, Any]
 
 _SPANS = {"last": "last window", "day": "last day", "week": "last week", "all": "since baseline"}
 _REASONS = {
@@ -22,7 +20,7 @@ _REASONS = {
 }
 
 
-def report_text(report: Json | None) -> str:
+def report_text(report: ReportJson | None) -> str:
     """The report as plain text, with no markup."""
     if report is None:
         return "No audit has run yet."
@@ -35,12 +33,12 @@ def report_text(report: Json | None) -> str:
     return "\n\n".join([*parts, "\n".join(lines)])
 
 
-def breaches(report: Json) -> list[str]:
+def breaches(report: ReportJson) -> list[str]:
     """A phrase for each partition that has raised the alarm."""
     return [_breach(partition) for partition in report["partitions"] if partition["bound_exceeded"]]
 
 
-def _breach(partition: Json) -> str:
+def _breach(partition: ReportJson) -> str:
     if partition["overspent"]:
         bills = partition["against_home"]
         cost = bills["cost"]
@@ -54,14 +52,14 @@ def _breach(partition: Json) -> str:
     return f"partition {partition['partition']} has cost {cost:.6g}, more than {limit}"
 
 
-def _spans_table(report: Json) -> str:
+def _spans_table(report: ReportJson) -> str:
     optimum = "optimum" if report["optimum_exact"] else "lower bound"
     rows = [["audit", "from (UTC)", "to", "events", "cost", optimum, "ratio"]]
     rows += [[_SPANS[name], *_cells(span)] for name, span in report["windows"].items()]
     return table_text(rows, left=(0, 1, 2))
 
 
-def _shadows_table(shadows: Json) -> str:
+def _shadows_table(shadows: ReportJson) -> str:
     rows = [["shadow policy", "its cost", "controller's", "controller costs"]]
     for name, shadow in shadows.items():
         costs = [shadow["cost"], shadow["controller_cost"]]
@@ -69,7 +67,7 @@ def _shadows_table(shadows: Json) -> str:
     return table_text(rows)
 
 
-def _savings(report: Json) -> Iterator[str]:
+def _savings(report: ReportJson) -> Iterator[str]:
     bills = report["against_home"]
     if bills is None:
         return
@@ -82,7 +80,7 @@ def _savings(report: Json) -> Iterator[str]:
     )
 
 
-def _verdicts(report: Json) -> Iterator[str]:
+def _verdicts(report: ReportJson) -> Iterator[str]:
     if not report["windows"]:
         yield "No window has closed since the baseline."
         return
@@ -106,13 +104,13 @@ def _verdicts(report: Json) -> Iterator[str]:
         yield f"{policy} has no proven bound at these prices and for these events, so there is no alarm."
 
 
-def _where(some: Sequence[Json], partitions: Sequence[Json]) -> str:
+def _where(some: Sequence[ReportJson], partitions: Sequence[ReportJson]) -> str:
     if len(some) == len(partitions):
         return ""
     return f" on partition {', '.join(str(partition['partition']) for partition in some)} (others have none)"
 
 
-def _notes(report: Json) -> Iterator[str]:
+def _notes(report: ReportJson) -> Iterator[str]:
     if report["exceeded_windows"] and not report["bound_exceeded"]:
         yield f"The bound was exceeded earlier, at {count_text(report['exceeded_windows'], 'checkpoint')}."
     if not report["optimum_exact"]:
@@ -134,7 +132,7 @@ def _notes(report: Json) -> Iterator[str]:
         yield f"Caught up {span_text(max(0, round(time.time() - report['checked_at'])))} ago."
 
 
-def history_text(history: Sequence[Json]) -> str:
+def history_text(history: Sequence[ReportJson]) -> str:
     if not history:
         return "No window has been audited yet."
     rows = [["policy", "from (UTC)", "to", "events", "cost", "optimum", "ratio", "notes"]]
@@ -151,7 +149,7 @@ def history_text(history: Sequence[Json]) -> str:
     return table_text(rows, left=(0, 1, 2, 7))
 
 
-def _cells(span: Json, scale: float | None = None) -> list[str]:
+def _cells(span: ReportJson, scale: float | None = None) -> list[str]:
     costs = [money(span[key], scale or max(span["cost"], span["optimum"])) for key in ("cost", "optimum")]
     return [
         time_text(span["start"]),

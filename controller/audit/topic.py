@@ -10,11 +10,11 @@ from controller.kafka.connection import open_consumer
 from controller.kafka.reading import list_partitions, read_records
 
 # Batches of a partition's records, each with `offset` and `value`. Raises `OffsetsLostError`.
-Read = Callable[[int, range], AsyncGenerator[list[Any], None]]
+ReadOffsets = Callable[[int, range], AsyncGenerator[list[Any], None]]
 
 
 @contextlib.asynccontextmanager
-async def open_topic(kafka: KafkaSection) -> AsyncIterator[Read]:
+async def open_topic(kafka: KafkaSection) -> AsyncIterator[ReadOffsets]:
     """A reader of the topic, for one read at a time.
 
     It connects at the first read, so an audit with nothing to do needs no broker.

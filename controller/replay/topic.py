@@ -9,7 +9,7 @@ from controller.errors import UsageError
 from controller.kafka.connection import open_consumer
 from controller.kafka.reading import reaching, read_records, stored_offsets
 from controller.sources import MessageParser, Parse
-from controller.sources.demand import Demand
+from controller.sources.demand import DemandFilter
 from controller.sources.event_json import EventParser, RejectedError
 from controller.sources.files.progress import Progress
 from controller.sources.files.tally import Tally, warn
@@ -18,7 +18,7 @@ from policies.events import Event
 _PUBLISHED_FROM_A_LOG = b'"served_remotely":true'  # inside a name, its quotes would be escaped
 
 
-class Outcome(NamedTuple):
+class ParsedRecord(NamedTuple):
     """A Kafka record, and what it holds."""
 
     record: Any
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
 async def read_topic(
     config: Config, from_offsets: Sequence[str], to_offsets: Sequence[str], tally: Tally, progress: Progress
-) -> AsyncIterator[list[Outcome]]:
+) -> AsyncIterator[list[ParsedRecord]]:
     """Reads to the end offsets seen at the start, one partition after another, so that the order repeats."""
     topic = config.kafka.topic
     parse = _make_parser(config, tally)
@@ -45,7 +45,7 @@ async def read_topic(
                     yield list(_outcomes(records, parse, latest, tally))
 
 
-def _outcomes(records: Iterable[Any], parse: Parse, latest: float, tally: Tally) -> Iterator[Outcome]:
+def _outcomes(records: Iterable[Any], parse: Parse, latest: float, tally: Tally) -> Iterator[ParsedRecord]:
     """Leaves out the records that are no demand. An event after `latest` is rejected."""
     for record in records:
         try:
@@ -54,11 +54,11 @@ def _outcomes(records: Iterable[Any], parse: Parse, latest: float, tally: Tally)
                 raise RejectedError("future", f"time: {event.time!r} is in the future")
         except RejectedError as error:
             tally.reject(f"{record.topic}, partition {record.partition}, offset {record.offset}", error)
-            yield Outcome(record, error)
+            yield ParsedRecord(record, error)
             continue
         if event is not None:
             tally.served_remotely |= _PUBLISHED_FROM_A_LOG in record.value
-            yield Outcome(record, event)
+            yield ParsedRecord(record, event)
 
 
 def _make_parser(config: Config, tally: Tally) -> Parse:
@@ -67,7 +67,9 @@ def _make_parser(config: Config, tally: Tally) -> Parse:
     events = EventParser(sites, live=False)
     if config.source.format == "dynrep":
         return events.parse
-    return MessageParser(config.source, events, Demand(config.source, sites, live=True, findings=tally)).parse
+    return MessageParser(
+        config.source, events, DemandFilter(config.source, sites, live=True, findings=tally)
+    ).parse
 
 
 def _parse_offsets(flag: str, texts: Sequence[str]) -> dict[int | None, int]:

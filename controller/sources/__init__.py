@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 
 from controller.config.source import SourceSection
-from controller.sources.demand import Demand
+from controller.sources.demand import DemandFilter
 from controller.sources.event_json import EventParser, RejectedError, check_length
 from controller.sources.formats import FORMATS
-from controller.sources.requests import Ignored, Request
+from controller.sources.requests import Ignored, LoggedRequest
 from policies.events import Event
 
 # Returns None for a message that is no demand, and raises `RejectedError` for a bad one.
@@ -19,13 +19,13 @@ def make_parser(source: SourceSection, sites: Iterable[str]) -> Parse:
     events = EventParser(sites)
     if source.format == "dynrep":
         return events.parse
-    return MessageParser(source, events, Demand(source, sites, live=True)).parse
+    return MessageParser(source, events, DemandFilter(source, sites, live=True)).parse
 
 
 class MessageParser:
     """Reads a topic of log records. Agents, `import` and `publish` send dynrep's own events to it too."""
 
-    def __init__(self, source: SourceSection, events: EventParser, demand: Demand) -> None:
+    def __init__(self, source: SourceSection, events: EventParser, demand: DemandFilter) -> None:
         self._format = FORMATS[source.format]
         self._events = events
         self._demand = demand
@@ -43,7 +43,7 @@ class MessageParser:
 
     def _parse_log(self, text: str) -> Event | None:
         entries = self._format.parse(text)
-        requests = [entry for entry in entries if isinstance(entry, Request)]
+        requests = [entry for entry in entries if isinstance(entry, LoggedRequest)]
         if len(requests) > 1:  # the catalog and the audit know an event by its offset
             raise RejectedError("malformed", f"holds {len(requests)} requests; send one per message")
         if requests:

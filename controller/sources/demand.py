@@ -15,7 +15,7 @@ from controller.config.source import SourceSection
 from controller.sources.agent_users import AgentUsers
 from controller.sources.event_json import EventParser, RejectedError, SizeBasis, TraceEvent
 from controller.sources.findings import Findings
-from controller.sources.requests import Entry, Ignored, Request
+from controller.sources.requests import Ignored, LogEntry, LoggedRequest
 from controller.sources.site_rules import SiteRules
 from policies.events import Event, Via
 
@@ -23,7 +23,7 @@ AGENT_PREFIX = "dynrep"  # of the agents' User-Agent
 OWN_FOLDER = ".dynrep"  # where an agent keeps its marker and its trash in a store
 
 
-class Demand:
+class DemandFilter:
     """Turns requests into events, and counts in `findings` what it ignores or guesses."""
 
     def __init__(
@@ -37,9 +37,9 @@ class Demand:
         self._any_site = sites[0]
         self._agents = AgentUsers(source.agent_users)
 
-    def event(self, entry: Entry) -> Event | None:
+    def event(self, entry: LogEntry) -> Event | None:
         """None for a request that is no demand."""
-        if isinstance(entry, Request):
+        if isinstance(entry, LoggedRequest):
             cause = self._why_ignored(entry)
             if cause is None:
                 return self._event(entry)
@@ -48,7 +48,7 @@ class Demand:
         self._findings.ignored_by_cause[cause] += 1
         return None
 
-    def _why_ignored(self, request: Request) -> Ignored | None:
+    def _why_ignored(self, request: LoggedRequest) -> Ignored | None:
         if (request.user_agent or "").startswith(AGENT_PREFIX) or self._agents.include(request.user):
             return Ignored.AGENT
         if OWN_FOLDER in request.key.split("/"):
@@ -65,7 +65,7 @@ class Demand:
             return Ignored.FOLDER
         return self._doubt(request) if self._live else None
 
-    def _doubt(self, request: Request) -> Ignored | None:
+    def _doubt(self, request: LoggedRequest) -> Ignored | None:
         """Why a delete may not be a user's wish to be rid of the object."""
         if request.op != "delete":
             return None
@@ -75,7 +75,7 @@ class Demand:
             return Ignored.MAYBE_AGENT
         return None
 
-    def _event(self, request: Request) -> Event:
+    def _event(self, request: LoggedRequest) -> Event:
         name = request.key.removeprefix(self._source.prefix)
         if self._source.name_with_bucket and request.bucket:
             name = f"{request.bucket}/{name}"
@@ -101,7 +101,7 @@ class Demand:
         self._findings.lacks_sizes = True
         return TraceEvent.of(event, size_basis=basis, client=request.address if basis == "some_range" else "")
 
-    def _checked(self, request: Request, name: str, site: str, store: str | None) -> Event:
+    def _checked(self, request: LoggedRequest, name: str, site: str, store: str | None) -> Event:
         size = max(request.least_size, request.sent or 0) if request.size is None else request.size
         if request.op != "read":
             return self._check(request.time, name, site, size, request.op, request.version, via=_via(request))
@@ -114,7 +114,7 @@ class Demand:
         if bucket and not self._source.name_with_bucket:
             self._findings.see_key(name, bucket, self._rules.buckets.get(bucket))
 
-    def _site(self, request: Request, name: str, store: str | None) -> str:
+    def _site(self, request: LoggedRequest, name: str, store: str | None) -> str:
         """A read is wanted where its client is. A write's bytes lie where the bucket is."""
         if request.site:
             return request.site
@@ -141,7 +141,7 @@ class Demand:
         raise RejectedError("unknown_site", f"no site for {known or 'this request'}; {fix}")
 
 
-def _size_basis(request: Request) -> SizeBasis | None:
+def _size_basis(request: LoggedRequest) -> SizeBasis | None:
     if request.size is not None or request.op == "delete":
         return None
     if request.op != "read" or request.sent is None:
@@ -151,7 +151,7 @@ def _size_basis(request: Request) -> SizeBasis | None:
     return "lower_bound" if request.least_size else "some_range"
 
 
-def _via(request: Request) -> Via:
+def _via(request: LoggedRequest) -> Via:
     if request.user_agent in (None, "", "-") or request.by_lifecycle:
         return "log"
     return "log_of_no_op" if request.found_nothing else "log_of_client"

@@ -25,7 +25,7 @@ class Ignored(Enum):
     OTHER_PREFIX = "keys outside source.prefix"
 
 
-class Request(Struct, gc=False):
+class LoggedRequest(Struct, gc=False):
     """A successful read, write or delete, as a store logged it."""
 
     time: float
@@ -49,9 +49,9 @@ class Request(Struct, gc=False):
     found_nothing: bool = False  # a delete of a key that this store did not have
 
 
-Entry = Request | Ignored
+LogEntry = LoggedRequest | Ignored
 # Takes one line or JSON document. Raises `RejectedError` if that is not of the format.
-ParseRecord = Callable[[str], Sequence[Entry]]
+ParseRecord = Callable[[str], Sequence[LogEntry]]
 
 
 @dataclass(frozen=True)

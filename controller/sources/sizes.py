@@ -21,7 +21,7 @@ MIN_PART_BYTES = 1 << 20
 HEADER_BYTES = 1024  # some logs count a response's headers, which vary by up to this much
 
 
-class _Version(NamedTuple):
+class _VersionKey(NamedTuple):
     object: str
     changes: int  # the writes and deletes of the object so far
 
@@ -110,8 +110,8 @@ def with_sizes(events: Iterable[Event], findings: Findings) -> Iterator[Event]:
             )
 
 
-def _collect(events: Iterable[Event]) -> dict[_Version, _Evidence]:
-    evidence: defaultdict[_Version, _Evidence] = defaultdict(_Evidence)
+def _collect(events: Iterable[Event]) -> dict[_VersionKey, _Evidence]:
+    evidence: defaultdict[_VersionKey, _Evidence] = defaultdict(_Evidence)
     uploaded: Counter[str] = Counter()
     for version, event in _by_version(events):
         if _is_part(event):
@@ -123,12 +123,12 @@ def _collect(events: Iterable[Event]) -> dict[_Version, _Evidence]:
     return evidence
 
 
-def _by_version(events: Iterable[Event]) -> Iterator[tuple[_Version, Event]]:
+def _by_version(events: Iterable[Event]) -> Iterator[tuple[_VersionKey, Event]]:
     changes: Counter[str] = Counter()
     for event in events:
         if event.op in ("write", "delete") and not _is_part(event):
             changes[event.object] += 1
-        yield _Version(event.object, changes[event.object]), event
+        yield _VersionKey(event.object, changes[event.object]), event
 
 
 def _is_part(event: Event) -> bool:

@@ -19,11 +19,11 @@ _TIME_STEPS = (
     *(count * DAY for count in (1, 2, 7, 14)),
 )
 LANE = 26  # the height of one site in a timeline
-MAX_LABEL_CHARS = 15
+MAX_LABEL_CHARS = 13
 
 
 @dataclass(frozen=True)
-class Line:
+class ChartLine:
     name: str
     style: str  # a class in style.css
     points: Sequence[tuple[float, float]]  # each a time and a value
@@ -43,7 +43,7 @@ class _Axis:
         return self.first_pixel + share * (self.last_pixel - self.first_pixel)
 
 
-def line_chart(label: str, lines: Sequence[Line], start: float, end: float, low: float) -> Markup:
+def line_chart(label: str, lines: Sequence[ChartLine], start: float, end: float, low: float) -> Markup:
     """Values from `low` upwards, against time. The first line is drawn on top."""
     ticks = _value_ticks(low, max((value for line in lines for _, value in line.points), default=low))
     x = _Axis(start, end, 60, 452)

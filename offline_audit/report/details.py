@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 from offline_audit.comparison import Result
-from offline_audit.report.charts import Line, line_chart, timeline
+from offline_audit.report.charts import ChartLine, line_chart, timeline
 from offline_audit.report.figures import money, size_text, span_text
 from offline_audit.report.markup import Markup, bar, legend, row, section, table, tag
 from offline_audit.report.notes import optimum_name
-from offline_audit.report.objects import dearest_objects, history_of
+from offline_audit.report.objects import most_expensive_objects, history_of
 from offline_audit.report.savings import baselines_by_bill, featured_policies
 from policies.events import Decision, Event
 from policies.terms import Terms
@@ -23,11 +23,11 @@ def over_time(results: Sequence[Result], start: float) -> Markup:
     bills = []
     ratios = []
     for name, style in styles.items():
-        bills.append(Line(name, style, [(start, 0), *((at.horizon, at.spent(name)) for at in results)]))
+        bills.append(ChartLine(name, style, [(start, 0), *((at.horizon, at.spent(name)) for at in results)]))
         points = [(at.horizon, ratio) for at in results if (ratio := at.ratio(name)) is not None]
-        ratios.append(Line(name, style, points))
+        ratios.append(ChartLine(name, style, points))
     least = optimum_name(final)
-    bills.append(Line(least, "optimum", [(start, 0), *((at.horizon, at.optimum) for at in results)]))
+    bills.append(ChartLine(least, "optimum", [(start, 0), *((at.horizon, at.optimum) for at in results)]))
     charts = (
         line_chart("The bill since the start", bills, start, final.horizon, low=0),
         line_chart(f"The total's ratio to the {least}", ratios, start, final.horizon, low=1),
@@ -61,10 +61,10 @@ def objects(
     shown_object: str | None,
 ) -> list[Markup]:
     """The most expensive objects, and the timeline of `shown_object` or else of the first of them."""
-    dearest = dearest_objects(decisions, terms.prices, result.horizon, SHOWN_OBJECTS)
-    if not dearest:
+    most_expensive = most_expensive_objects(decisions, terms.prices, result.horizon, SHOWN_OBJECTS)
+    if not most_expensive:
         return []
-    first_name, first_bill = dearest[0]
+    first_name, first_bill = most_expensive[0]
     total = result.ledgers[policy].total
     rows = [
         row(
@@ -75,7 +75,7 @@ def objects(
             money(bill.total, first_bill.total),
             f"{bill.total / total:.1%}" if total else "-",
         )
-        for name, bill in dearest
+        for name, bill in most_expensive
     ]
     headings = ["object", "", "size", "transfers", "cost", "share"]
 

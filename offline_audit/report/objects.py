@@ -27,7 +27,7 @@ class Bill:
         return self.storage + self.transfer
 
 
-def dearest_objects(
+def most_expensive_objects(
     decisions: Iterable[Decision], prices: Prices, horizon: float, count: int
 ) -> list[tuple[str, Bill]]:
     """The `count` objects that cost the most, the most expensive first."""

@@ -47,7 +47,7 @@ def render_page(
     body = [_header(result, terms, start)]
     if result.events:
         body += [
-            _headlines(result, terms),
+            _headlines(result, terms, is_doubtful=bool(doubts)),
             _verdict(advice, doubts),
             _costs(result, terms),
             over_time(results, start),
@@ -80,14 +80,14 @@ def _header(result: Result, terms: Terms, start: float) -> Markup:
     return tag("header", tag("p", "dynrep replay", class_="brand"), tag("h1", TITLE), tag("p", facts))
 
 
-def _headlines(result: Result, terms: Terms) -> Markup:
+def _headlines(result: Result, terms: Terms, is_doubtful: bool) -> Markup:
     baseline = cheapest_baseline(result)
     if baseline is None:
         return Markup()
     tiles = []
     for policy in featured_policies(result):
         saving = Saving.of(result, policy, baseline)
-        figure = tag("b", saving.text(), class_=_tone(saving))
+        figure = tag("b", saving.text(), class_="" if is_doubtful else _tone(saving))
         words = f"{saving.link()} the cheapest baseline, with {policy}: {saving.amount_text()}"
         tiles.append(tag("p", figure, words))
     words = f"for the cheapest baseline: {baseline_words(baseline, terms)}"

@@ -23,7 +23,7 @@ class Lines:
     def __init__(self, content: IO[bytes], label: str, encoding: str | None) -> None:
         self.label = label
         self.number = 0
-        self.first_mended: int | None = None  # the number of the first line that was not UTF-8
+        self.first_recoded: int | None = None  # the number of the first line that was not UTF-8
         self._blocks = self._read_blocks(content, encoding)
         self._waiting: deque[str] = deque()
 
@@ -76,20 +76,20 @@ class Lines:
             if line_end:
                 block = "".join([*unended, ended, line_end])
                 unended = []
-                yield block if block.isascii() else self._tidy(block, seen, mend=encoding is None)
+                yield block if block.isascii() else self._tidy(block, seen, recode=encoding is None)
             unended.append(rest)
             if sum(map(len, unended)) > MAX_LINE_CHARS:
                 number = self.number + len(self._waiting) + 1
                 raise UsageError(f"{self.label}, line {number}: longer than {MAX_LINE_CHARS:,} characters")
 
-    def _tidy(self, block: str, seen: int, mend: bool) -> str:
+    def _tidy(self, block: str, seen: int, recode: bool) -> str:
         # Files that were joined each bring their byte-order mark.
         block = block.lstrip("\ufeff").replace("\n\ufeff", "\n")
-        if not mend or mend_line(block) is block:
+        if not recode or mend_line(block) is block:
             return block
         lines = block.split("\n")
-        mended = [mend_line(line) for line in lines]
-        if self.first_mended is None:
-            unchanged = [before is after for before, after in zip(lines, mended, strict=True)]
-            self.first_mended = seen + 1 + unchanged.index(False)
-        return "\n".join(mended)
+        recoded = [mend_line(line) for line in lines]
+        if self.first_recoded is None:
+            unchanged = [before is after for before, after in zip(lines, recoded, strict=True)]
+            self.first_recoded = seen + 1 + unchanged.index(False)
+        return "\n".join(recoded)

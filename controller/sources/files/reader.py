@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from controller.config.source import SourceSection
 from controller.encoding import wide_encoding
 from controller.errors import UsageError
-from controller.sources.demand import Demand
+from controller.sources.demand import DemandFilter
 from controller.sources.event_json import RejectedError, parse_json
 from controller.sources.files.calendar_numbers import with_dates
 from controller.sources.files.delimited import MAX_TITLE_LINES, NoHeaderError, read_delimited
@@ -21,7 +21,7 @@ from controller.sources.files.progress import Progress
 from controller.sources.files.rows import Rows
 from controller.sources.files.tally import Tally, warn
 from controller.sources.formats import FORMATS
-from controller.sources.requests import Entry, LogFormat
+from controller.sources.requests import LogEntry, LogFormat
 from policies.events import Event
 
 Batches = Iterator[list[Event]]
@@ -50,10 +50,10 @@ class FileReader:
         columns: Mapping[str, str] | None = None,
         file_format: str | None = None,
         encoding: str | None = None,
-        take_request: Callable[[Entry], Event | None] | None = None,
+        take_request: Callable[[LogEntry], Event | None] | None = None,
     ) -> None:
         if take_request is None:
-            take_request = Demand(source, sites or [], live=False, findings=tally).event
+            take_request = DemandFilter(source, sites or [], live=False, findings=tally).event
         self._take_request = take_request
         self._rows = Rows(source, sites, columns or {}, tally, self._take_request)
         self._tally = tally
@@ -110,9 +110,9 @@ class FileReader:
                 json_rows = JsonRows(lines, file.partitions(), self._rows, self._tally)
                 batches = read_documents(lines, json_rows.parse, self._tally)
             yield from with_dates(batches, file.label, self._tally)
-        if lines.first_mended is not None:
+        if lines.first_recoded is not None:
             warn(
-                f"{file.label}, line {lines.first_mended}: not UTF-8, so read as Windows-1252; see --encoding"
+                f"{file.label}, line {lines.first_recoded}: not UTF-8, so read as Windows-1252; see --encoding"
             )
 
     def _read_log(self, lines: Lines, log_format: LogFormat) -> Batches:

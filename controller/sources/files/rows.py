@@ -38,7 +38,7 @@ from controller.sources.files.tally import Tally
 from controller.sources.files.values import parse_size, parse_time, ticks_per_second
 from controller.sources.formats import s3
 from controller.sources.formats.fields import decode_key
-from controller.sources.requests import Entry, Ignored, Request
+from controller.sources.requests import Ignored, LogEntry, LoggedRequest
 from controller.sources.site_rules import SiteRules, parse_address
 from policies.events import Event, Op, Via
 
@@ -68,7 +68,7 @@ class Rows:
         sites: Sequence[str] | None,
         named_columns: Mapping[str, str],
         tally: Tally,
-        take_request: Callable[[Entry], Event | None],
+        take_request: Callable[[LogEntry], Event | None],
     ) -> None:
         self.columns = Columns(
             named_columns,
@@ -193,7 +193,7 @@ class Rows:
         site = self._sites.get(text.lower(), self._rules.of_region(text))
         return text if site is None else site
 
-    def _request(self, cells: Cells, layout: Layout, op: Op, site: str, address: str) -> Entry:
+    def _request(self, cells: Cells, layout: Layout, op: Op, site: str, address: str) -> LogEntry:
         operation = loose_text(cells, "op").upper()
         key = strict_text(cells, "object")
         if operation in s3.OPS:
@@ -208,7 +208,7 @@ class Rows:
         if layout.size_is_sent:  # a write's response says nothing of the object
             sent = size if op == "read" else None
             size = None
-        return Request(
+        return LoggedRequest(
             time=parse_time(cells.get("time"), layout.decimal_mark),
             op=op,
             key=key,

@@ -12,7 +12,7 @@ from msgspec import Struct, field
 
 from controller.sources.event_json import RejectedError, parse_iso_time
 from controller.sources.formats.fields import as_struct, decode_key, parse_count, parse_document, succeeded
-from controller.sources.requests import Entry, Ignored, LogFormat, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest
 from policies.events import Op
 
 _CLASSIC_START = re.compile(r"[12]\.0;\d{4}-\d\d-\d\dT[\d:.]+Z;")
@@ -49,18 +49,18 @@ class _Requester(Struct, rename="camel"):
     object_id: str = ""
 
 
-class _Identity(Struct):
+class _AzureIdentity(Struct):
     requester: _Requester = field(default_factory=_Requester)
 
 
-class _Record(Struct, rename="camel"):
+class _AzureRecord(Struct, rename="camel"):
     time: str
     operation_name: str
     status_code: int | str = ""  # "Unknown" if the request was interrupted
     caller_ip_address: str = ""
     location: str = ""
     uri: str = ""
-    identity: _Identity = field(default_factory=_Identity)
+    identity: _AzureIdentity = field(default_factory=_AzureIdentity)
     properties: _Properties = field(default_factory=_Properties)
 
 
@@ -70,26 +70,26 @@ def recognises(text: str) -> bool:
     return _CLASSIC_START.match(text) is not None
 
 
-def parse(text: str) -> list[Entry]:
+def parse(text: str) -> list[LogEntry]:
     if not text.startswith("{"):
         return [_entry(_classic_record(text))]
     document = as_struct(parse_document(text), dict[str, Any], "an Azure log record")
     records = document.get("records", [document])  # Event Hubs sends a list
-    return [_entry(record) for record in as_struct(records, list[_Record], "an Azure log record")]
+    return [_entry(record) for record in as_struct(records, list[_AzureRecord], "an Azure log record")]
 
 
-def _classic_record(line: str) -> _Record:
+def _classic_record(line: str) -> _AzureRecord:
     """The positions are those of "Storage Analytics log format". Version 2.0 adds fields at the end."""
     cells = [html.unescape(quoted) or bare for quoted, bare in _CLASSIC_FIELD.findall(f"{line};")]
     if len(cells) < 30 or not _CLASSIC_START.match(line):
         raise RejectedError("malformed", "not a line of an Azure Storage Analytics log")
-    return _Record(
+    return _AzureRecord(
         time=cells[1],
         operation_name=cells[2],
         status_code=cells[4],
         uri=cells[11],
         caller_ip_address=cells[15],
-        identity=_Identity(_Requester(cells[30] if len(cells) > 30 else "")),
+        identity=_AzureIdentity(_Requester(cells[30] if len(cells) > 30 else "")),
         properties=_Properties(
             service_type=cells[10],
             object_key=cells[12],
@@ -100,7 +100,7 @@ def _classic_record(line: str) -> _Record:
     )
 
 
-def _entry(record: _Record) -> Entry:
+def _entry(record: _AzureRecord) -> LogEntry:
     properties = record.properties
     is_part = record.operation_name in _PARTS
     op = "write" if is_part else OPS.get(record.operation_name)
@@ -112,7 +112,7 @@ def _entry(record: _Record) -> Entry:
     if op == "delete" and query.keys() & {"versionid", "snapshot"}:
         return Ignored.ONE_VERSION
     container, key = _container_and_key(record)
-    request = Request(
+    request = LoggedRequest(
         time=parse_iso_time(record.time),
         op=op,
         key=key,
@@ -135,7 +135,7 @@ def _entry(record: _Record) -> Entry:
     return request
 
 
-def _container_and_key(record: _Record) -> tuple[str, str]:
+def _container_and_key(record: _AzureRecord) -> tuple[str, str]:
     """From the object key, which is /account/container/name, or else from the URL."""
     object_key = record.properties.object_key
     if object_key.startswith("/") and object_key.count("/") >= 3:

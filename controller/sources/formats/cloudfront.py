@@ -7,7 +7,7 @@ from typing import Any
 
 from controller.sources.event_json import MAX_SIZE_BYTES, RejectedError, parse_iso_time
 from controller.sources.formats.fields import as_struct, key_of_target, parse_count, parse_document, succeeded
-from controller.sources.requests import Entry, Ignored, LogFormat, ParseRecord, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest, ParseRecord
 
 # The order of a line that has no header above it, as on a topic. Older logs end sooner.
 _STANDARD_FIELDS = """
@@ -28,7 +28,7 @@ def parser_below(line: str) -> ParseRecord | None:
     return partial(parse, names=line.removeprefix("#Fields:").split())
 
 
-def parse(line: str, names: Sequence[str] = _STANDARD_FIELDS) -> list[Entry]:
+def parse(line: str, names: Sequence[str] = _STANDARD_FIELDS) -> list[LogEntry]:
     if line.startswith("#"):
         return []
     if line.startswith("{"):
@@ -41,7 +41,7 @@ def parse(line: str, names: Sequence[str] = _STANDARD_FIELDS) -> list[Entry]:
     return [_entry(fields)]
 
 
-def _entry(fields: Mapping[str, str]) -> Entry:
+def _entry(fields: Mapping[str, str]) -> LogEntry:
     if not succeeded(fields["sc-status"]):
         return Ignored.FAILED
     if fields["cs-method"] != "GET":
@@ -51,7 +51,7 @@ def _entry(fields: Mapping[str, str]) -> Entry:
     results = {fields.get("x-edge-result-type"), fields.get("x-edge-response-result-type")}
     # The log escapes the path, which the client had escaped already.
     target = fields["cs-uri-stem"].replace("%25", "%")
-    return Request(
+    return LoggedRequest(
         time=_time(fields),
         op="read",
         key=key_of_target(target),

@@ -7,7 +7,7 @@ from msgspec import Struct, field
 
 from controller.sources.event_json import RejectedError, parse_iso_time
 from controller.sources.formats.fields import as_struct, parse_document
-from controller.sources.requests import Entry, Ignored, LogFormat, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest
 from policies.events import Op
 
 _SIGNS = re.compile(
@@ -27,19 +27,19 @@ _MIB = 1 << 20
 _MAX_PART_BYTES = 128 * _MIB  # the usual tools default to between 5 and 64 MiB
 
 
-class _Identity(Struct, rename="camel"):
+class _TrailIdentity(Struct, rename="camel"):
     arn: str = ""
     principal_id: str = ""
 
 
-class _Parameters(Struct, rename="camel"):
+class _TrailParameters(Struct, rename="camel"):
     bucket_name: str = ""
     key: str = ""
     version_id: str | None = None
     range: str | None = field(name="Range", default=None)
 
 
-class _Response(Struct):
+class _TrailResponse(Struct):
     version_id: str | None = field(name="x-amz-version-id", default=None)
 
 
@@ -50,19 +50,19 @@ class _Extra(Struct, rename="camel"):
     http_status_code: int = 200
 
 
-class _Record(Struct, rename="camel"):
+class _TrailRecord(Struct, rename="camel"):
     event_time: str
     aws_region: str = ""
     address: str = field(name="sourceIPAddress", default="")
     user_agent: str | None = None
-    user_identity: _Identity = field(default_factory=_Identity)
+    user_identity: _TrailIdentity = field(default_factory=_TrailIdentity)
     error_code: str | None = None
-    request_parameters: _Parameters | None = None
-    response_elements: _Response | None = None
+    request_parameters: _TrailParameters | None = None
+    response_elements: _TrailResponse | None = None
     additional_event_data: _Extra | None = None
 
 
-def parse(text: str) -> list[Entry]:
+def parse(text: str) -> list[LogEntry]:
     document = parse_document(text)
     if not isinstance(document, dict):
         raise RejectedError("malformed", "not a JSON object")
@@ -72,15 +72,15 @@ def parse(text: str) -> list[Entry]:
     return [_entry(record) for record in as_struct(records, list[dict[str, Any]], "a CloudTrail log")]
 
 
-def _entry(fields: dict[str, Any]) -> Entry:
+def _entry(fields: dict[str, Any]) -> LogEntry:
     name = fields.get("eventName")
     if not isinstance(name, str):
         raise RejectedError("malformed", "not a CloudTrail record: it has no eventName")
     # Other services' records have other shapes, so they are left before their fields are checked.
     if fields.get("eventSource") not in _STORES or (name not in OPS and name != "UploadPart"):
         return Ignored.OTHER_OPERATION
-    record = as_struct(fields, _Record, "a CloudTrail record")
-    parameters = record.request_parameters or _Parameters()
+    record = as_struct(fields, _TrailRecord, "a CloudTrail record")
+    parameters = record.request_parameters or _TrailParameters()
     extra = record.additional_event_data or _Extra()
     if record.error_code or extra.http_status_code >= 300:
         return Ignored.FAILED
@@ -90,7 +90,7 @@ def _entry(fields: dict[str, Any]) -> Entry:
     user_agent = (record.user_agent or "").strip("[]")
     if user_agent.endswith(".amazonaws.com") or user_agent in ("", "AWS Internal"):
         user_agent = ""  # a service acted for a client, whose program is not named
-    request = Request(
+    request = LoggedRequest(
         time=parse_iso_time(record.event_time),
         op=op,
         key=parameters.key,
@@ -112,7 +112,7 @@ def _entry(fields: dict[str, Any]) -> Entry:
     return request
 
 
-def _is_range(parameters: _Parameters, extra: _Extra) -> bool:
+def _is_range(parameters: _TrailParameters, extra: _Extra) -> bool:
     """Most records do not say. The SDKs download in parts of whole mebibytes, and few objects end on one."""
     if parameters.range is not None or extra.http_status_code == 206:
         return True

@@ -7,7 +7,7 @@ import re
 
 from controller.sources.event_json import RejectedError, parse_iso_time
 from controller.sources.formats.fields import LOG_TIME, key_of_target, parse_count, parse_log_time, succeeded
-from controller.sources.requests import Entry, Ignored, LogFormat, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest
 
 _QUOTED = r'(?:[^"\\]|\\.)*+'
 _SYSLOG_START = r"(?:\w{3} [ \d]\d [\d:]{8}|\d{4}-\S++) \S++ [\w.-]++(?:\[\d++\])?: "
@@ -24,7 +24,7 @@ _PROTOCOL = re.compile(r" HTTP/[\d.]+$")
 _ESCAPE = re.compile(r'\\(?:x([0-9a-fA-F]{2})|(["\\]))')
 
 
-def parse(line: str) -> list[Entry]:
+def parse(line: str) -> list[LogEntry]:
     found = _LINE.match(line)
     if found is None:
         raise RejectedError("malformed", "not a line of a combined or common access log")
@@ -34,7 +34,7 @@ def parse(line: str) -> list[Entry]:
     if method != "GET" or found["status"] == "204":
         return [Ignored.OTHER_OPERATION]
     time = found["time"]
-    request = Request(
+    request = LoggedRequest(
         time=parse_iso_time(time) if time[:4].isdigit() else parse_log_time(time),
         op="read",
         key=key_of_target(_ESCAPE.sub(_as_url_escape, target)),

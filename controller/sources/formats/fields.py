@@ -41,9 +41,10 @@ def parse_count(field: str, text: str) -> int | None:
     """A whole number, or None for an empty field or a dash."""
     if text in ("", "-"):
         return None
-    if not (text.isascii() and text.isdigit() and len(text) < 20):
+    digits = text.removesuffix(".0")  # as pandas writes a column that has gaps
+    if not (digits.isascii() and digits.isdigit() and len(digits) < 20):
         raise RejectedError("bad_number", f"{field}: {text[:80]!r} is not a whole number")
-    return int(text)
+    return int(digits)
 
 
 def as_struct(document: Any, kind: type[T], what: str) -> T:

@@ -7,7 +7,7 @@ from urllib.parse import parse_qs
 
 from controller.sources.event_json import RejectedError
 from controller.sources.formats.fields import decode_key, parse_count, split_quoted, succeeded
-from controller.sources.requests import Entry, Ignored, LogFormat, ParseRecord, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest, ParseRecord
 from policies.events import Op
 
 # The order of a row that has no header above it, as on a topic.
@@ -47,7 +47,7 @@ def parser_below(line: str) -> ParseRecord | None:
     return partial(parse, names=split_quoted(line, delimiter), delimiter=delimiter)
 
 
-def parse(line: str, names: Sequence[str] = _STANDARD_FIELDS, delimiter: str = ",") -> list[Entry]:
+def parse(line: str, names: Sequence[str] = _STANDARD_FIELDS, delimiter: str = ",") -> list[LogEntry]:
     if _HEADER.match(line) or _STORAGE_HEADER.match(line):
         return []
     fields = dict(zip(names, split_quoted(line, delimiter), strict=False))
@@ -56,7 +56,7 @@ def parse(line: str, names: Sequence[str] = _STANDARD_FIELDS, delimiter: str = "
     return [_entry(fields)]
 
 
-def _entry(fields: Mapping[str, str]) -> Entry:
+def _entry(fields: Mapping[str, str]) -> LogEntry:
     path, _, query_text = fields["cs_uri"].partition("?")
     query = parse_qs(query_text, keep_blank_values=True)
     op = _op(fields, path, query)
@@ -72,7 +72,7 @@ def _entry(fields: Mapping[str, str]) -> Entry:
     microseconds = parse_count("time_micros", fields["time_micros"])
     if microseconds is None:
         raise RejectedError("malformed", "time_micros: missing")
-    request = Request(
+    request = LoggedRequest(
         time=microseconds / 1e6,
         op=op,
         key=_key(fields["cs_object"], path, query),

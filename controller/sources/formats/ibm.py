@@ -4,7 +4,7 @@ import re
 
 from controller.sources.event_json import RejectedError
 from controller.sources.formats.fields import parse_count
-from controller.sources.requests import Entry, Ignored, LogFormat, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest
 from policies.events import Op
 
 _LINE = re.compile(
@@ -16,7 +16,7 @@ _LINE = re.compile(
 _OPS: dict[str, Op] = {"GET.OBJECT": "read", "PUT.OBJECT": "write", "DELETE.OBJECT": "delete"}
 
 
-def parse(line: str) -> list[Entry]:
+def parse(line: str) -> list[LogEntry]:
     found = _LINE.fullmatch(line)
     if found is None:
         raise RejectedError("malformed", "not an IBM trace line (milliseconds, operation, id, size)")
@@ -26,7 +26,7 @@ def parse(line: str) -> list[Entry]:
     size = parse_count("size", found["size"] or "")
     if size is None and op != "delete":
         raise RejectedError("malformed", "the line ends before its size")
-    request = Request(int(found["milliseconds"]) / 1000, op, found["key"], size)
+    request = LoggedRequest(int(found["milliseconds"]) / 1000, op, found["key"], size)
     if found["last"] and int(found["first"]) <= int(found["last"]):
         request.sent = int(found["last"]) - int(found["first"]) + 1
     return [request]

@@ -4,7 +4,7 @@ from msgspec import Struct, field
 
 from controller.sources.event_json import parse_iso_time
 from controller.sources.formats.fields import as_struct, decode_key, parse_document
-from controller.sources.requests import Entry, Ignored, LogFormat, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest
 from policies.events import Op
 
 OPS: dict[str, Op] = {
@@ -42,12 +42,12 @@ class _Client(Struct, rename="camel"):
     user_agent: str = ""
 
 
-class _Parameters(Struct):
+class _NotifiedParameters(Struct):
     address: str = field(name="sourceIPAddress", default="")
     region: str = ""
 
 
-class _Response(Struct):
+class _NotifiedResponse(Struct):
     length: int | None = field(name="content-length", default=None)
 
 
@@ -55,33 +55,33 @@ class _User(Struct, rename="camel"):
     principal_id: str = ""
 
 
-class _Record(Struct, rename="camel"):
+class _NotifiedRecord(Struct, rename="camel"):
     event_name: str
     event_time: str
     s3: _S3
     aws_region: str = ""
-    request_parameters: _Parameters = field(default_factory=_Parameters)
-    response_elements: _Response | None = None
+    request_parameters: _NotifiedParameters = field(default_factory=_NotifiedParameters)
+    response_elements: _NotifiedResponse | None = None
     user_identity: _User = field(default_factory=_User)
     source: _Client | None = None
 
 
 class _Notification(Struct, rename="pascal"):
-    records: list[_Record]
+    records: list[_NotifiedRecord]
 
 
 def recognises(text: str) -> bool:
     return ('"Records"' in text and '"s3"' in text) or '"s3:TestEvent"' in text
 
 
-def parse(text: str) -> list[Entry]:
+def parse(text: str) -> list[LogEntry]:
     document = parse_document(text)
     if isinstance(document, dict) and document.get("Event") == "s3:TestEvent":
         return [Ignored.OTHER_OPERATION]
     return [_entry(record) for record in as_struct(document, _Notification, "a bucket notification").records]
 
 
-def _entry(record: _Record) -> Entry:
+def _entry(record: _NotifiedRecord) -> LogEntry:
     name = record.event_name.removeprefix("s3:")
     op = OPS.get(name)
     if op is None:
@@ -97,7 +97,7 @@ def _entry(record: _Record) -> Entry:
     )
     if is_internal and not (by_lifecycle and op == "delete"):
         return Ignored.REPLICATION
-    return Request(
+    return LoggedRequest(
         time=parse_iso_time(record.event_time),
         op=op,
         key=decode_key(stored.key.replace("+", " ")),

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from controller.sources.event_json import parse_iso_time
 from controller.sources.formats.fields import as_struct, decode_key, parse_count, parse_document, succeeded
-from controller.sources.requests import Entry, Ignored, LogFormat, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest
 from policies.events import Op
 
 _API = re.compile(r'"api"\s*:\s*\{')
@@ -41,7 +41,7 @@ class _Call(Struct, rename="camel"):
     tx: int | None = None
 
 
-class _Record(Struct, rename="camel"):
+class _AuditRecord(Struct, rename="camel"):
     time: str
     api: _Call
     remotehost: str = ""
@@ -59,8 +59,8 @@ def recognises(text: str) -> bool:
     return text.startswith("{") and '"version"' in text and _API.search(text) is not None
 
 
-def parse(text: str) -> list[Entry]:
-    record = as_struct(parse_document(text), _Record, "a MinIO audit record")
+def parse(text: str) -> list[LogEntry]:
+    record = as_struct(parse_document(text), _AuditRecord, "a MinIO audit record")
     call = record.api
     op = _OPS.get(call.name)
     if op is None:
@@ -70,7 +70,7 @@ def parse(text: str) -> list[Entry]:
         return [Ignored.FAILED]
     if "X-Minio-Source-Replication-Request" in record.request_header:
         return [Ignored.REPLICATION]
-    request = Request(
+    request = LoggedRequest(
         time=parse_iso_time(record.time),
         op=op,
         key=call.object,
@@ -94,7 +94,7 @@ def parse(text: str) -> list[Entry]:
     return [request if request.key else Ignored.OTHER_OPERATION]
 
 
-def _size(record: _Record) -> int | None:
+def _size(record: _AuditRecord) -> int | None:
     call = record.api
     if call.name in ("PutObject", "PutObjectPart"):
         # A body that is signed chunk by chunk is longer than the object.
@@ -111,11 +111,11 @@ def _size(record: _Record) -> int | None:
     return parse_count("Content-Length", record.response_header.get("Content-Length", ""))
 
 
-def _delete(request: Request, key: str, version: str) -> Entry:
+def _delete(request: LoggedRequest, key: str, version: str) -> LogEntry:
     return replace(request, key=key) if version in ("", "null") else Ignored.ONE_VERSION
 
 
-def _copy(request: Request, record: _Record) -> Entry:
+def _copy(request: LoggedRequest, record: _AuditRecord) -> LogEntry:
     """MinIO logs a copy under the name of its source. Only the request's path names what was written."""
     source = decode_key(record.request_header.get("X-Amz-Copy-Source", "").partition("?")[0]).lstrip("/")
     if not record.request_path:

@@ -4,7 +4,7 @@ import re
 
 from controller.sources.event_json import RejectedError
 from controller.sources.formats.fields import LOG_TIME, decode_key, parse_log_time
-from controller.sources.requests import Entry, Ignored, LogFormat, Request
+from controller.sources.requests import Ignored, LogEntry, LogFormat, LoggedRequest
 from policies.events import Op
 
 _LINE = re.compile(
@@ -34,7 +34,7 @@ OPS: dict[str, Op] = {
 }
 
 
-def parse(line: str) -> list[Entry]:
+def parse(line: str) -> list[LogEntry]:
     found = _LINE.match(line)
     if found is None:
         raise RejectedError("malformed", "not an S3 server access log line")
@@ -54,7 +54,7 @@ def parse(line: str) -> list[Entry]:
     if op == "delete" and version and operation != "S3.CREATE.DELETEMARKER":
         return [Ignored.ONE_VERSION]
     user_agent = client["agent"] or "-"
-    request = Request(
+    request = LoggedRequest(
         time=parse_log_time(found["time"]),
         op=op,
         key=key_of(operation, found["key"], found["uri"] or ""),
