@@ -12,6 +12,7 @@ from math import fsum
 
 from offline_audit.bulk_reads import read_in_bulk
 from offline_audit.idle_storage import IdleCost, IdleStorage
+from offline_audit.one_site import OneSite
 from offline_audit.optimum import Frontier, Optimum
 from offline_audit.own_requests import OwnRequests
 from offline_audit.trash_storage import TrashStorage
@@ -50,6 +51,7 @@ class Result:
     assumed_at_origin: int = 0  # versions first seen in a read that did not say where they were
     own_requests: dict[str, float] = field(default_factory=dict)  # by policy, if they were estimated
     idle: IdleCost = field(default_factory=IdleCost)  # measured only if `home` is among the policies
+    one_site_bills: dict[str, float] = field(default_factory=dict)  # by site; likewise
     trash: float = 0.0  # what each of dynrep's policies pays to keep deleted objects aside
     writes: int = 0  # those that began a version
     longest_silence_seconds: float = 0.0  # between two events or before the horizon; 0 unless it is long
@@ -101,6 +103,7 @@ class Comparison:
         self._terms = terms
         self._optimum = Optimum(terms)
         self._idle = IdleStorage(terms) if "home" in policies else None
+        self._one_site = OneSite(terms) if "home" in policies else None
         self._trash = TrashStorage(terms.prices, trash_seconds)
         self._own_requests: dict[str, OwnRequests] = {}
         self._placers: list[Placer] = []
@@ -146,6 +149,8 @@ class Comparison:
                 self._catch_up_optimum()
             if self._idle is not None:
                 self._idle.feed(judged)
+            if self._one_site is not None:
+                self._one_site.feed(judged)
             for placer, copies in zip(self._placers, self._copies, strict=True):
                 apply = placer.apply
                 for number, verdict, event, now in judged:
@@ -179,6 +184,7 @@ class Comparison:
             assumed_at_origin=self._assumed_at_origin,
             own_requests={name: own.fees(ledgers[name]) for name, own in self._own_requests.items()},
             idle=IdleCost() if self._idle is None else self._idle.cost(horizon),
+            one_site_bills={} if self._one_site is None else self._one_site.bills(horizon),
             trash=self._trash.cost(horizon),
             writes=self._writes,
             longest_silence_seconds=silence if silence >= MIN_SILENCE_SECONDS else 0.0,

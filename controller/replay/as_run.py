@@ -68,6 +68,9 @@ def _sum(results: list[Result]) -> Result:
             for policy in results[0].own_requests
         },
         idle=sum((result.idle for result in results), IdleCost()),
+        one_site_bills={
+            site: sum(result.one_site_bills[site] for result in results) for site in results[0].one_site_bills
+        },
         trash=sum(result.trash for result in results),
         writes=sum(result.writes for result in results),
         longest_silence_seconds=min(result.longest_silence_seconds for result in results),

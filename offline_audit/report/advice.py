@@ -129,6 +129,7 @@ class _Advisor:
             reasons.append("The trace is short, so a longer one may say otherwise.")
         reasons += self._on_reading_through_agents()
         reasons += self._on_trash()
+        reasons += self._on_moving_by_hand(best)
         reasons += self._on_tiering(best)
         if SAFE_POLICY not in self._savings:
             reasons.append(f"{SAFE_POLICY} was not priced, and may do better: add --policy {SAFE_POLICY}.")
@@ -162,7 +163,9 @@ class _Advisor:
             *self._cautions(chosen),
         ]
         summary = f"Run dynrep with {_setting(chosen)}."
-        if self._tiering_saves_more(chosen):
+        if site := self._site_that_does_as_well(chosen):
+            summary = f"Move your data to {site} if you can, and else run dynrep with {_setting(chosen)}."
+        elif self._tiering_saves_more(chosen):
             summary = f"Turn on your store's own tiering first, then weigh dynrep with {_setting(chosen)}."
         return Recommendation(Course.RUN, chosen.policy, summary, reasons)
 
@@ -180,18 +183,26 @@ class _Advisor:
             *self._on_policy(chosen),
         ]
 
-    def _on_moving_by_hand(self, chosen: Saving) -> list[str]:
-        """No baseline moves the data to a cheaper site once and for all, though an engineer could."""
-        ledger = self._result.ledgers[chosen.policy]
-        site = max(ledger.accounts, key=lambda name: ledger.accounts[name].size_bytes)
-        at_home = self._result.ledgers["home"]
-        born_there = at_home.accounts[site].size_bytes if site in at_home.accounts else 0
-        gained = ledger.accounts[site].size_bytes - born_there
-        if gained <= ledger.size_bytes / 2:
+    def _site_that_does_as_well(self, saving: Saving) -> str | None:
+        """Where keeping everything costs less than any baseline, and leaves the policy no clear saving."""
+        bills = self._result.one_site_bills
+        if not bills or self._terms.pins_all:
+            return None
+        site = min(bills, key=bills.__getitem__)
+        beats_baselines = _is_clear(replace(saving, bill=bills[site]))
+        if beats_baselines and not _is_clear(replace(saving, baseline_bill=bills[site])):
+            return site
+        return None
+
+    def _on_moving_by_hand(self, saving: Saving) -> list[str]:
+        site = self._site_that_does_as_well(saving)
+        if site is None:
             return []
+        bill = self._result.one_site_bills[site]
+        against_it = replace(saving, baseline_bill=bill)
         return [
-            f"{chosen.policy} ends with most of the data moved to {site}. Keeping it there in the first"
-            " place, which no baseline tries, may save as much."
+            f"Moving each object to {site} once, which no baseline tries, costs {money(bill)} without dynrep."
+            f" {saving.policy} costs {against_it.text()} {against_it.link()} that."
         ]
 
     def _on_policy(self, chosen: Saving) -> list[str]:

@@ -7,7 +7,7 @@ from offline_audit.report.charts import ChartLine, line_chart, timeline
 from offline_audit.report.figures import money, size_text, span_text
 from offline_audit.report.markup import Markup, bar, legend, row, section, table, tag
 from offline_audit.report.notes import optimum_name
-from offline_audit.report.objects import most_expensive_objects, history_of
+from offline_audit.report.objects import history_of, most_expensive_objects
 from offline_audit.report.savings import baselines_by_bill, featured_policies
 from policies.events import Decision, Event
 from policies.terms import Terms

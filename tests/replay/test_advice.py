@@ -114,12 +114,13 @@ def test_a_saving_that_rests_on_the_baselines_second_transfers_says_so():
     assert "may pay if clients read through the agents" in recommend(result, logs, 0).text
 
 
-def test_a_saving_that_comes_from_moving_home_says_so():
-    result = result_of(frugal=8800)
-    assert "moved to" not in recommend(result, TERMS, 0).text
-    result.ledgers["frugal"].accounts["us"].size_bytes = 10
-    result.ledgers["frugal"].accounts["eu"].size_bytes = 90
-    assert "most of the data moved to eu" in recommend(result, TERMS, 0).text
+def test_a_saving_that_one_move_would_give_too_says_so():
+    result = replace(result_of(frugal=8800), one_site_bills={"us": 50_000, "eu": 9000})
+    advice = recommend(result, TERMS, 0)
+    assert advice.summary.startswith("Move your data to eu")
+    assert "frugal costs 2.2% less than that" in advice.text
+    assert " eu" not in recommend(result, replace(TERMS, keep_origin=("",)), 0).text
+    assert " eu" not in recommend(replace(result, one_site_bills={"eu": 9400}), TERMS, 0).text
 
 
 @pytest.mark.parametrize(

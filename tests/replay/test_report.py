@@ -10,7 +10,7 @@ from controller.replay.replaying import replay
 from controller.replay.sorting import Sorter
 from controller.replay.summary import Replayed, as_text
 from controller.sources.files.tally import Tally
-from offline_audit.report.objects import MAX_TIMELINE_TRANSFERS, dearest_objects, history_of
+from offline_audit.report.objects import MAX_TIMELINE_TRANSFERS, history_of, most_expensive_objects
 from offline_audit.report.page import render_page
 from policies.events import Decision, Event
 from policies.prices import Prices
@@ -66,7 +66,10 @@ def test_the_page_stands_alone_and_names_stay_text(dynrep, folder):
 @pytest.mark.parametrize("policy", ["zuo", "home"])
 def test_the_objects_bills_add_up_to_the_ledger(policy):
     _, results, _, decisions = replayed(mixed_events(3000), policy=policy)
-    bills = [bill.total for _, bill in dearest_objects(decisions, TERMS.prices, results[-1].horizon, 1000)]
+    costliest = most_expensive_objects(decisions, TERMS.prices, results[-1].horizon, 1000)
+    bills = [bill.total for _, bill in costliest]
+        bill.total for _, bill in most_expensive_objects(decisions, TERMS.prices, results[-1].horizon, 1000)
+    ]
     assert bills == sorted(bills, reverse=True)
     assert sum(bills) == pytest.approx(results[-1].ledgers[policy].total)
 

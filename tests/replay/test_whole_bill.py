@@ -86,6 +86,14 @@ def test_a_trace_that_is_nearly_all_silence_is_doubted(days, horizon, is_doubted
     assert any("--since" in note for note in notes_on(result, PLAIN, 0)) == is_doubted
 
 
+def test_one_site_for_everything_pays_for_each_move_and_each_remote_read():
+    events = [Event(0, "a", "eu", 4), Event(1, "a", "edge", 4, sent=1), Event(5, "a", "us", 2, "write")]
+    result = replayed(FEES, events, 8)
+    assert result.one_site_bills["us"] == pytest.approx(result.spent("home"))
+    moves = 10 * (4 + 2) + 2 * (GET["us"] + PUT["eu"])
+    assert result.one_site_bills["eu"] == pytest.approx(4 * 5 + 2 * 3 + moves + 10 * 1)
+
+
 def test_idle_storage_begins_30_days_after_each_use():
     size = 2**20
     daily = replace(PLAIN, prices=Prices({"us": 1, "eu": 2}, 1, size, DAY_SECONDS))

@@ -111,9 +111,8 @@ class FileReader:
                 batches = read_documents(lines, json_rows.parse, self._tally)
             yield from with_dates(batches, file.label, self._tally)
         if lines.first_recoded is not None:
-            warn(
-                f"{file.label}, line {lines.first_recoded}: not UTF-8, so read as Windows-1252; see --encoding"
-            )
+            place = f"{file.label}, line {lines.first_recoded}"
+            warn(f"{place}: not UTF-8, so read as Windows-1252; see --encoding")
 
     def _read_log(self, lines: Lines, log_format: LogFormat) -> Batches:
         parse_record = log_format.parse
