@@ -3,6 +3,7 @@
 After its last read a copy lives 60 s at us (the origin), 30 s at eu and 24 s at ap. The last copy stays.
 """
 
+import asyncio
 from dataclasses import replace
 
 from controller.wire import FORMAT, Ack, Acks, Command, Commands
@@ -66,6 +67,18 @@ class Stage(World):
             self.broker.send_acks(site, 0, Acks(FORMAT, [message], catalog, store))
         else:
             self.broker.send_commands("c0", site, Commands(FORMAT, 0, [message], catalog, store))
+
+    def stall_once(self, step, seconds):
+        """An agent is slow the next time that it reaches a step, such as "eu store stage"."""
+        pause = self.sites.pause
+
+        async def slowly(reached):
+            await pause(reached)
+            if reached == step:
+                self.sites.pause = pause
+                await asyncio.sleep(seconds)
+
+        self.sites.pause = slowly
 
     def restart(self):
         for controller in self.controllers:

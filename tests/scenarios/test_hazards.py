@@ -1,6 +1,5 @@
 """The known ways to break an invariant."""
 
-from controller.catalog.catalog import JOURNAL, OBJECTS, PARTITIONS, TIMERS
 from tests.simulator.convergence import outstanding
 
 
@@ -132,23 +131,6 @@ def test_sequence_numbers_rise_after_an_object_was_forgotten(world):
     world.spread("a", "us", "eu")
     world.converge()
     assert not world.time.counts["ack_stale"]
-
-
-def test_a_restored_catalog_commands_nothing(world):
-    content, database = world.spread("a", "us"), world.catalog.database
-    tables = [JOURNAL, OBJECTS, PARTITIONS, TIMERS]
-    backup = {table.name: database.query(f"SELECT * FROM {table.name}") for table in tables}
-    world.users.read("a", "eu")
-    world.run(5)
-
-    world.restart()
-    for table, rows in backup.items():
-        database.query(f"DELETE FROM {table}")
-        for row in rows:
-            database.query(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
-    world.run(100)
-    assert (len(world.sent("transfer", "eu")), world.sent("drop")) == (1, [])
-    assert world.contents("a") == {"us": content, "eu": content}
 
 
 def test_a_forwarded_event_counts_once_wherever_its_controllers_crash(stage):

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from controller.core.state import Forward
+from policies.prices import Prices
 
 
 @pytest.mark.parametrize("checked", [False, True])
@@ -160,3 +161,22 @@ def test_a_copy_that_rots_before_its_transfer_is_acknowledged_is_cleared(world):
     world.agents["eu"].start()
     world.converge()
     assert world.contents("a") == {}
+
+
+def test_the_cheapest_source_stays_until_the_copy_that_replaces_it_is_made(world):
+    world.spread("a", "ap", "eu")
+    world.agents["us"].stop()
+    prices = Prices({"us": 1.0, "eu": 2.0, "ap": 2.5}, 60.0, routes={"ap": {"us": 20.0}})
+    world.configure(prices=prices)
+    world.restart()
+    for _ in range(4):
+        world.users.read("a", "us")
+        world.users.read("a", "eu")
+        world.run(10)
+    assert set(world.record("a").copies.until) == {"us", "eu"}
+    assert world.holders("a") == {"ap", "eu"}
+
+    world.agents["us"].start()
+    world.run(5)
+    assert [command.source for command in world.sent("transfer", "us")] == ["ap"]
+    assert world.holders("a") == {"us", "eu"}

@@ -122,6 +122,9 @@ class CatalogChecks:
         name, lost = command.object, self._world.controls.lost
         if command.deleted:
             deletes = [change.time for change in self._world.users.history[name] if change.content is None]
+            log = self._world.store_log
+            logged = [echo for echo in log.echoes if echo.object == name and echo.op == "delete"]
+            deletes += [echo.time for echo in logged if log.may_stand_for_user(echo)]
             require(command.deleted_at in deletes, "echo", f"is erased at {site} for no user's delete", name)
         else:
             backed = any(self._confirmed[name].get(w.site) == w.version for w in command.witnesses)

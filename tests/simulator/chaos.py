@@ -48,9 +48,10 @@ class Chaos:
         time.note("seed", seed, world.settings, time.odds)
         if random.random() < 0.2:
             self._skew_agents()
+        self._workload = Workload(world)
+        self._has_mishaps = random.random() < 0.5
         if random.random() < 0.3:
             self._feed_store_logs()
-        self._workload = Workload(world)
         self._mishaps = Mishaps(world, self._workload)
 
     def _skew_agents(self):
@@ -62,9 +63,14 @@ class Chaos:
     def _feed_store_logs(self):
         log = self.world.store_log
         log.is_fed = True
-        log.skew_seconds = self._random.choice([0, self._random.uniform(-8, 8)])
+        if self._workload.is_direct:
+            log.tells_of_users = not self._has_mishaps and self._random.random() < 0.7
+        else:
+            log.skew_seconds = self._random.uniform(-8, 8)
         log.longest_delay_seconds = self._random.choice([0.1, 5, 40])
-        self.time.note("seed", "feeds the stores' logs, whose clock is ahead by", log.skew_seconds)
+        self.time.note(
+            "seed", "feeds the stores' logs, whose clock is ahead by", log.skew_seconds, log.tells_of_users
+        )
 
     def _prices(self, sites):
         # A site that is cheap to leave makes `frugal` send objects through it.
@@ -119,7 +125,7 @@ class Chaos:
             self._lose_site,
         ]
         # Each of these assumes that the config names every site with copies, which `_change_sites` does not.
-        if random.random() < 0.5:
+        if self._has_mishaps:
             self._mishaps.schedule(STORM_SECONDS)
         else:
             faults.append(self._change_sites)

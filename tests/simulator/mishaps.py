@@ -61,7 +61,7 @@ class Mishaps:
         await asyncio.sleep(self._random.choice([0, self._random.uniform(0, 15)]))
 
     def _recover(self):
-        self._world.operator.recover(self._workload.needs_topic or self._random.random() < 0.3)
+        self._world.operator.recover(self._workload.is_direct or self._random.random() < 0.3)
 
     async def _lost_catalog(self):
         mistakes.lose_catalog(self._world)

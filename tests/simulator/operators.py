@@ -13,6 +13,7 @@ from controller.agent.ports import PeerError
 from controller.catalog.catalog import FORMAT, Stamp
 from controller.core.state import Recovery
 from controller.errors import DynrepError
+from controller.wire import Command
 from tests.agent.fakes import sha
 from tests.simulator.timeline import require
 
@@ -36,7 +37,13 @@ class AdminCalls:
 
     async def identity(self, site):
         agent = self._world.agents[site]
-        return await agent.serve(lambda: agent.ownership.identity())
+
+        async def work():
+            identity = await agent.ownership.identity()
+            identity.commands = sum(isinstance(job, Command) for job in agent.jobs.values())
+            return identity
+
+        return await agent.serve(work)
 
     async def set_owner(self, site, store, catalog, recovered):
         agent = self._world.agents[site]
@@ -133,7 +140,7 @@ class Operator:
         found = recover.Found(sites, without)
         spool = io.BytesIO()
         with contextlib.closing(Gathered()) as gathered:
-            identities = await recover._identify(self._calls, sites)
+            identities = await recover._identify_when_idle(self._calls, sites)
             former = world.catalog.view()
             is_evidence = any(identity.catalog == former.catalog for identity in identities.values())
             if is_evidence:

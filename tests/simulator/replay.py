@@ -23,6 +23,7 @@ class Replay:
         self.applied = Counter()
         self.revived = set()  # deleted objects that the rules of `judge` let live
         self.clock, self.storage, self.transfer = -inf, 0.0, 0.0
+        self.changes = []  # the events that ended a version
         self.first_offset = 0
         self._offset, self._placer, self._paid_to = 0, None, {}
         for entry in entries:
@@ -62,6 +63,8 @@ class Replay:
         self.clock = max(self.clock, event.time if at is None else at)
         verdict, self.lives[name] = judge(life, event, self.clock, self._placer.terms.tombstone_seconds)
         self.copies[name] = self._placer.apply(self.copies.get(name), verdict, event, self.clock)
+        if verdict in ("write", "delete") and life and not life.deleted:
+            self.changes.append(event)
         if verdict == "superseded" and event.op == "delete" and not life.changes:
             self.revived.add(name)
 
@@ -127,16 +130,24 @@ def replay_all(world):
             if rejected[number, offset]:
                 fair = message.event is None or message.event.site in world.passing_sites
                 require(fair and rejected[number, offset] == 1, "ledger", f"{message.body} was rejected")
-            elif message.body is not None and message.event not in world.store_log.echoes:
+            elif message.body is not None and (message.event is None or message.event.via != "log"):
                 expected[message.event] += 1
     applied = sum((replay.applied for replay in replays), Counter())
-    for echo in world.store_log.echoes:
-        require(echo not in applied, "echo", f"{echo} was taken for a user's", echo.object)
+    _check_echoes(world.store_log, replays)
+    # A logged change that may be an echo is not applied.
+    applied = Counter({event: count for event, count in applied.items() if event.via != "log"})
     lost = expected - applied
     repeated = applied - expected
     _pair_early_events(lost, repeated)
     require(not +lost and not +repeated, "ledger", f"lost {+lost}, repeated {+repeated}")
     return replays
+
+
+def _check_echoes(log, replays):
+    for replay in replays:
+        for change in replay.changes:
+            is_users = change not in log.echoes or log.may_stand_for_user(change)
+            require(is_users, "echo", f"{change} was taken for a user's", change.object)
 
 
 def _pair_early_events(lost, repeated):

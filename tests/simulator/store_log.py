@@ -12,7 +12,12 @@ class StoreLog:
         self.is_fed = False  # to the topic
         self.skew_seconds = 0.0  # of the stores' clocks
         self.longest_delay_seconds = 0.0
+        self.tells_of_users = False  # their direct changes come through the log too
         self.echoes = set()
+
+    def may_stand_for_user(self, echo):
+        """A site can show that a user changed its store, but not which of two such records was the user's."""
+        return (echo.object, echo.site, echo.op) in self._world.users.direct
 
     def note(self, site, name):
         """An agent's command has just changed what the store has under this name."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from controller.wire import Command
 from policies.events import Event
-from policies.lifecycle import TRACKED, UNTRACKED
+from policies.lifecycle import MODIFIED, TRACKED, UNTRACKED
 from tests.simulator.timeline import START
 
 ROT = b"?"
@@ -33,6 +33,7 @@ class Users:
         self.history = {}  # each object's changes, by time
         self.damaged = {}  # as keys, the names and sites
         self.may_revive = set()  # the names with an import of bytes that no agent had on record
+        self.direct = set()  # the name, site and op of each change that was made straight at a store
         self._written = 0
 
     def truth(self, name):
@@ -79,11 +80,15 @@ class Users:
         agent = self._world.agents[site]
         content, entry = agent.store.objects[name]
         record = agent.records.records.get(name)
-        if record and record.copy and record.copy.fingerprint == entry.fingerprint:
-            return Event(self._time.now(), name, site, len(content), "import", TRACKED)
-        if self.history[name][-1].time:
+        if record and record.copy:
+            evidence = TRACKED if record.copy.fingerprint == entry.fingerprint else UNTRACKED
+        elif record and record.ack and record.ack.outcome == "dropped":
+            evidence = UNTRACKED
+        else:
+            evidence = f"{MODIFIED}{entry.modified_at}"
+        if evidence != TRACKED and self.history[name][-1].time:
             self.may_revive.add(name)
-        return Event(self._time.now(), name, site, len(content), "import", UNTRACKED)
+        return Event(self._time.now(), name, site, len(content), "import", evidence)
 
     def read(self, name, site, partition=None):
         self._world.topic.produce(self.event("read", name, site), partition)
@@ -96,7 +101,9 @@ class Users:
         else:
             store.write(name, content)
         self.changed(name, site, content, self._time.now(), "direct")
-        return self.event("delete" if content is None else "write", name, site, version)
+        event = self.event("delete" if content is None else "write", name, site, version)
+        self.direct.add((name, site, event.op))
+        return event
 
     def write(self, name, site, size=8):
         content = self.fresh_content(size)

@@ -22,27 +22,22 @@ class Workload:
         self._sizes = self._random.choice([[8], [8, 9, 15], [0, 8]])
         self._versioned = self._random.choice([0, 0.5, 1])
         self._unseen = set()
-        # Only an agent can order a change after one that a wrong clock has put in the future.
-        self._is_direct = not world.has_skew and self._random.random() < 0.85
+        # Whether users change the stores straight. Only an agent can outdo a time from a fast clock.
+        self.is_direct = not world.has_skew and self._random.random() < 0.85
         self._ranged_share = self._random.choice([0, 0.5])
-
-    @property
-    def needs_topic(self):
-        """Whether some changes are known only by their events."""
-        return self._is_direct
 
     def schedule(self, seconds):
         random = self._random
         for name in self._names:
-            written = self._write_store if self._is_direct else self._begin_by_import
+            written = self._write_store if self.is_direct else self._begin_by_import
             random.choice([self._begin_at_origin, self._begin_by_import, written])(name)
         # Races need several things to happen to one object at about the same time.
         burstiness, pace, name = random.choice([0, 0.6, 0.85]), random.choice([1, 10]), None
         weights = {
             self._read: 10,
-            self._write_store: random.choice([0, 1, 4]) * self._is_direct,
+            self._write_store: random.choice([0, 1, 4]) * self.is_direct,
             self._write_agent: random.choice([0, 1, 4]),
-            self._delete_store: random.choice([0, 0.5, 1.5]) * self._is_direct,
+            self._delete_store: random.choice([0, 0.5, 1.5]) * self.is_direct,
             self._delete_agent: random.choice([0, 0.5, 1.5]),
             self._undelete: 1.5 if self._world.settings.trash_seconds else 0,
             self._import_again: random.choice([0, 0.5]),
@@ -120,7 +115,18 @@ class Workload:
         if self._is_known(name) and self._users.may_change_store(name, site):
             version = self._world.sites.unique() if self._random.random() < self._versioned else None
             event = self._users.change_store(name, site, content, version)
+            if self._is_logged(event):
+                self._time.counts[f"logged_{event.op}"] += 1
+                event = replace(event, via="log")
             self._send(event, self._world.settings.run.lateness_seconds - 2 * MAX_SKEW_SECONDS)
+
+    def _is_logged(self, event):
+        """A logged delete may be missed where an agent has removed the object too, so none is made there."""
+        sent = [
+            c for _, site, c in self._world.safety.issued if (c.object, site) == (event.object, event.site)
+        ]
+        is_touched = any(command.command != "create" for command in sent)
+        return self._world.store_log.tells_of_users and (event.op == "write" or not is_touched)
 
     def _change_by_agent(self, name, content):
         if self._is_known(name):
@@ -142,7 +148,10 @@ class Workload:
         if sites := [site for site in SITES if self._users.may_damage(name, site)]:
             site = self._random.choice(sites)
             rots = self._users.may_rot(name, site) and self._random.random() < 0.5
-            (self._users.rot if rots else self._users.vanish)(name, site)
+            if rots:
+                self._users.rot(name, site)
+            elif not self._world.store_log.is_fed:  # or else the log would show it, as a user's delete
+                self._users.vanish(name, site)
 
     def _send_junk(self, _):
         topic, text = self._world.topic, self._random.choice([*BAD_MESSAGES, None, None])

@@ -1,0 +1,116 @@
+"""The catalog or an agent's records are lost, and `dynrep recover` puts that right."""
+
+import pytest
+
+from tests.simulator import mistakes
+
+
+@pytest.mark.parametrize("topic_has_past", [True, False])
+def test_changes_made_while_the_catalog_was_lost_win(world, topic_has_past):
+    world.spread("kept", "us", "eu")
+    world.spread("overwritten", "us", "eu")
+    world.spread("deleted", "us", "eu")
+    mistakes.lose_catalog(world)
+    world.agents["ap"].change("overwritten", b"newer")
+    world.agents["ap"].change("deleted", None)
+    world.run(10)
+    assert world.holders("deleted") == {"us", "eu"}
+
+    world.operator.recover(topic_has_past)
+    world.converge()
+    assert world.contents("overwritten") == {"ap": b"newer"}
+    assert world.contents("deleted") == {}
+    assert world.operator.found.undecided == {}
+
+
+def test_a_restored_catalog_commands_nothing_until_it_is_recovered(world):
+    content = world.spread("a", "us")
+    backup = mistakes.back_up(world)
+    world.run(1)
+    world.users.read("a", "eu")
+    world.run(5)
+    commands = len(world.safety.issued)
+
+    mistakes.restore(world, backup)
+    world.run(100)
+    assert len(world.safety.issued) == commands
+    world.operator.recover()
+    world.converge()
+    assert world.contents("a") == {"us": content}
+
+
+def restore_from_before_a_logged_drop(world):
+    """Only eu has had a command since the backup, so only eu can show that it is out of date."""
+    content = world.spread("a", "us", "eu")
+    backup = mistakes.back_up(world)
+    world.store_log.is_fed = True
+    world.run(40)
+    assert world.holders("a") == {"us"}
+    world.agents["eu"].stop()
+    mistakes.restore(world, backup)
+    return content
+
+
+def test_a_restored_catalog_erases_nothing_for_the_echo_of_a_drop_that_it_has_forgotten(world):
+    content = restore_from_before_a_logged_drop(world)
+    world.run(100)
+    assert world.record("a").life.deleted
+    assert world.contents("a") == {"us": content}
+
+
+def test_a_recovery_does_not_believe_the_tombstone_that_such_an_echo_left(world):
+    content = restore_from_before_a_logged_drop(world)
+    world.run(10)
+    world.agents["eu"].start()
+    world.operator.recover()
+    world.converge()
+    assert world.contents("a") == {"us": content}
+
+
+def test_a_recovery_waits_for_a_transfer_that_is_under_way(world):
+    world.spread("a", "us")
+    world.stall_once("eu store stage", seconds=10)
+    world.users.read("a", "eu")
+    world.run(1)
+    mistakes.lose_catalog(world)
+    world.operator.recover()
+    world.run(20)
+    world.agents["us"].change("a", None)
+    world.converge()
+    assert world.contents("a") == {}
+
+
+def test_an_old_copy_whose_record_is_lost_does_not_win_by_its_files_time(world):
+    old = world.spread("a", "us", "eu")
+    world.halt_controllers()
+    world.agents["ap"].change("a", b"acknowledged")
+    world.run(100)
+    world.agents["us"].store.write("a", old)  # as when files are restored to a new volume
+    world.agents["eu"].store.write("a", old)
+    mistakes.lose_records(world, "us")
+    mistakes.lose_records(world, "eu")
+    world.operator.recover(topic_has_past=False)
+    world.converge()
+    assert world.contents("a") == {"ap": b"acknowledged"}
+    assert "set aside" in world.operator.found.undecided["a"]
+
+
+def test_an_old_copy_with_the_new_versions_bytes_is_cleared_even_if_it_rots(world):
+    content = world.spread("a", "us")
+    world.halt_controllers()
+    world.topic.produce(world.users.change_store("a", "eu", content))
+    world.users.rot("a", "us")
+    world.operator.recover()
+    world.converge()
+    assert world.contents("a") == {"eu": content}
+
+
+def test_an_object_that_no_site_has_stays_in_the_catalog_as_unconfirmed(world):
+    world.spread("a", "eu")
+    world.agents["eu"].store.objects.clear()
+    world.users.history.clear()  # the checks would rightly call it lost
+    mistakes.lose_catalog(world)
+    world.operator.recover()
+    world.run(10)
+    assert world.operator.found.lost == ["a"]
+    assert world.record("a").unconfirmed
