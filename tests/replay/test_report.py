@@ -68,8 +68,6 @@ def test_the_objects_bills_add_up_to_the_ledger(policy):
     _, results, _, decisions = replayed(mixed_events(3000), policy=policy)
     costliest = most_expensive_objects(decisions, TERMS.prices, results[-1].horizon, 1000)
     bills = [bill.total for _, bill in costliest]
-        bill.total for _, bill in most_expensive_objects(decisions, TERMS.prices, results[-1].horizon, 1000)
-    ]
     assert bills == sorted(bills, reverse=True)
     assert sum(bills) == pytest.approx(results[-1].ledgers[policy].total)
 
