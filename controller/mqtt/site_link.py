@@ -121,7 +121,9 @@ class SiteLink:
     def _receive(self, message: aiomqtt.Message) -> None:
         # The site is the one in the topic, which the broker's ACL vouches for.
         site, kind, *partition = message.topic.value[len(self._mqtt.prefix) :].split("/")[2:]
-        if site not in self._sites or not message.payload or (partition and partition[0] not in self._routes):
+        if site not in self._sites or not message.payload:
+            return
+        if partition and partition[0] not in self._routes:  # another controller's acks
             return
         try:
             body = (_decode_acks if kind == "acks" else _decode_status)(message.payload)
