@@ -39,8 +39,8 @@ def done_text(found: Found) -> str:
         lines.append(f"The former catalog is kept as {found.replaced}.")
     if found.without:
         lines.append(
-            f"Until {', '.join(found.without)} is running again or has left the agents' config, they answer "
-            "503 instead of 404 for a name that no site has."
+            f"Until {', '.join(found.without)} is running again or has left the agents' config, they may "
+            "answer 503 instead of 404 for a name that no site has."
         )
     if found.paused:
         lines.append("The pause is still in force, so old copies are served until `dynrep resume`.")
