@@ -9,7 +9,7 @@ from controller.sources.files.operations import TELLING_WORDS
 from controller.sources.files.tally import Tally
 
 _UNIT = re.compile(r"(?<![a-z])([kmgt]i?b|(?:kilo|mega|giga|tera)bytes)(?![a-z])")
-_PART_OF_A_READ = re.compile(r"^bytes$|(?<![a-z])range(?![a-z])|^(length|offset)$")
+_PART_OF_A_READ = re.compile(r"^bytes$|(?<![a-z])range(?![a-z])|^length$")
 _REPEATS = re.compile(r"^(count|hits|requests|reads|downloads|(request|read|download)_?count)$")
 
 
