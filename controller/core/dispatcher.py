@@ -146,6 +146,10 @@ class Dispatcher:
 
     def _reconcile(self, partition: Partition, objects: dict[str, CachedObject], changes: Changes) -> None:
         for cached in objects.values():
+            if cached.record.unproven:
+                changes.inbox += [
+                    (partition.number, encode(write)) for write in echoes.release(cached.record)
+                ]
             self._save(partition, cached, self._reconciler.reconcile(partition, cached), changes)
         if not self._settings.terms.served_remotely:
             for cached, site in dict.fromkeys(partition.misses):

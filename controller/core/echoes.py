@@ -17,6 +17,7 @@ from math import floor, inf
 
 from msgspec.structs import replace
 
+from controller.core.holdings import is_unconfirmed
 from controller.core.state import Forward, ObjectRecord, Touch, Unproven
 from controller.wire import Ack, Command
 from policies.events import Event, Via
@@ -133,6 +134,19 @@ def hold_back(record: ObjectRecord, change: Forward) -> None:
     site = change.event.site
     earlier = record.unproven[site].changes if site in record.unproven else []
     record.unproven[site] = Unproven(record.seq, [*earlier, change][-MAX_UNPROVEN:])
+
+
+def release(record: ObjectRecord) -> list[Forward]:
+    """Stop holding back the writes that no site can be asked about, since there is no checksum to ask for.
+
+    After a delete they are judged afresh. If the object has no confirmed copy, they are its only lead.
+    """
+    is_stuck = record.version is not None and record.version.checksum is None and is_unconfirmed(record)
+    if record.version is not None and not is_stuck:
+        return []
+    sites = [site for site in record.unproven if site not in record.holdings]
+    changes = [change for site in sites for change in record.unproven.pop(site).changes]
+    return [replace(change, proven=is_stuck) for change in changes if change.event.op == "write"]
 
 
 def settle(record: ObjectRecord, site: str, command: Command, ack: Ack) -> tuple[Forward | None, int]:

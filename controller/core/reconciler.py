@@ -96,9 +96,9 @@ class Reconciler:
             if holding is not None:
                 if holding.command is None:
                     partition.holdings.take_step(record, site, Step.INQUIRE, partition.wall)
-            elif record.version is None or site not in self._sites:
+            elif site not in self._sites:
                 del record.unproven[site]
-            elif record.version.checksum is not None:
+            elif record.version is not None and record.version.checksum is not None:
                 partition.holdings.add(record, site, Holding("doubted", "logged_change"), partition.wall)
 
     def _give_up_pointless(

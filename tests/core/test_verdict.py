@@ -136,3 +136,13 @@ def test_an_object_that_only_the_topic_knows_is_lost_but_kept_in_the_catalog():
 def test_a_write_after_a_delete_whose_bytes_are_gone_is_lost():
     assert finding(event("delete", "a", 10), event("write", "a", 20)).lost
     assert not finding(event("write", "a", 10), event("delete", "a", 20)).lost
+
+
+def test_rotten_bytes_with_no_record_do_not_pass_for_the_write_that_other_sites_confirmed():
+    found = finding(event("write", "b", 10), a=holds("v1", 10), b=has_file("rot", 10, records_lost=True))
+    assert fates(found) == {"a": "kept", "b": "set aside"}
+
+
+def test_a_site_that_cannot_read_the_only_bytes_is_named():
+    found = finding(event("import", "a", 10), a=Inventoried(problem="input/output error"))
+    assert "a could not read it" in found.doubt

@@ -80,6 +80,24 @@ def test_a_users_logged_write_over_a_fresh_copy_wins(world):
     assert world.contents("a") == {"eu": b"the user's"}
 
 
+@pytest.mark.parametrize("meanwhile", ["deleted", "lost"])
+def test_a_users_logged_write_counts_when_there_is_no_version_to_ask_its_site_about(world, meanwhile):
+    world.spread("a", "us", "eu")
+    world.run(40)
+    world.hold_commands("us")
+    world.users.write("a", "us")
+    world.run(0.2)
+    delete = world.users.change_store("a", "us", None)
+    world.run(0.2)
+    world.topic.produce(with_fields(world.users.change_store("a", "eu", b"the user's"), via="log"))
+    world.run(1)
+    if meanwhile == "deleted":
+        world.topic.produce(delete)
+    world.let_through()
+    world.converge()
+    assert world.contents("a") == {"eu": b"the user's"}
+
+
 @pytest.mark.parametrize("skew_seconds", [-20, 600])
 @pytest.mark.parametrize("knows_time", [True, False])
 def test_a_wrong_clock_undoes_no_acknowledged_change(world, skew_seconds, knows_time):

@@ -1,4 +1,4 @@
-"""python -m tests.simulator --seeds N [--first K] [--trace]"""
+"""python -m tests.simulator --seeds N [--first K] [--focus FAULT] [--trace]"""
 
 import argparse
 import json
@@ -7,6 +7,7 @@ import sys
 import time
 from collections import Counter
 
+from tests.simulator.chaos import FOCUSES
 from tests.simulator.seeds import run_seed
 
 
@@ -14,6 +15,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.simulator", description="Run the simulator.")
     parser.add_argument("--seeds", type=int, default=1000, help="how many seeds to run")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--focus", choices=FOCUSES, help="a fault for every seed to have")
     parser.add_argument("--trace", action="store_true", help="print every seed's whole trace")
     options = parser.parse_args()
     if options.seeds < 1:
@@ -22,7 +24,7 @@ def main():
     logging.disable()  # the agents complain of every fault
     counts, failed = Counter(), []
     for done, seed in enumerate(range(options.first, options.first + options.seeds), 1):
-        result = run_seed(seed)
+        result = run_seed(seed, options.focus)
         counts.update(result.counts)
         if options.trace:
             print(result.time.trace())

@@ -5,13 +5,14 @@ from dataclasses import fields, replace
 from controller.config.model import RunSection
 from policies.prices import Prices
 from policies.terms import WEEK_SECONDS, Terms
-from tests.simulator.mishaps import Mishaps
+from tests.simulator.mishaps import KINDS, Mishaps
 from tests.simulator.timeline import Odds, Timeline
 from tests.simulator.workload import MAX_SKEW_SECONDS, Workload
 from tests.simulator.world import HOMES, SETTINGS, SITES, World
 
 STORM_SECONDS = 50.0
 POLICIES = ["zuo", "frugal", "frugal", "wang", "simple"]
+FOCUSES = [*KINDS, "skew", "echoes"]
 WORST = Odds(
     message_lost=0.25,
     message_repeated=0.3,
@@ -32,7 +33,9 @@ WORST = Odds(
 class Chaos:
     """Each seed leaves out some kinds of fault, since a storm of all kinds lets too little happen."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, focus=None):
+        """`focus` is one of `FOCUSES`: a fault that this run has whatever its seed."""
+        self._focus = focus
         self.time = time = Timeline(seed)
         self._random = random = time.random
         pick = random.choice
@@ -46,11 +49,12 @@ class Chaos:
             controller.skew_seconds = random.uniform(-MAX_SKEW_SECONDS, MAX_SKEW_SECONDS)
         time.odds = Odds(*(getattr(WORST, f.name) * pick([0, 0.3, 1]) for f in fields(Odds)))
         time.note("seed", seed, world.settings, time.odds)
-        if random.random() < 0.2:
+        if random.random() < 0.2 or focus == "skew":
             self._skew_agents()
         self._workload = Workload(world)
-        self._has_mishaps = random.random() < 0.5
-        if random.random() < 0.3:
+        self._has_mishaps = random.random() < 0.5 or focus in KINDS
+        has_echoes = random.random() < 0.3 or focus == "echoes"
+        if has_echoes and settings.terms.tombstone_seconds == WEEK_SECONDS:  # no echo outlasts a tombstone
             self._feed_store_logs()
         self._mishaps = Mishaps(world, self._workload)
 
@@ -126,7 +130,7 @@ class Chaos:
         ]
         # Each of these assumes that the config names every site with copies, which `_change_sites` does not.
         if self._has_mishaps:
-            self._mishaps.schedule(STORM_SECONDS)
+            self._mishaps.schedule(STORM_SECONDS, self._focus)
         else:
             faults.append(self._change_sites)
         for _ in range(random.randrange(7)):

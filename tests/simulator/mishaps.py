@@ -7,6 +7,15 @@ from tests.simulator.timeline import require
 from tests.simulator.world import HOMES
 
 LONGEST_REPAIR_SECONDS = 300
+# How often each is chosen. Each is a method of `Mishaps`.
+KINDS = {
+    "lost_catalog": 3,
+    "restored_catalog": 3,
+    "lost_records": 3,
+    "wrong_store": 2,
+    "replaced_disk": 1,
+    "second_catalog": 1,
+}
 
 
 class Mishaps:
@@ -17,17 +26,10 @@ class Mishaps:
         self._workload = workload
         self.under_way = False
 
-    def schedule(self, seconds):
-        kinds = [
-            self._lost_catalog,
-            self._restored_catalog,
-            self._lost_records,
-            self._wrong_store,
-            self._replaced_disk,
-            self._second_catalog,
-        ]
-        for kind in self._random.choices(kinds, [3, 3, 3, 2, 1, 1], k=self._random.randint(1, 3)):
-            self._time.later(self._random.uniform(3, seconds - 5), self._begin, kind)
+    def schedule(self, seconds, focus):
+        for kind in self._random.choices(list(KINDS), list(KINDS.values()), k=self._random.randint(1, 3)):
+            make = getattr(self, f"_{focus if focus in KINDS else kind}")
+            self._time.later(self._random.uniform(3, seconds - 5), self._begin, make)
 
     def _begin(self, kind):
         if not self.under_way and self._is_established():

@@ -12,6 +12,7 @@ class Result(NamedTuple):
     seed: int
     time: Timeline
     error: Exception | None
+    focus: str | None
 
     @property
     def counts(self) -> Counter:
@@ -23,6 +24,8 @@ class Result(NamedTuple):
 
     def summary(self):
         again = f"python -m tests.simulator --seeds 1 --first {self.seed}"
+        if self.focus is not None:
+            again += f" --focus {self.focus}"
         return f"seed {self.seed}: {self.error!s:.300}\n  to reproduce: {again}"
 
     def report(self, lines=200):
@@ -35,12 +38,12 @@ class Result(NamedTuple):
         return "\n".join([*trace, self.summary()])
 
 
-def run_seed(seed):
-    chaos = Chaos(seed)
+def run_seed(seed, focus=None):
+    chaos = Chaos(seed, focus)
     try:
         chaos.run()
     except Exception as error:
-        return Result(seed, chaos.time, error)
+        return Result(seed, chaos.time, error, focus)
     finally:
         chaos.world.close()
-    return Result(seed, chaos.time, None)
+    return Result(seed, chaos.time, None, focus)

@@ -65,7 +65,9 @@ def decide(evidence: Evidence, new_id: Callable[[], str]) -> Finding:
     winner = _winner(candidates, deletes.at)
     seq = max([0, *(line.seq for line in evidence.sites.values())])
     if winner is None and not deletes.at:
-        return _lost(evidence, seq, new_id)
+        finding = _lost(evidence, seq, new_id)
+        finding.doubt = "; ".join(_doubts_of_bytes(evidence, [], None, {})) or None
+        return finding
 
     holdings = {candidate.site: _holding(candidate, winner, deletes) for candidate in candidates}
     event = _latest_change(evidence, winner, deletes.at)
@@ -175,6 +177,8 @@ def _unrecorded(
 
     line = evidence.sites[site]
     announced = _announcement(evidence, site, found)
+    if announced is not None and _is_known_by_other_bytes(announced, found, on_record):
+        announced = None
     twins = [c.version for c in on_record if c.version.checksum and c.version.checksum == found.checksum]
     twin = max(twins, key=lambda version: version.written_at, default=None)
     known_at = max(announced.time if announced else 0.0, twin.written_at if twin else 0.0)
@@ -199,6 +203,12 @@ def _announcement(evidence: Evidence, site: str, found: Bytes) -> Event | None:
     if latest is None or latest.size != found.size:
         return None
     return latest if abs(latest.time - found.modified_at) <= ANNOUNCED_WITHIN_SECONDS else None
+
+
+def _is_known_by_other_bytes(write: Event, found: Bytes, on_record: list[_Candidate]) -> bool:
+    """Whether a site confirmed this write with another checksum. Then `found` may be its rotten remains."""
+    confirmed = [c.version for c in on_record if c.version.written_at == write.time and c.version.checksum]
+    return any(version.checksum != found.checksum for version in confirmed)
 
 
 def _was_imported_since(evidence: Evidence, site: str, found: Bytes, deleted_at: float) -> bool:
