@@ -178,7 +178,11 @@ class Reads:
             sightings, failure = await self._ask_peers(name, deleted_at, hurry=gone)
         if local := (await look_here(self._objects, name)).found:
             return [local]
-        if not sightings and failure and not gone:
+        if failure:  # the silent site may have a write that this one has heard of, or even acknowledged
+            latest_at = (await self._objects.records.get(name)).latest_at
+            sightings = [seen for seen in sightings if seen.written_at >= latest_at]
+        # Another site may know of a write since this one's delete, whose copy is now at the silent site.
+        if not sightings and failure and (not gone or await self._peers.latest_change(name) > deleted_at):
             raise PeerError(f"no site that answered has the object, and {failure}")
         if not sightings:
             raise NoSuchObjectError

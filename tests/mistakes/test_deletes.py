@@ -49,6 +49,32 @@ def test_case_4_a_fresh_catalog_on_the_old_topic_does_not_erase_what_was_put_bac
     assert advised
 
 
+def test_an_old_delete_is_no_reason_for_a_404_while_the_site_with_a_later_write_is_down(install):
+    live = install().start()
+    live.delete("c", "x")
+    live.write("a", "x", b"written since")
+    live.succeed("drain", "a")
+    live.wait_for_files({("b", "x"): b"written since"})
+    live.delete("c", "gone")
+    live.stop_agent("b")
+    assert live.read("c", "x") == "status 503"
+    assert live.read("c", "gone") is None
+
+
+def test_a_site_never_goes_back_before_its_own_write_while_the_new_copy_is_unreachable(install):
+    live = install().start()
+    live.write("c", "x", b"old")
+    live.wait_for_copies(c=1)
+    live.stop_agent("c")
+    live.write("b", "x", b"new")
+    live.succeed("drain", "b")
+    live.wait_for_files({("a", "x"): b"new", ("c", "x"): b"old"})
+    live.stop_controller()
+    live.stop_agent("a")
+    live.start_agent("c")
+    assert live.read("b", "x") == "status 503"
+
+
 def test_the_trash_keeps_one_copy_of_a_deleted_object_and_undelete_brings_it_back(install):
     live = install(top={"trash_seconds": 3600}).start()
     objects = {"photos/ünï cat.png": content("cat", 5000), "notes": content("notes", 300)}
