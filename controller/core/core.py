@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from controller.core.changeover import change_over, needs_changeover, refuse_removed_sites
 from controller.core.dispatcher import Dispatcher
-from controller.core.intake import Feed, Item, Limits
+from controller.core.intake import Feed, Limits, OrderedRecord
 from controller.core.partition import Partition
 from controller.core.ports import Changes, Message, PartitionRow, Reader, Settings
 from controller.core.router import INBOX, Deliveries, Delivery, Router
@@ -39,7 +39,7 @@ EARLY_SECONDS = 2.0  # an event that is further ahead of the wall clock does not
 class _Inbox(NamedTuple):
     """The inbox's events that are due in this step."""
 
-    items: list[Item]
+    items: list[OrderedRecord]
     deliveries: Deliveries
     rows: int  # how many were read, whether or not they are due
     horizon: float  # Kafka's records must not overtake the rows that were not read
@@ -186,7 +186,7 @@ class Core:
         """Act on the inbox's doubts, and return its events up to `horizon`."""
         limit = self._settings.step_size
         rows = self._reader.inbox(self.partitions, limit) if self._view.inbox_size else ()
-        items: list[Item] = []
+        items: list[OrderedRecord] = []
         deliveries: Deliveries = {}
         order = -inf
         for row in rows:

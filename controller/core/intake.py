@@ -43,7 +43,7 @@ class Limits(NamedTuple):
 
 
 Parsed = Event | DeadLetter | None  # None is a message that is no demand
-Item = tuple[float, int, int, Parsed]  # after the time that orders it, its partition and its offset
+OrderedRecord = tuple[float, int, int, Parsed]  # after the time that orders it, its partition and its offset
 
 
 class Run(NamedTuple):
@@ -54,7 +54,7 @@ class Run(NamedTuple):
     offsets: list[int]
     events: list[Parsed]
 
-    def items(self) -> Iterator[Item]:
+    def items(self) -> Iterator[OrderedRecord]:
         return zip(self.orders, repeat(self.partition), self.offsets, self.events, strict=False)
 
 

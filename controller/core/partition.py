@@ -6,7 +6,7 @@ from math import ceil, inf
 from controller.core import echoes
 from controller.core.counts import Counts
 from controller.core.holdings import Holdings
-from controller.core.intake import Item, Run
+from controller.core.intake import OrderedRecord, Run
 from controller.core.ports import EXPIRY, Changes, PartitionRow, Settings
 from controller.core.spending import note_decision
 from controller.core.state import (
@@ -81,16 +81,18 @@ class Partition:
             self.progress.source = source
             self.journal.append(Reading(self.offset, source))
 
-    def apply_plain_reads(self, run: Run) -> Iterator[Item]:
+    def apply_plain_reads(self, run: Run) -> Iterator[OrderedRecord]:
         """A short cut for reads that are on time and concern only the policy. Yields the rest, in turn.
 
         This loop runs for nearly every event, so it is packed for speed.
         """
-        progress, place = self.progress, self.placer.apply
+        progress = self.progress
+        place = self.placer.apply
         plain: dict[str, Copies] = {}
         for offset, event in zip(run.offsets, run.events, strict=True):
             if type(event) is Event:
-                now, copies = event.time, plain.get(event.object)
+                now = event.time
+                copies = plain.get(event.object)
                 if copies is None and (copies := self._touch_if_plain(event.object)) is not None:
                     plain[event.object] = copies
                 if (
@@ -101,7 +103,8 @@ class Partition:
                     and progress.clock <= now <= window_end
                     and not progress.flood
                 ):
-                    progress.clock, progress.offset = now, offset + 1
+                    progress.clock = now
+                    progress.offset = offset + 1
                     progress.idled = progress.closed = False
                     progress.events += 1
                     place(copies, "read", event, now)

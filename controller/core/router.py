@@ -14,7 +14,7 @@ from msgspec import json
 
 from controller.core import echoes
 from controller.core.echoes import Ruling
-from controller.core.intake import EarlyEvent, Item, Run
+from controller.core.intake import EarlyEvent, OrderedRecord, Run
 from controller.core.partition import Partition
 from controller.core.ports import Changes, DeadLetter, Reader, Settings
 from controller.core.state import Forward, ObjectRecord, Recovered, encode
@@ -51,7 +51,7 @@ class Router:
         self._partitions = partitions
 
     def apply(
-        self, runs: Sequence[Run], inbox: Sequence[Item], deliveries: Deliveries, changes: Changes
+        self, runs: Sequence[Run], inbox: Sequence[OrderedRecord], deliveries: Deliveries, changes: Changes
     ) -> None:
         """Apply Kafka's `runs` and the items of the `inbox` in order of time, as far as one step may go."""
         if not inbox and self._are_independent(runs):
@@ -97,7 +97,7 @@ class Router:
 
     def _route(
         self,
-        items: Iterable[Item],
+        items: Iterable[OrderedRecord],
         deliveries: Deliveries,
         foreign: dict[str, int],
         windows: int,
@@ -208,15 +208,15 @@ class Router:
             return True
         owner.counts.add_rejection("unknown_site")
         detail = f"site: {event.site!r} is not in the config"
-        letter = DeadLetter(forward.partition, forward.offset, json.encode(event), "unknown_site", detail)
-        changes.dead_letters.append(letter)
+        rejected = DeadLetter(forward.partition, forward.offset, json.encode(event), "unknown_site", detail)
+        changes.dead_letters.append(rejected)
         return False
 
-    def _pass_over(self, home: Partition, offset: int, letter: DeadLetter | None, changes: Changes) -> None:
+    def _pass_over(self, home: Partition, offset: int, rejected: DeadLetter | None, changes: Changes) -> None:
         """Pass a record that is no demand, or is rejected. A flood of rejections stops the controller."""
         progress = home.progress
         progress.offset = offset + 1
-        if letter is None:
+        if rejected is None:
             home.counts.add("ignored")
             return
         progress.flood += 1
@@ -224,12 +224,12 @@ class Router:
         if progress.flood > cap:
             raise DynrepError(
                 f"partition {home.number} has {cap} more rejected events than accepted ones; the latest, at "
-                f"offset {offset}: {letter.detail}. Nothing from there on was consumed. Correct the config "
-                "or the producer, or raise run.max_rejected to send them to the dead-letter topic"
+                f"offset {offset}: {rejected.detail}. Nothing from there on was consumed. Correct the "
+                "config or the producer, or raise run.max_rejected to send them to the dead-letter topic"
             )
-        home.counts.add_rejection(letter.reason)
+        home.counts.add_rejection(rejected.reason)
         home.journal.append(Skip(offset))
-        changes.dead_letters.append(letter)
+        changes.dead_letters.append(rejected)
 
 
 def _version_id(event: Event, partition: int, offset: int) -> str:
