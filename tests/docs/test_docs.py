@@ -14,6 +14,11 @@ from tests.servers.process import ROOT
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)$", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("name", generated())
 def test_generated_files_are_current(name):
     assert (DOCS / name).read_text() == generated()[name], "run `make docs`"
@@ -26,8 +31,10 @@ def test_every_key_is_described():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_config_examples_are_real(page):
     text = page.read_text()
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
     known = {title: {key.name for key in keys} for title, keys in sections().items()}
     for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
         example = tomllib.loads(block)
