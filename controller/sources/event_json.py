@@ -18,6 +18,7 @@ from policies.events import Event, Op, Via
 
 MAX_EVENT_BYTES = 65_536
 MAX_NAME_BYTES = 1024
+MAX_BUCKET_BYTES = 63
 MAX_VERSION_CHARS = 256
 MAX_SIZE_BYTES = 2**50
 MAX_SECONDS = 1e11  # the year 5138; Unix milliseconds lie above it
@@ -181,11 +182,18 @@ def _rejection(error: ValidationError) -> RejectedError:
     return RejectedError(reason, ": ".join([*map(str, problem["loc"][:1]), problem["msg"]]))
 
 
+def is_too_long(name: str) -> bool:
+    """In `BUCKET/KEY` the key alone may reach the limit, as it may at Amazon."""
+    encoded = name.encode()
+    bucket_bytes = encoded.find(b"/", 0, MAX_BUCKET_BYTES + 1) + 1
+    return len(encoded) - bucket_bytes > MAX_NAME_BYTES
+
+
 def _check_name(name: str) -> None:
     if not name or "\0" in name:
         raise RejectedError("bad_name", "object: the name is empty or holds a NUL")
     length_bytes = len(name) if name.isascii() else _utf8_bytes("object", name)
-    if length_bytes > MAX_NAME_BYTES:
+    if length_bytes > MAX_NAME_BYTES and is_too_long(name):
         raise RejectedError("bad_name", f"object: the name is longer than {MAX_NAME_BYTES} bytes")
 
 

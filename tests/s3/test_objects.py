@@ -15,7 +15,8 @@ from tests.system.deployment import content
 
 ODD_KEYS = [
     *("dir/", "a//b", "/lead", "p", "p/q", "..", "../up", "x/./y", " ", "a b+c", "100%", "%2F", "?q=1&r#s"),
-    *("<Key>&amp;\"'", "é/日本/😀", "line\nbreak\r", "\x01", "back\\slash", ".dynrep/x", "k" * 1000),
+    *("<Key>&amp;\"'", "é/日本/😀", "line\nbreak\r", "\x01", "back\\slash", ".dynrep/x"),
+    *("k" * 1024, "k/" * 512),
 ]
 HEADERS = {
     "CacheControl": "max-age=60",

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from controller.sources.event_json import EventParser, RejectedError
+from controller.sources.event_json import EventParser, RejectedError, is_too_long
 from policies.events import Event
 
 parse = EventParser(["us"]).parse
@@ -68,3 +68,9 @@ def test_rejected(bad, reason):
 def test_what_a_message_may_leave_out_or_spell_otherwise():
     assert parse(message(time="1970-01-01T01:00:05+01:00", site=" US", size=4.0)) == Event(5, "a", "us", 4)
     assert parse(message(op="delete", size=None, version=3)) == Event(1, "a", "us", 0, "delete", "3")
+
+
+def test_a_buckets_name_does_not_count_toward_a_keys_length():
+    assert not is_too_long(f"{'b' * 63}/{'é' * 512}")
+    assert is_too_long(f"b/{'é' * 512}k")
+    assert is_too_long(f"{'b' * 64}/{'k' * 1000}")

@@ -11,7 +11,7 @@ later, so that one counts. The escaped bytes were then overwritten, and go befor
 import hashlib
 
 from controller.agent.stores.base import BadNameError
-from controller.sources.event_json import MAX_NAME_BYTES
+from controller.sources.event_json import MAX_NAME_BYTES, is_too_long
 
 OWN = ".dynrep"
 ESCAPED_FOLDER = "escaped-v1"
@@ -28,7 +28,7 @@ def check_name(name: str) -> None:
         raise BadNameError(name, "it is not UTF-8") from None
     if not name or "\0" in name:
         raise BadNameError(name, "it is empty or holds a NUL")
-    if len(encoded) > MAX_NAME_BYTES:
+    if len(encoded) > MAX_NAME_BYTES and is_too_long(name):
         raise BadNameError(name, f"it is longer than {MAX_NAME_BYTES} bytes")
 
 
