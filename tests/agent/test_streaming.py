@@ -33,8 +33,8 @@ async def start(place, monkeypatch):
     monkeypatch.setattr(intake, "BLOCK_BYTES", BLOCK_BYTES)
     workers = []
 
-    def start(copying=Copying.ALWAYS, keep_seconds=600):
-        site = ReadingSite(state, CONTENT, copying, keep_seconds)
+    def start(copying=Copying.ALWAYS, keep_seconds=600, content=CONTENT):
+        site = ReadingSite(state, content, copying, keep_seconds)
         workers.append(asyncio.create_task(site.queue.run()))
         return site
 
@@ -97,6 +97,16 @@ async def test_a_reader_follows_a_transfer_that_no_reader_began(start):
     site.peers.go_on.set()
     assert await drained(reader) == CONTENT
     await assert_one_copy_crossed(site)
+
+
+@ON_BOTH_STORES
+@pytest.mark.parametrize("is_read_first", [False, True])
+async def test_an_empty_object_is_read_and_copied(start, is_read_first):
+    site = start(content=b"")
+    if is_read_first:
+        assert await site.read() == b""
+    site.order()
+    assert (await site.outcome(), await site.stored(), await site.read()) == ("held", b"", b"")
 
 
 async def test_a_range_does_not_wait_for_the_transfer_and_becomes_part_of_it(start):

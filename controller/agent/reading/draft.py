@@ -19,6 +19,10 @@ class Draft:
         self._is_made = False
         self._opening = threading.Lock()
 
+    async def make(self) -> None:
+        """An empty object has no first write."""
+        await on_disk(self._opened)
+
     async def write(self, offset: int, chunk: bytes) -> None:
         def work() -> None:
             written = 0

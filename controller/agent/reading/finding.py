@@ -106,11 +106,15 @@ class Finder:
         # A copy that moves can be missed at both ends, so look again before saying that there is none.
         if not holders and not failure:
             holders, failure = await self._ask_peers(question._replace(by_records=False))
+        if failure and not trusted:
+            # The silent site may have a write that this one has heard of, though the directory has not.
+            holders = holders if any(_order(seen, latest) >= heard_at for seen in holders) else []
         if holders:
             return self._found(name, None, holders)
         if local := (await look_here(self._objects, self._directory, name, to_read)).found:
             return self._found(name, local, [])
-        if failure and not gone:
+        # Another site may know of a write since the delete, whose copy is now at the silent site.
+        if failure and (not gone or await self._peers.latest_change(name) > deleted_at):
             raise PeerError(f"no site that answered has the object, and {failure}")
         return None
 
@@ -175,12 +179,15 @@ class Finder:
         return all(self._prices[seen.site] <= self._prices[site] for site in others)
 
     def _newest(self, sightings: list[Sighting], latest: Change | None, deleted_at: float) -> list[Sighting]:
-        def order(seen: Sighting) -> float:
-            is_latest = latest is not None and latest.checksum == seen.checksum
-            return max(seen.written_at, latest.order) if latest and is_latest else seen.written_at
-
         ranked = sorted(sightings, key=lambda seen: self._rank[seen.site])
-        newest = max(ranked, key=order, default=None)
-        if newest is None or order(newest) < deleted_at:
+        newest = max(ranked, key=lambda seen: _order(seen, latest), default=None)
+        if newest is None or _order(newest, latest) < deleted_at:
             return []
         return [seen for seen in ranked if seen.etag == newest.etag]
+
+
+def _order(seen: Sighting, latest: Change | None) -> float:
+    """The latest version's bytes count as that version, whenever they were written."""
+    if latest is not None and latest.checksum == seen.checksum:
+        return max(seen.written_at, latest.order)
+    return seen.written_at

@@ -106,6 +106,7 @@ class Intake:
 
     async def whole(self, size: int) -> AsyncGenerator[bytes, None]:
         """For a transfer, which holds `in_use`. Every byte comes from the draft."""
+        await self.draft.make()
         position = 0
         while position < size:
             chunk = await self._next(position, size)
@@ -117,6 +118,7 @@ class Intake:
         claim = _Block(0, _ENDLESS, 0)
         self._claims.append(claim)
         try:
+            await self.draft.make()
             async for chunk in chunks:
                 await self.draft.write(claim.filled_to, chunk)
                 claim.advance(len(chunk))
