@@ -29,14 +29,36 @@ class _RefusedError(Exception):
     """Why one object cannot be brought back."""
 
 
-async def read_trash(config: Config, prefix: str, empty: bool = False) -> dict[str, Any]:
-    """With `empty`, what it lists has been deleted for good."""
+async def read_trash(config: Config, prefix: str) -> dict[str, Any]:
     async with open_peers(config) as peers:
-        items, unreachable = await _list_trash(peers, peers.others, prefix, empty)
+        items, unreachable = await _list_trash(peers, peers.others, prefix)
+    return _report(config, items, unreachable, emptied=False)
+
+
+async def empty_trash(config: Config, listed: dict[str, Any]) -> dict[str, Any]:
+    """Delete for good what `read_trash` listed. Whatever has come since stays."""
+    cleared = []
+    unreachable = dict(listed["unreachable"])
+    async with open_peers(config) as peers:
+        for item in listed["objects"]:
+            if item["site"] in unreachable:
+                continue
+            try:
+                await peers.clear_trash(item["site"], item["object"], item["key"])
+            except PeerError as error:
+                unreachable[item["site"]] = str(error)
+            else:
+                cleared.append(item)
+    return _report(config, cleared, unreachable, emptied=True)
+
+
+def _report(
+    config: Config, items: list[dict[str, Any]], unreachable: dict[str, str], emptied: bool
+) -> dict[str, Any]:
     rate = config.terms().prices.rate
     return {
         "ok": not unreachable,
-        "emptied": empty,
+        "emptied": emptied,
         "objects": items,
         "size_bytes": sum(item["size"] for item in items),
         "cost_per_month": sum(item["size"] * rate[item["site"]] * MONTH_SECONDS for item in items),
@@ -45,18 +67,19 @@ async def read_trash(config: Config, prefix: str, empty: bool = False) -> dict[s
 
 
 async def _list_trash(
-    peers: HttpPeers, sites: list[str], prefix: str, empty: bool = False
+    peers: HttpPeers, sites: list[str], prefix: str
 ) -> tuple[list[dict[str, Any]], dict[str, str]]:
     """Returns the items, latest delete first, and the cause for each site that could not be asked."""
     items: list[dict[str, Any]] = []
     unreachable: dict[str, str] = {}
     for site in sites:
         try:
-            async for item in peers.trash(site, prefix, empty):
+            async for item in peers.trash(site, prefix):
                 items.append(
                     {
                         "object": item.object,
                         "site": site,
+                        "key": item.key,
                         "size": item.size,
                         "deleted_at": item.deleted_at,
                         "keep_until": item.keep_until,

@@ -183,13 +183,16 @@ class HttpPeers:
         ]
         return line
 
-    async def trash(self, site: str, prefix: str = "", empty: bool = False) -> AsyncGenerator[Trashed, None]:
-        """What the site's trash holds. With `empty`, each item is deleted for good before it is named."""
-        lines = self._lines("DELETE" if empty else "GET", site, protocol.TRASH, {"prefix": prefix}, TrashLine)
+    async def trash(self, site: str, prefix: str = "") -> AsyncGenerator[Trashed, None]:
+        lines = self._lines("GET", site, protocol.TRASH, {"prefix": prefix}, TrashLine)
         async with contextlib.aclosing(lines):
             async for line in lines:
                 if line.item is not None:
                     yield line.item
+
+    async def clear_trash(self, site: str, name: str, key: str) -> None:
+        """Delete one item for good."""
+        await self._call("DELETE", site, protocol.TRASH, {"object": name, "key": key}, type(None))
 
     async def undeletable(self, site: str, name: str) -> Undeletable | None:
         kind: Any = Undeletable | None

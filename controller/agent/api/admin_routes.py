@@ -51,7 +51,7 @@ class AdminRoutes:
             web.get(protocol.LISTING, self._guarded(self._listing), allow_head=False),
             web.get(protocol.INVENTORY, self._guarded(self._inventory), allow_head=False),
             web.get(protocol.TRASH, self._guarded(self._trash), allow_head=False),
-            web.delete(protocol.TRASH, self._guarded(self._trash)),
+            web.delete(protocol.TRASH, self._guarded(self._clear_trash)),
             web.get(protocol.UNDELETE, self._guarded(self._undeletable), allow_head=False),
             web.post(protocol.UNDELETE, self._guarded(self._undelete)),
         ]
@@ -106,11 +106,17 @@ class AdminRoutes:
         async def lines() -> AsyncGenerator[Line, None]:
             async for item in self._database.all_trash():
                 if item.object.startswith(prefix):
-                    if request.method == "DELETE":
-                        await Trash(self._objects).clear(item)
                     yield TrashLine(item=item)
 
         return await self._answers.lines(request, lines())
+
+    async def _clear_trash(self, request: web.Request) -> web.StreamResponse:
+        """Takes one item by its key, so that nothing goes which the operator has not seen listed."""
+        name, key = query_values(request, "object", "key")
+        for item in await self._database.trash_of(name):
+            if item.key == key:
+                await Trash(self._objects).clear(item)
+        return self._answers.json(None)
 
     async def _undeletable(self, request: web.Request) -> web.StreamResponse:
         (name,) = query_values(request, "object")

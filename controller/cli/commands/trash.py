@@ -17,13 +17,15 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Show the deleted objects that the sites keep aside, and what they cost."""
-    from controller.admin.trash import read_trash, trash_text
+    from controller.admin.trash import empty_trash, read_trash, trash_text
     from controller.config import load_config
 
     loaded = load_config(config)
+    report = asyncio.run(read_trash(loaded, prefix))
     if empty and not yes:
-        print(trash_text(asyncio.run(read_trash(loaded, prefix))), file=sys.stderr)
+        print(trash_text(report), file=sys.stderr)
         confirm("Delete these for good?")
-    report = asyncio.run(read_trash(loaded, prefix, empty))
+    if empty:
+        report = asyncio.run(empty_trash(loaded, report))
     show(report, as_json, trash_text)
     raise typer.Exit(0 if report["ok"] else 1)
