@@ -11,7 +11,7 @@ from controller.config import Config
 from controller.demo import brokers
 from controller.demo.load import Load, open_load
 from controller.demo.parts import Parts, open_parts
-from controller.demo.scene import TOPIC, choose_ports, write_config
+from controller.demo.scene import TOPIC, choose_ports, s3_invitation, write_config
 from controller.demo.scrape import Scrape, fetch
 from controller.demo.view import Frame, Output, print_summary, watching
 from controller.errors import DynrepError
@@ -60,6 +60,7 @@ class Demo:
 
     async def run(self) -> None:
         await self._start()
+        self._console.out(s3_invitation(self._config))
         self._console.out(f"Metrics: {self._url}/metrics")
         try:
             with watching(self._console) as show:

@@ -12,6 +12,7 @@ from controller.demo.brokers import HOST
 from controller.errors import UsageError
 
 TOPIC = "dynrep-demo"
+BUCKET = "demo"
 USUAL_METRICS_PORT = 9464
 # Below those that the system gives to outgoing connections, which could take one before its part listens.
 QUIET_PORTS = range(12_000, 20_000)
@@ -27,6 +28,7 @@ mqtt = {{ host = "{host}", port = {mqtt_port} }}
 run = {{ lateness_seconds = 0.5, resend_seconds = 2 }}
 metrics = {{ host = "{host}", port = {metrics_port} }}
 agent = {{ host = "{host}", token = "{token}", client_token = "{client_token}" }}
+s3 = {{ bucket = "{bucket}", access_key_id = "demo", secret_access_key = "{s3_secret}" }}
 
 [audit]
 enabled = false  # the demo starts it, so as to notice if it ends
@@ -34,16 +36,21 @@ metrics_port = 0
 window_seconds = 1
 interval_seconds = 0.5
 shadow = ["everywhere", "home", "forever"]
-
-[sites]
 """
-_SITE = '{name} = {{ storage = {price}, store = "sites/{name}", url = "http://{host}:{port}" }}\n'
+_SITE = """
+[sites.{name}]
+storage = {price}
+store = "sites/{name}"
+url = "http://{host}:{port}"
+s3_url = "http://{host}:{s3_port}"
+"""
 
 
 class Ports(NamedTuple):
     metrics: int
     mqtt: int
     sites: list[int]
+    s3: list[int]
 
 
 def free_ports(*wanted: int) -> list[int]:
@@ -62,8 +69,9 @@ def _listen(port: int) -> socket.socket:
 
 
 def _ports_with(wanted_for_metrics: int) -> Ports:
-    metrics, mqtt, *sites = free_ports(wanted_for_metrics, 0, *[0] * len(STORAGE))
-    return Ports(metrics, mqtt, sites)
+    sites = len(STORAGE)
+    metrics, mqtt, *others = free_ports(wanted_for_metrics, 0, *[0] * (2 * sites))
+    return Ports(metrics, mqtt, others[:sites], others[sites:])
 
 
 def choose_ports(metrics_port: int | None) -> Ports:
@@ -91,9 +99,20 @@ def write_config(path: Path, kafka: str, ports: Ports) -> Config:
         metrics_port=ports.metrics,
         token=secrets.token_hex(16),
         client_token=secrets.token_hex(16),
+        bucket=BUCKET,
+        s3_secret=secrets.token_hex(12),
     )
-    for (name, price), port in zip(STORAGE.items(), ports.sites, strict=True):
+    for (name, price), port, s3_port in zip(STORAGE.items(), ports.sites, ports.s3, strict=True):
         (path.parent / "sites" / name).mkdir(parents=True)
-        text += _SITE.format(name=name, price=price, host=HOST, port=port)
+        text += _SITE.format(name=name, price=price, host=HOST, port=port, s3_port=s3_port)
     path.write_text(text)
     return load_config(path, {})
+
+
+def s3_invitation(config: Config) -> str:
+    """A command to try. Its key is made for this run, and opens nothing once the demo has ended."""
+    (key,) = config.s3.access_keys().values()
+    endpoints = ", ".join(f"{name} {site.s3_url}" for name, site in config.sites.items())
+    login = f"AWS_ACCESS_KEY_ID={key.id} AWS_SECRET_ACCESS_KEY={key.secret}"
+    command = f"aws s3 ls s3://{BUCKET} --recursive --endpoint-url {config.sites[config.origin].s3_url}"
+    return f"S3 API: {endpoints}. While the demo runs, try:\n  {login} {command}"

@@ -104,7 +104,8 @@ services:
       DYNREP_MQTT__USERNAME: us
       DYNREP_MQTT__PASSWORD_FILE: /run/secrets/mqtt-us
     volumes: [*config, "us:/var/lib/dynrep"]
-    secrets: [agent-token, client-token, mqtt-certificate, mqtt-us]
+    secrets: [agent-token, client-token, mqtt-certificate, mqtt-us, s3-secret]
+    ports: ["127.0.0.1:9000:9000"]
 
   agent-eu:
     <<: *agent
@@ -113,7 +114,8 @@ services:
       DYNREP_MQTT__USERNAME: eu
       DYNREP_MQTT__PASSWORD_FILE: /run/secrets/mqtt-eu
     volumes: [*config, "eu:/var/lib/dynrep"]
-    secrets: [agent-token, client-token, mqtt-certificate, mqtt-eu]
+    secrets: [agent-token, client-token, mqtt-certificate, mqtt-eu, s3-secret]
+    ports: ["127.0.0.1:9001:9000"]
 
   agent-edge:
     <<: *agent
@@ -122,7 +124,8 @@ services:
       DYNREP_MQTT__USERNAME: edge
       DYNREP_MQTT__PASSWORD_FILE: /run/secrets/mqtt-edge
     volumes: [*config, "edge:/var/lib/dynrep"]
-    secrets: [agent-token, client-token, mqtt-certificate, mqtt-edge]
+    secrets: [agent-token, client-token, mqtt-certificate, mqtt-edge, s3-secret]
+    ports: ["127.0.0.1:9002:9000"]
 
   load:
     <<: *dynrep
@@ -184,3 +187,4 @@ secrets:
   mqtt-key: { file: secrets/mqtt-key }
   mqtt-us: { file: secrets/mqtt-us }
   postgres-password: { file: secrets/postgres-password }
+  s3-secret: { file: secrets/s3-secret }

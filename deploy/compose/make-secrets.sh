@@ -29,7 +29,7 @@ umask 022
 make_password() {
     [ -s "$1" ] || printf %s "$(openssl rand -hex 24)" >"$1"
 }
-for name in agent-token client-token postgres-password grafana-password mqtt-controller; do
+for name in agent-token client-token s3-secret postgres-password grafana-password mqtt-controller; do
     make_password "$name"
 done
 for site in "$@"; do

@@ -11,6 +11,7 @@ scrape_configs:
       # With several controllers the name leads to any of them, and each exports the same totals.
       - targets: ["controller:9464", "audit:9465"]
 
+  # The dashboard looks for the agents under that job's name and "-agents".
   - job_name: dynrep-agents
     static_configs:
       - targets: ["agent-us:8700", "agent-eu:8700", "agent-edge:8700"]

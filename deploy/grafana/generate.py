@@ -1,7 +1,7 @@
 """Writes dashboards/dynrep.json with Grafana's Foundation SDK: `python deploy/grafana/generate.py`.
 
-Every controller exports the totals of the whole catalog, and they survive restarts. So no query adds
-instances up, and none uses `rate` or `increase`, which lose what happened before an instance began.
+Every controller exports the totals of the whole catalog, and they survive restarts. So no query of theirs
+adds instances up, and none uses `rate` or `increase`, which lose what happened before an instance began.
 """
 
 from collections.abc import Mapping
@@ -179,6 +179,25 @@ def traffic() -> list[timeseries.Panel]:
     ]  # fmt: skip
 
 
+def s3_api() -> list[timeseries.Panel]:
+    """From the agents, whose metrics are ordinary: each belongs to one process."""
+    agents = 'job=~"$job-agents"'
+    requests = f"rate(dynrep_agent_s3_requests_total{{{agents}}}[$__rate_interval])"
+    seconds = f"rate(dynrep_agent_s3_request_seconds_bucket{{{agents}}}[$__rate_interval])"
+    return [
+        stacked(chart("S3 requests", "At all sites. A 404 is a client error.", "reqps", 8, {
+            "{{result}}": f"sum by (result) ({requests})",
+        })),
+        chart("S3 request time", "The 95th percentile, with the body's transfer.", "s", 8, {
+            "{{call}}": f"histogram_quantile(0.95, sum by (call, le) ({seconds})) >= 0",
+        }),
+        chart("Uploads and peers", "A peer that is out of step can make reads stale.", "short", 8, {
+            "open uploads": f"sum(dynrep_agent_s3_open_uploads{{{agents}}})",
+            "{{peer}} out of step": f"max by (peer) (dynrep_agent_directory_out_of_step{{{agents}}})",
+        }),
+    ]  # fmt: skip
+
+
 def health() -> list[stat.Panel]:
     return [
         tile("Sites", "Whether each site's agent is connected.", "none", 12, {
@@ -233,6 +252,7 @@ def render() -> str:
         "Cost": costs(),
         "Reads and copies": copies(),
         "Commands and events": traffic(),
+        "S3 API": s3_api(),
         "Health": health(),
     }
     numbers = iter(range(1, 1000))

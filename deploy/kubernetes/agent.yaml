@@ -34,6 +34,7 @@ spec:
             - { name: DYNREP_MQTT__USERNAME, value: us }
           ports:
             - { name: https, containerPort: 8700 }
+            - { name: s3, containerPort: 9000 }
           startupProbe:
             httpGet: { path: /livez, port: https, scheme: HTTPS }
             periodSeconds: 5
@@ -72,6 +73,7 @@ spec:
               - { key: client-token, path: client-token }
               - { key: kafka-password, path: kafka-password }
               - { key: mqtt-password, path: mqtt-password }
+              - { key: s3-secret, path: s3-secret }
               - { key: tls.key, path: tls.key }
               - { key: tls.pem, path: tls.pem }
   volumeClaimTemplates:
@@ -81,7 +83,8 @@ spec:
         resources:
           requests: { storage: 100Gi }
 ---
-# Other sites must reach this at sites.us.url: give it the type or the route that suits your network.
+# Other sites must reach this at sites.us.url, and clients at sites.us.s3_url.
+# Give it the type or the route that suits your network.
 apiVersion: v1
 kind: Service
 metadata:
@@ -91,3 +94,4 @@ spec:
   selector: { app.kubernetes.io/name: dynrep, dynrep/site: us }
   ports:
     - { name: https, port: 8700, targetPort: https }
+    - { name: s3, port: 9000, targetPort: s3 }

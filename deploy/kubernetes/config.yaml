@@ -15,10 +15,12 @@ data:
     storage = 0.023
     store = "/var/lib/dynrep"
     url = "https://us.example.com:8700"
+    s3_url = "https://us.example.com:9000"
 
     [sites.edge]
     storage = 0.05
     url = "https://edge.example.com:8700"
+    s3_url = "https://edge.example.com:9000"
 
     [kafka]
     bootstrap_servers = "kafka.example.com:9093"
@@ -52,6 +54,10 @@ data:
     ca_file = "/etc/dynrep/secrets/ca.pem"
     cert_file = "/etc/dynrep/secrets/tls.pem"
     key_file = "/etc/dynrep/secrets/tls.key"
+
+    [s3]
+    access_key_id = "dynrep"
+    secret_access_key_file = "/etc/dynrep/secrets/s3-secret"
 
     [log]
     format = "json"

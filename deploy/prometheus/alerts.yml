@@ -125,6 +125,25 @@ groups:
           summary: "An open Kafka transaction holds back partition {{ $labels.partition }}."
           runbook: docs/alerts.md#dynreptransactionstuck
 
+      # These two are of the agents, whose metrics each belong to one process.
+      - alert: DynrepS3Failing
+        expr: |
+          sum by (job, instance) (rate(dynrep_agent_s3_requests_total{result=~"unavailable|internal_error"}[5m]))
+          / sum by (job, instance) (rate(dynrep_agent_s3_requests_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Over 5% of the S3 requests at {{ $labels.instance }} fail."
+          runbook: docs/alerts.md#dynreps3failing
+
+      - alert: DynrepPeerOutOfStep
+        expr: max by (job, instance, peer) (dynrep_agent_directory_out_of_step) == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The agent at {{ $labels.instance }} does not hear of the changes at {{ $labels.peer }}."
+          runbook: docs/alerts.md#dynreppeeroutofstep
+
       # The other rules are blind while this holds. It forgets a job that has been gone for a day.
       - alert: DynrepDown
         expr: |

@@ -13,10 +13,20 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from controller.agent.api.s3.metrics import S3Metrics
 from controller.agent.metrics import Metrics
 from tests.demo.watching import alive, listening_hosts, parts
-from tests.deploy.dashboard import ALERTS, alerts, documented_metrics, metrics_in, queries, unanswered
+from tests.deploy.dashboard import (
+    ALERTS,
+    alerts,
+    controllers_queries,
+    documented_metrics,
+    metrics_in,
+    queries,
+    unanswered,
+)
 from tests.deploy.image import image, may_install, outside_environment, run
+from tests.s3.clients import client
 from tests.servers.process import HOST, ROOT, Process, find_program, free_port, http_request, wait_until
 from tests.servers.prometheus import Prometheus
 
@@ -52,13 +62,14 @@ def demo(installed, tmp_path_factory):
         seen.parts = parts(process.pid)
         seen.hosts = listening_hosts([psutil.Process(process.pid), *seen.parts.values()])
         seen.unanswered, seen.scrape = list(queries()), ""
+        seen.listed, seen.read_elsewhere = follow_the_invitation(process.output())
 
         def ended():
             time.sleep(0.5)
             with contextlib.suppress(OSError, HTTPException):  # it may end in mid-answer
                 seen.scrape = http_request(port, "/metrics")
             if seen.unanswered:
-                seen.unanswered = unanswered(prometheus.query)
+                seen.unanswered = unanswered(prometheus.query, controllers_queries())
             return process.poll() is not None
 
         wait_until(ended, "the demo to end", 180)
@@ -66,6 +77,23 @@ def demo(installed, tmp_path_factory):
         (seen.rules,) = prometheus.api("rules")["groups"]
         seen.fired = prometheus.query('max_over_time(ALERTS{alertstate="firing"}[1h])')
     return seen
+
+
+def follow_the_invitation(output):
+    """Do what the printed `aws s3 ls` does, after a write. Then read that at another site."""
+    pattern = r"KEY_ID=(\S+) AWS_SECRET_ACCESS_KEY=(\S+) aws s3 ls s3://(\S+) .*--endpoint-url (\S+)"
+    key_id, secret, bucket, url = re.search(pattern, output).groups()
+    key = {"access_key_id": key_id, "secret_access_key": secret}
+    here = client(url, key)
+    elsewhere = client(re.search(r"edge (http://[\d.:]+\d)", output)[1], key)
+    here.put_object(Bucket=bucket, Key="hello", Body=b"from a user")
+    listed = [item["Key"] for item in here.list_objects_v2(Bucket=bucket)["Contents"]]
+    return listed, elsewhere.get_object(Bucket=bucket, Key="hello")["Body"].read()
+
+
+def test_the_s3_command_that_it_prints_works(demo):
+    assert "hello" in demo.listed
+    assert demo.read_elsewhere == b"from a user"
 
 
 def number(pattern, text):
@@ -100,8 +128,8 @@ def name_of(family):
     return family.name + ("_total" if family.type == "counter" else "")
 
 
-def test_it_exports_what_the_alerts_use_and_raises_none(demo):
-    exported = {name_of(family) for family in text_string_to_metric_families(demo.scrape)}
+def test_it_exports_what_the_alerts_use_and_raises_none(demo, expositions):
+    exported = {name_of(family) for family in text_string_to_metric_families("".join(expositions))}
     assert metrics_in([*queries().values(), *(rule["expr"] for rule in alerts())]) <= exported
     assert {rule["health"] for rule in demo.rules["rules"]} == {"ok"}
     assert demo.fired == []
@@ -109,7 +137,9 @@ def test_it_exports_what_the_alerts_use_and_raises_none(demo):
 
 @pytest.fixture
 def expositions(demo):
-    return [demo.scrape, generate_latest(Metrics(["peer"]).registry).decode()]
+    agents = Metrics(["peer"]).registry
+    S3Metrics(agents)
+    return [demo.scrape, generate_latest(agents).decode()]
 
 
 def test_the_metrics_pass_promtool(expositions):

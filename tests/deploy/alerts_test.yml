@@ -286,3 +286,35 @@ tests:
             exp_annotations:
               summary: "An open Kafka transaction holds back partition 1."
               runbook: docs/alerts.md#dynreptransactionstuck
+
+  - name: a failing S3 API, beside one whose clients only ask for missing keys
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_agent_s3_requests_total{job="agents",instance="us",result="ok"}', values: 0+90x30 }
+      - { series: 'dynrep_agent_s3_requests_total{job="agents",instance="us",result="unavailable"}', values: 0x9 0+10x20 }
+      - { series: 'dynrep_agent_s3_requests_total{job="agents",instance="eu",result="client_error"}', values: 0+90x30 }
+      - { series: 'dynrep_agent_s3_requests_total{job="agents",instance="eu",result="unavailable"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: DynrepS3Failing, eval_time: 12m }
+      - alertname: DynrepS3Failing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { job: agents, instance: us, severity: critical }
+            exp_annotations:
+              summary: Over 5% of the S3 requests at us fail.
+              runbook: docs/alerts.md#dynreps3failing
+
+  - name: a partition between two sites
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_agent_directory_out_of_step{job="agents",instance="us",peer="eu"}', values: 0x4 1x15 }
+      - { series: 'dynrep_agent_directory_out_of_step{job="agents",instance="us",peer="edge"}', values: 0x20 }
+    alert_rule_test:
+      - { alertname: DynrepPeerOutOfStep, eval_time: 8m }
+      - alertname: DynrepPeerOutOfStep
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { job: agents, instance: us, peer: eu, severity: warning }
+            exp_annotations:
+              summary: The agent at us does not hear of the changes at eu.
+              runbook: docs/alerts.md#dynreppeeroutofstep

@@ -21,9 +21,14 @@ def queries(job="dynrep"):
     return found
 
 
-def unanswered(ask):
-    """The queries to which `ask` returns nothing, or something that is no finite number."""
-    answers = {key: ask(query) for key, query in queries().items()}
+def controllers_queries(job="dynrep"):
+    """Those of the controllers and the audit. The agents' metrics are ordinary, and are another job's."""
+    return {key: query for key, query in queries(job).items() if "dynrep_agent_" not in query}
+
+
+def unanswered(ask, wanted):
+    """The wanted queries to which `ask` returns nothing, or something that is no finite number."""
+    answers = {key: ask(query) for key, query in wanted.items()}
     return [
         key
         for key, rows in answers.items()
@@ -37,7 +42,7 @@ def alerts():
 
 
 def metrics_in(expressions):
-    return set(re.findall(r"dynrep_\w+", " ".join(expressions)))
+    return {name.removesuffix("_bucket") for name in re.findall(r"dynrep_\w+", " ".join(expressions))}
 
 
 def documented_metrics():

@@ -11,12 +11,13 @@ import sys
 import pytest
 
 from tests.deploy.image import image, outside_environment
+from tests.s3.clients import client
 from tests.servers.process import HOST, Process, free_port, wait_until
 
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's 127.0.0.0/8 and systemd")
 
 _PATH = re.compile(r"""(?<=[\s"'=\[>])/(etc|run|var|opt|prometheus)\b""")
-_PORT = re.compile(r"\b(8700|8883|9090|9092|9093|9464|9465)\b")
+_PORT = re.compile(r"\b(8700|8883|9000|9090|9092|9093|9464|9465)\b")
 _ADDRESS = re.compile(r"""(?:://|@|")([a-z0-9.-]+):\d+(?![\w@])|host = "(.*)\"""")
 
 
@@ -88,6 +89,10 @@ class Host:
 
     def url(self, port, scheme="http"):
         return f"{scheme}://{self.address}:{self.network.port(port)}"
+
+    def s3_client(self, secret, ca_file=None):
+        key = {"access_key_id": "dynrep", "secret_access_key": secret}
+        return client(self.url(9000, "https" if ca_file else "http"), key, ca_file and str(ca_file))
 
     def invocation(self, command):
         """The arguments and `Popen` options of a command that runs here."""

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 import yaml
 
-from tests.deploy.dashboard import DASHBOARD, documented_metrics, metrics_in, queries
+from tests.deploy.dashboard import DASHBOARD, controllers_queries, documented_metrics, metrics_in
 from tests.deploy.image import DEPLOY
 from tests.servers.process import find_program
 
@@ -26,7 +26,7 @@ PER_MINUTE = {"dynrep_hits_total": 180, "dynrep_audit_shadow_cost": 240}  # the 
 
 def series():
     labels_of = documented_metrics()
-    for name in metrics_in(queries().values()):
+    for name in metrics_in(controllers_queries().values()):
         labels = sorted(labels_of[name][1])
         known = VALUES | {"kind": VALUES["kind"] + EXTRA_KINDS.get(name, [])}
         for values in itertools.product(*(known.get(label, ["x", "y"]) for label in labels)):
@@ -80,7 +80,7 @@ def test_it_leads_with_spend_saving_and_ratio_and_no_panels_overlap():
 
 
 def test_restarts_and_a_second_controller_change_no_answer(tmp_path):
-    steady, restless = queries("steady"), queries("restless")
+    steady, restless = controllers_queries("steady"), controllers_queries("restless")
     checks = [holds(same(restless[key], steady[key]), minute) for key in steady for minute in MINUTES]
     by_hand = {
         ("Spend", "in this range"): 4 * 60 * 55,  # two sites and two kinds

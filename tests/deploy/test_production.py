@@ -18,7 +18,8 @@ from tests.servers.process import HOST
 pytestmark = [needs_linux, may_install]
 
 PASSWORDS = {
-    user: secrets.token_hex(8) for user in ("controller@dynrep", "us", "edge", "kafka", "agent", "client")
+    user: secrets.token_hex(8)
+    for user in ("controller@dynrep", "us", "edge", "kafka", "agent", "client", "s3")
 }
 CATALOG = "postgresql://catalog.example.com:5432/dynrep"
 NAMES = ["us.example.com", "edge.example.com", "controller-0", "controller-1", "audit-0"]
@@ -55,6 +56,7 @@ def secret_files(host, authority, mqtt_user):
         "mqtt-password": PASSWORDS[mqtt_user],
         "agent-token": PASSWORDS["agent"],
         "client-token": PASSWORDS["client"],
+        "s3-secret": PASSWORDS["s3"],
     }
 
 
@@ -133,6 +135,10 @@ def test_an_object_written_at_the_edge_is_copied_to_the_cluster(network, authori
         network.wait_until(lambda name=name, copied=copied: metric(hosts[name], 9464, copied), "the copy")
     assert cluster.path("/var/lib/dynrep/a/b").read_bytes() == b"bytes"
     assert edge.path("/var/lib/dynrep/edge/a/b").read_bytes() == b"bytes"
+    at_edge, in_cluster = (host.s3_client(PASSWORDS["s3"], authority.ca_file) for host in (edge, cluster))
+    at_edge.create_bucket(Bucket="media")
+    at_edge.put_object(Bucket="media", Key="cat", Body=b"by S3")
+    assert in_cluster.get_object(Bucket="media", Key="cat")["Body"].read() == b"by S3"
     for command in ("status", "verify"):  # as with `kubectl exec`
         words = ["dynrep", command, "--config", "/etc/dynrep/config/dynrep.toml"]
         arguments, options = hosts["controller-0"].invocation(words)

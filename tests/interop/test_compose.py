@@ -9,7 +9,7 @@ import subprocess
 from pathlib import Path
 from urllib.parse import urlencode
 
-from tests.deploy.dashboard import alerts, unanswered
+from tests.deploy.dashboard import alerts, queries, unanswered
 from tests.deploy.hosts import Host, Network, needs_linux
 from tests.deploy.image import DEPLOY, image, may_install, run
 from tests.servers.kafka import Kafka
@@ -125,7 +125,14 @@ def test_the_stack_works_and_its_prometheus_answers_the_dashboard(tmp_path, post
             'dynrep_audit_ratio{window="all"} < on (instance) dynrep_audit_bound',
         ):
             network.wait_until(lambda query=query: ask(query), query)
-        network.wait_until(lambda: not unanswered(ask), "data for every query of the dashboard")
+        at_us, at_eu = (hosts[name].s3_client(secrets["s3-secret"]) for name in ("agent-us", "agent-eu"))
+        at_us.put_object(Bucket="dynrep", Key="cat", Body=b"by S3")
+
+        def is_all_answered():
+            assert at_eu.get_object(Bucket="dynrep", Key="cat")["Body"].read() == b"by S3"
+            return not unanswered(ask, queries())
+
+        network.wait_until(is_all_answered, "data for every query of the dashboard")
         (group,) = api("rules")["groups"]
         assert [rule["name"] for rule in group["rules"]] == [rule["alert"] for rule in alerts()]
         assert not ask('ALERTS{alertstate="firing"}')
