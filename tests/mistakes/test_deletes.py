@@ -139,7 +139,14 @@ def test_undelete_waits_for_every_site_and_finds_what_a_pause_kept_out_of_the_tr
 
     assert live.command("trash", "--empty", input="n\n").returncode == 1
     assert live.json("trash", "--empty", "--yes", "--prefix", "dir/")["size_bytes"] == len(b"first")
-    assert [item["object"] for item in live.json("trash")["objects"]] == ["other"]
+    shown = live.json("trash")
+    assert [item["object"] for item in shown["objects"]] == ["other"]
+
+    # What reaches the trash while the question is open was never shown, so it stays.
+    live.delete("a", "dir/paused")
+    assert_becomes(lambda: len(live.json("trash")["objects"]), 2)
+    asyncio.run(empty_trash(live.config(), shown))
+    assert [item["object"] for item in live.json("trash")["objects"]] == ["dir/paused"]
 
 
 def test_the_trash_frees_its_bytes_after_trash_seconds(install):
