@@ -1,7 +1,10 @@
 """Taking back a delete: by putting the bytes back, or from the trash."""
 
+import asyncio
+
 import pytest
 
+from controller.admin.trash import empty_trash
 from tests.mistakes.installation import assert_becomes, assert_stays
 from tests.system.deployment import SITES, content, event
 
