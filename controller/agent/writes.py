@@ -44,16 +44,13 @@ class _Changing(NamedTuple):
 
 
 class Writes:
-    def __init__(self, objects: LocalObjects, peers: Peers, directory: Directory | None = None) -> None:
+    def __init__(self, objects: LocalObjects, peers: Peers, directory: Directory) -> None:
         self._objects = objects
         self._store = objects.store
         self._records = objects.records
         self._peers = peers
         self._directory = directory
         self._trash = Trash(objects)
-
-    async def put(self, name: str, chunks: AsyncIterable[bytes]) -> Copy:
-        return await self.write(name, chunks, Details)
 
     async def write(
         self,
@@ -173,11 +170,6 @@ class Writes:
 
     @contextlib.asynccontextmanager
     async def _changing(self, name: str, condition: Condition | None) -> AsyncIterator[_Changing]:
-        if self._directory is None:
-            known_elsewhere = await self._peers.latest_change(name)
-            async with self._objects.exclusive(name) as locked:
-                yield _Changing(locked, await self._store.stat(name), known_elsewhere)
-            return
         async with self._directory.changing(name, condition) as known_elsewhere:
             if not self._directory.is_complete:
                 known_elsewhere = max(known_elsewhere, await self._peers.latest_change(name))

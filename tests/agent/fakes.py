@@ -9,11 +9,18 @@ import asyncio
 import contextlib
 import hashlib
 import itertools
+import sqlite3
+import weakref
 
+import msgspec
 from msgspec.structs import replace
 
 from controller.agent.commands import Executor
+from controller.agent.directory.directory import Directory
+from controller.agent.directory.messages import Question, SignedReply
+from controller.agent.directory.table import SCHEMA, DirectoryTable
 from controller.agent.local_objects import LocalObjects
+from controller.agent.ownership import Ownership
 from controller.agent.ports import Download, PeerError
 from controller.agent.records import Record, TrashTotal
 from controller.agent.stores import names
@@ -28,6 +35,10 @@ def sha(content):
 async def stream(*chunks):
     for chunk in chunks:
         yield chunk
+
+
+def _as_sent(message, kind):
+    return msgspec.json.decode(msgspec.json.encode(message), type=kind)
 
 
 class MemoryStore:
@@ -173,6 +184,11 @@ class MemoryRecords:
         self.records, self.events, self.trash = {}, [], {}
         self.were_lost = False
         self.mark = self.saved_mark = 0
+        self.on_news = lambda: None
+        db = sqlite3.connect(":memory:", check_same_thread=False)
+        weakref.finalize(self, db.close)
+        db.executescript(SCHEMA)
+        self.table = DirectoryTable(db, site, network.clock)
         self._site, self._network = site, network
 
     async def _pause(self, step):
@@ -187,7 +203,25 @@ class MemoryRecords:
         self.records[name] = record
         self.events.extend(events)
         self.saved_mark = self.mark
+        if self.table.follow_record(name, record):
+            self.on_news()
         await self._pause("saved")
+
+    def glance(self, work):
+        return work(self.table)
+
+    async def in_directory(self, work):
+        await self._pause("directory")
+        result = work(self.table)
+        await self._pause("recorded")
+        return result
+
+    async def follow_records(self, after, limit):
+        await self._pause("follow")
+        names = sorted(name for name in self.records if name > after)[:limit]
+        for name in names:
+            self.table.follow_record(name, self.records[name])
+        return names
 
     async def unsettled(self):
         return [name for name, record in self.records.items() if record.incoming]
@@ -253,7 +287,7 @@ class MemoryTopic:
 
 
 class Site:
-    """`store` and `records` outlive a crash; `holdings`, `executor` and `writes` do not."""
+    """`store` and `records` outlive a crash; the rest does not."""
 
     def __init__(self, name, network):
         self.name, self._network = name, network
@@ -269,7 +303,11 @@ class Site:
             self.name, self.store, self.records, self.clock, network.unique, NoReserve()
         )
         self.executor = Executor(self.holdings, network, network.repair_after_seconds)
-        self.writes = Writes(self.holdings, network)
+        self.ownership = Ownership(self.name, self.store, self.records, network.clock)
+        self.directory = Directory(
+            self.holdings, self.records, self.ownership, network, network.configured, network.clock
+        )
+        self.writes = Writes(self.holdings, network, self.directory)
 
     async def restart(self):
         self.store.staged.clear()
@@ -285,6 +323,7 @@ class Network:
         self.now, self.repair_after_seconds = 1000.0, repair_after_seconds
         self.clock = clock or (lambda: self.now)
         self.moved_bytes = 0
+        self.configured = ()  # the sites whose directories talk to each other, from each one's next start
         self._numbers = itertools.count(1)
         self.sites = {name: Site(name, self) for name in sites}
 
@@ -315,12 +354,19 @@ class Network:
         async with self._call(site, "fetch") as holdings:
             entry = await holdings.offer(name, version, checksum)
             chunks = [chunk async for chunk in holdings.store.read(name, entry, 0, entry.size)]
+            copy = holdings.records.records[name].copy
         self.moved_bytes += entry.size
-        yield Download(stream(*chunks), entry.content_type)
+        yield Download(stream(*chunks), entry.content_type, copy and copy.details)
 
     async def vouch(self, name, witness):
         async with self._call(witness.site, "vouch") as holdings:
             return await holdings.vouch(name, witness.version, witness.checksum)
+
+    async def answer_directory(self, site, question):
+        """What the site's route does. A subclass's `ask_directory` runs it in that site's process."""
+        async with self._call(site, "directory"):
+            reply = await self.sites[site].directory.answer(_as_sent(question, Question))
+        return _as_sent(reply, SignedReply)
 
     async def latest_change(self, name):
         times = [0.0]

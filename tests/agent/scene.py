@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 
+from controller.agent.namespace import Details
 from controller.wire import Command, Witness
 from tests.agent.fakes import MemoryTopic, Network, sha, stream
 
@@ -39,7 +40,7 @@ class Scene:
         return (await site.executor.handle(command)).outcome
 
     async def put(self, site, content=NEW):
-        return await site.writes.put("x", stream(content))
+        return await site.writes.write("x", stream(content), Details)
 
     async def events(self, site):
         topic = MemoryTopic()

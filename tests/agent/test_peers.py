@@ -10,17 +10,14 @@ from msgspec.structs import replace
 from controller.agent.api.admin_routes import AdminRoutes
 from controller.agent.api.peer_routes import PeerRoutes
 from controller.agent.clock import SiteClock
-from controller.agent.directory.directory import Directory
 from controller.agent.directory.messages import Pull, Question, Sender
 from controller.agent.metrics import Metrics
 from controller.agent.namespace import Details
-from controller.agent.ownership import Ownership
 from controller.agent.peers import open_peers
 from controller.agent.ports import PeerError
 from controller.agent.stores.base import StoreError
 from controller.config.model import Config
 from controller.wire import Witness
-from tests.agent.directory.mesh import DirectoryRecords
 from tests.agent.fakes import sha
 from tests.agent.scene import NEW, OLD, Scene
 
@@ -38,9 +35,8 @@ async def peers(s):
         return Config(origin="a", prices={"transfer": 1}, sites=sites, agent=agent)
 
     objects, agent, now = s.a.holdings, config(None).agent, s.network.clock
-    ownership = Ownership("a", s.a.store, s.a.records, now)
-    directory = Directory(objects, DirectoryRecords("a", s.network), ownership, s.network, ["a"], now)
-    s.routes = PeerRoutes(objects, directory, ownership, agent, Metrics([]))
+    ownership = s.a.ownership
+    s.routes = PeerRoutes(objects, s.a.directory, ownership, agent, Metrics([]))
     clock = SiteClock(now, now)
     admin = AdminRoutes(objects, s.a.records, ownership, clock, s.a.writes, agent, lambda: None, lambda: 0)
     app = web.Application()

@@ -9,7 +9,6 @@ from controller.agent.importing import _AgentRecords
 from controller.agent.reading.here import look_here
 from policies.events import Event
 from policies.lifecycle import judge
-from tests.agent.fakes import EmptyDirectory
 from tests.agent.scene import OLD, Scene
 
 DELETED_AT = 1100.0
@@ -48,7 +47,7 @@ async def test_a_chmod_after_a_delete_neither_revives_nor_erases(s):
     s.network.now = DELETED_AT + 5
     chmod(s.a)
     assert await drop(s) == "rewritten"
-    assert (await look_here(s.a.holdings, EmptyDirectory(), "x")).found is None
+    assert (await look_here(s.a.holdings, s.a.directory, "x")).found is None
     assert await drop(s) == "dropped"
     assert s.a.store.content("x") is None
     assert [content for _, content, _ in s.a.store.aside.values()] == [OLD]
@@ -59,7 +58,7 @@ async def test_a_file_that_is_moved_back_and_imported_between_two_drops_lives(s)
     chmod(s.a)
     assert await drop(s) == "rewritten"
     assert await s.do(s.a, "create", version="v2", checksum=None, written_at=s.network.now) == "held"
-    assert (await look_here(s.a.holdings, EmptyDirectory(), "x")).found is not None
+    assert (await look_here(s.a.holdings, s.a.directory, "x")).found is not None
 
 
 async def test_an_upload_of_the_same_bytes_is_no_echo(s):

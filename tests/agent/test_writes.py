@@ -7,7 +7,7 @@ from controller.agent import writes
 from controller.agent.reading.here import look_here
 from controller.agent.stores.base import StoreError
 from controller.wire import Witness
-from tests.agent.fakes import EmptyDirectory, sha
+from tests.agent.fakes import sha
 from tests.agent.scene import NEW, OLD, Scene
 
 
@@ -17,7 +17,7 @@ async def s():
 
 
 async def is_served(site):
-    return (await look_here(site.holdings, EmptyDirectory(), "x"))[0] is not None
+    return (await look_here(site.holdings, site.directory, "x"))[0] is not None
 
 
 @pytest.mark.parametrize("content", [OLD, NEW])

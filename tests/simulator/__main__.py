@@ -15,7 +15,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.simulator", description="Run the simulator.")
     parser.add_argument("--seeds", type=int, default=1000, help="how many seeds to run")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--focus", choices=FOCUSES, help="a fault for every seed to have")
+    parser.add_argument("--focus", choices=[*FOCUSES, "namespace"], help="a fault for every seed to have")
     parser.add_argument("--trace", action="store_true", help="print every seed's whole trace")
     options = parser.parse_args()
     if options.seeds < 1:

@@ -10,7 +10,8 @@ from controller.agent import upkeep
 from controller.agent.clock import SiteClock
 from controller.agent.conversation import Conversation
 from controller.agent.daemon import GREETING_SECONDS
-from controller.agent.ownership import Admission, Ownership
+from controller.agent.namespace import Condition, Details
+from controller.agent.ownership import Admission
 from controller.agent.ports import PeerError
 from controller.agent.stores.base import ChangedError, StoreError
 from controller.agent.trash import Trash
@@ -28,6 +29,7 @@ class ClientChange(NamedTuple):
     began_at: float
     known: float  # the time of the latest change that the site knew of then
     knew_time: bool  # a controller had told it
+    condition: Condition | None = None
 
 
 class Agent:
@@ -46,10 +48,10 @@ class Agent:
         self.skew_seconds = 0.0  # of the machine's clock
         self.destroyed = False
         self.serving = False
-        self.ownership = None
         self._conversation = None
         self._tasks = {}
         self._flushing = False
+        self._stamps = {}  # the time that each client's change was given, by the job's id
         self._trashed_at = {}  # by key
         site.up = False
         site.check_serving = self.check_serving
@@ -58,6 +60,15 @@ class Agent:
     @property
     def up(self):
         return self.site.up
+
+    @property
+    def ownership(self):
+        return self.site.ownership
+
+    @property
+    def takes_clients(self):
+        # An agent on the wrong store that has reached nobody cannot know it.
+        return self.serving and self.on_own_store and not self.ownership.refusal
 
     @property
     def on_own_store(self):
@@ -115,6 +126,8 @@ class Agent:
         await self._send_status()
         await self._wait_to_be_told()
         self.serving = True
+        if self._world.sites.configured:
+            self._spawn(self._keep_directory())
         if self._world.settings.trash_seconds:
             self._spawn(upkeep.clear_trash(self.site.holdings, self.clock, self.ownership))
         while True:
@@ -128,7 +141,6 @@ class Agent:
         site = self.site
         self.clock = SiteClock(self._wall, self._time.now)
         site.clock = self.clock.now
-        self.ownership = Ownership(self.name, site.store, site.records, self._time.now)
         with contextlib.suppress(StoreError):
             await site.restart()
         while True:
@@ -137,6 +149,24 @@ class Agent:
                 if site.records.were_lost:
                     await Trash(site.holdings).rebuild_index()
                 return
+
+    async def _keep_directory(self):
+        """Tells the checks of each call that fails, since only that excuses a stale answer."""
+        checks = self._world.namespace
+        trust = self.site.directory._trust
+        ask = trust.ask
+
+        async def watched(site, request):
+            try:
+                return await ask(site, request)
+            except (PeerError, asyncio.CancelledError):
+                if trust is self.site.directory._trust:
+                    checks.call_failed(self.name, site)
+                raise
+
+        trust.ask = watched
+        checks.started(self.name)
+        await self.site.directory.run(True, self._world.settings.terms.tombstone_seconds, self._time.now)
 
     async def _wait_to_be_told(self):
         await self._ask_peers()
@@ -168,6 +198,7 @@ class Agent:
         self.records = self.site.records = MemoryRecords(self.name, self._world.sites)
         self.records.were_lost = True
         self._world.safety.records_lost(self.name)
+        self._world.namespace.records_lost(self.name)
 
     def mount_other_store(self):
         """An empty folder, with no records either. Returns it."""
@@ -190,6 +221,7 @@ class Agent:
         self.records = self.site.records
         self.store_ids.add(self.store.id)
         self._world.safety.records_lost(self.name)
+        self._world.namespace.records_lost(self.name)
 
     # The brokers
 
@@ -249,10 +281,13 @@ class Agent:
 
     def change(self, name, content):
         """A client's write or, with no content, its delete."""
-        # An agent on the wrong store that has reached nobody cannot know it.
-        if self.serving and self.on_own_store and not self.ownership.refusal:
-            job = self.begin_change(name, "delete" if content is None else "write")
-            self._spawn(self._change(name, content), job)
+        if not self.takes_clients:
+            return None
+        job = self.begin_change(name, "delete" if content is None else "write")
+        return self._spawn(self._change(name, content), job)
+
+    def spawn_request(self, coroutine, job=None):
+        return self._spawn(coroutine, job)
 
     def begin_change(self, name, op):
         known = self._world.safety.latest_known(self.name, name)
@@ -260,8 +295,9 @@ class Agent:
 
     async def _change(self, name, content):
         writes = self.site.writes
-        with contextlib.suppress(StoreError, ChangedError):
-            await (writes.delete(name) if content is None else writes.put(name, stream(content)))
+        with contextlib.suppress(StoreError, ChangedError, PeerError):
+            await (writes.delete(name) if content is None else writes.write(name, stream(content), Details))
+            self._world.namespace.acknowledged(self.name, name, self._stamps[id(_job.get())])
         self.jobs.pop(asyncio.current_task(), None)
         await self._flush()
 
@@ -271,7 +307,7 @@ class Agent:
         async def answer():
             try:
                 return await work()
-            except (StoreError, ChangedError) as error:
+            except (StoreError, ChangedError, PeerError) as error:
                 return PeerError(str(error))
 
         if not self.serving:
@@ -312,6 +348,14 @@ class Agent:
             time = record.deleted_at
         else:
             return
+        if job.condition is not None and time > self._latest_time(job.object):
+            self._world.namespace.check_condition(self.name, job.object, job.condition)
+        self._stamps[id(job)] = time
         way = "trash" if job.op == "undelete" else "agent"
         if self._world.users.changed(job.object, self.name, content, time, way):
             self._world.safety.stamped(self.name, job, time)
+
+    def _latest_time(self, name):
+        """Of the changes made here. A delete's task may first save the record of an earlier one."""
+        changes = self._world.users.history.get(name, [])
+        return max((change.time for change in changes if change.site == self.name), default=0.0)

@@ -12,6 +12,7 @@ class Sites(Network):
         self._world = world
         self._time = world.time
         self.unreachable = set()  # for other agents
+        self.broken_links = {}  # for directories: "silent" or "refused", by caller and callee
         super().__init__(names, world.time.now, repair_after_seconds)
 
     async def pause(self, step):
@@ -34,6 +35,20 @@ class Sites(Network):
             time.note(site, f"crashes at {part} {action}")
             agent.crash(time.random.uniform(0, 6))
             await asyncio.sleep(0)
+
+    async def ask_directory(self, site, question):
+        link = (question.sender.site, site)
+        await self._cross(link)
+        signed = await self._world.agents[site].serve(lambda: self.answer_directory(site, question))
+        await self._cross(link)
+        return signed
+
+    async def _cross(self, link):
+        await asyncio.sleep(self._time.random.uniform(0.001, 0.05))
+        if self.broken_links.get(link) == "refused":
+            raise PeerError("connection refused")
+        if link in self.broken_links:
+            await asyncio.Event().wait()
 
     async def latest_change(self, name):
         """A little later than the truth, so that two sites never give two changes the very same time."""

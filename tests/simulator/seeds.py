@@ -5,6 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from tests.simulator.chaos import Chaos
+from tests.simulator.namespace_chaos import NamespaceChaos
 from tests.simulator.timeline import Timeline, ViolationError
 
 
@@ -39,7 +40,7 @@ class Result(NamedTuple):
 
 
 def run_seed(seed, focus=None):
-    chaos = Chaos(seed, focus)
+    chaos = NamespaceChaos(seed) if focus == "namespace" else Chaos(seed, focus)
     try:
         chaos.run()
     except Exception as error:

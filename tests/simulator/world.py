@@ -17,6 +17,7 @@ from tests.simulator.brokers import Broker, Topic
 from tests.simulator.catalog_checks import CatalogChecks
 from tests.simulator.controllers import Controller
 from tests.simulator.convergence import check_converged, outstanding
+from tests.simulator.namespace_checks import NamespaceChecks
 from tests.simulator.network import Sites
 from tests.simulator.operators import Operator
 from tests.simulator.safety import Safety
@@ -63,6 +64,7 @@ class World:
         self.topic, self.broker = Topic(self, partitions), Broker(self)
         self.users, self.safety = Users(self), Safety(self)
         self.checks = CatalogChecks(self)
+        self.namespace = NamespaceChecks(self)
         self.store_log = StoreLog(self)
         self.operator = Operator(self)
         self.sites = Sites(self, SITES, repair_after_seconds)

@@ -4,59 +4,17 @@ import asyncio
 import functools
 import inspect
 import itertools
-import sqlite3
 
-import msgspec
-
-from controller.agent.directory.directory import Directory
-from controller.agent.directory.messages import Question, SignedReply
 from controller.agent.directory.ports import NoDirectoryError
 from controller.agent.directory.shared import SharedNamespace
-from controller.agent.directory.table import SCHEMA, DirectoryTable
 from controller.agent.namespace import Details
-from controller.agent.ownership import Ownership
 from controller.agent.ports import PeerError
-from controller.agent.stores.base import ChangedError, StoreError
-from controller.agent.writes import Writes
 from controller.wire import Command
 from tests.agent.fakes import MemoryRecords, Network, sha, stream
 from tests.simulator.timeline import Timeline
 
 TOMBSTONE_SECONDS = 1000.0
 LATENCY_SECONDS = 0.02
-
-
-class DirectoryRecords(MemoryRecords):
-    def __init__(self, site, network):
-        super().__init__(site, network)
-        self.on_news = lambda: None
-        self.db = sqlite3.connect(":memory:")
-        self.db.executescript(SCHEMA)
-        self.table = DirectoryTable(self.db, site, network.clock)
-
-    async def put(self, name, record, events=()):
-        await self._pause("put")
-        self.records[name] = record
-        self.events.extend(events)
-        if self.table.follow_record(name, record):
-            self.on_news()
-        await self._pause("saved")
-
-    def glance(self, work):
-        return work(self.table)
-
-    async def in_directory(self, work):
-        await self._pause("directory")
-        result = work(self.table)
-        await self._pause("recorded")
-        return result
-
-    async def follow_records(self, after, limit):
-        await self._pause("follow")
-        names = sorted(name for name in self.records if name > after)[:limit]
-        for name in names:
-            self.table.follow_record(name, self.records[name])
-        return names
 
 
 class Mesh(Network):
@@ -70,18 +28,10 @@ class Mesh(Network):
         self.questions = []
         self._seqs = itertools.count(1)
         self._tasks = {name: [] for name in self.sites}
-        for site in self.sites.values():
-            site.records = DirectoryRecords(site.name, self)
 
     async def start(self, *sites, wants_etags=True):
         for site in sites:
             await site.restart()
-            site.ownership = Ownership(site.name, site.store, site.records, self.clock)
-            await site.ownership.load()
-            site.directory = Directory(
-                site.holdings, site.records, site.ownership, self, self.configured, self.time.loop.time
-            )
-            site.writes = Writes(site.holdings, self, site.directory)
             site.namespace = SharedNamespace(None, site.writes, site.directory, lambda: None, True)
         for site in sites:
             running = self.time.spawn(site.directory.run(wants_etags, TOMBSTONE_SECONDS, self.clock))
@@ -97,11 +47,12 @@ class Mesh(Network):
         """As a task that ends if the site stops."""
         task = asyncio.ensure_future(work)
         self._tasks[site.name].append(task)
+        task.add_done_callback(_check_ending)
         return task
 
     def lose_records(self, site):
         self.stop(site)
-        site.records = DirectoryRecords(site.name, self)
+        site.records = MemoryRecords(site.name, self)
         site.records.were_lost = True
 
     def cut_off(self, site):
@@ -116,19 +67,12 @@ class Mesh(Network):
             raise NoDirectoryError
         if not self.sites[site].up:
             raise PeerError("connection refused")
-        answering = self.run_at(self.sites[site], self._answer(site, msgspec.json.encode(question)))
+        answering = self.run_at(self.sites[site], self.answer_directory(site, question))
         await asyncio.wait([answering])
-        await asyncio.sleep(LATENCY_SECONDS)
-        if answering.cancelled() or answering.result() is None:
+        if answering.cancelled() or answering.exception():
             raise PeerError("it refused, or went away")
-        return msgspec.json.decode(answering.result(), type=SignedReply)
-
-    async def _answer(self, site, body):
-        try:
-            question = msgspec.json.decode(body, type=Question)
-            return msgspec.json.encode(await self.sites[site].directory.answer(question))
-        except (StoreError, ChangedError, PeerError):
-            return None
+        await asyncio.sleep(LATENCY_SECONDS)
+        return answering.result()
 
     async def command(self, site, action, name, content, **fields):
         """The outcome of what a controller might send."""
@@ -136,6 +80,12 @@ class Mesh(Network):
         fields = defaults | {"written_at": self.clock(), "seq": next(self._seqs)} | fields
         command = Command(command=action, object=name, size=len(content), **fields)
         return (await site.executor.handle(command)).outcome
+
+
+def _check_ending(task):
+    """A caller may have given up, so a refusal need not have been read. Any other error fails the test."""
+    if not task.cancelled() and not isinstance(task.exception(), PeerError):
+        task.result()
 
 
 async def put(site, name, content, condition=None, **details):

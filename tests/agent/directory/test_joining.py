@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from controller.agent.ports import PeerError
 from controller.agent.records import Copy, Record
-from tests.agent.directory.mesh import DirectoryRecords, in_mesh, listed, put, seen
-from tests.agent.fakes import sha
+from tests.agent.directory.mesh import in_mesh, listed, put, seen
+from tests.agent.fakes import MemoryRecords, sha
 
 MD5 = hashlib.md5(b"one").hexdigest()
 
@@ -111,7 +111,7 @@ def hold_as_released(site, name, content, came_by, **entry_fields):
 async def test_the_first_releases_records_join(mesh, wants_etags):
     mesh.stop(*mesh.sites.values())
     for site in mesh.sites.values():
-        site.records = DirectoryRecords(site.name, mesh)
+        site.records = MemoryRecords(site.name, mesh)
     hold_as_released(mesh.a, "both", b"one", "transfer")
     hold_as_released(mesh.b, "both", b"one", "adoption", etag="abc-2")
     hold_as_released(mesh.a, "folder", b"one", "write")
