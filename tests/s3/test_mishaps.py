@@ -15,7 +15,7 @@ from tests.servers.process import wait_until
 
 
 def files_of(served):
-    return sorted(path.name for path in (served.folder / "uploads").rglob("*") if path.is_file())
+    return sorted(path.name for path in (served.folder / "dynrep-uploads").rglob("*") if path.is_file())
 
 
 def test_an_upload_outlives_a_restart_and_one_of_a_later_format_is_left_alone(tmp_path):
@@ -24,9 +24,9 @@ def test_an_upload_outlives_a_restart_and_one_of_a_later_format_is_left_alone(tm
         s3 = client(served.url)
         kept = upload_parts(s3, "bucket", "k", [b"part"], Metadata={"m": "1"})
         later = upload_parts(s3, "bucket", "later", [b"part"])
-    record = tmp_path / "uploads" / later["UploadId"] / "upload.json"
+    record = tmp_path / "dynrep-uploads" / later["UploadId"] / "upload.json"
     record.write_text(json.dumps(json.loads(record.read_text()) | {"format": uploads.FORMAT + 1}))
-    (tmp_path / "uploads/incoming/half-a-part").write_bytes(b"x")
+    (tmp_path / "dynrep-uploads/incoming/half-a-part").write_bytes(b"x")
     with served:
         s3 = client(served.url)
         assert [upload["Key"] for upload in s3.list_multipart_uploads(Bucket="bucket")["Uploads"]] == ["k"]
@@ -56,7 +56,7 @@ def test_only_an_idle_upload_is_abandoned(tmp_path):
 def test_a_damaged_part_never_becomes_an_object(served, damage):
     s3 = client(served.url)
     completion = upload_parts(s3, "bucket", "k", [b"part"])
-    path = served.folder / "uploads" / completion["UploadId"] / "00001"
+    path = served.folder / "dynrep-uploads" / completion["UploadId"] / "00001"
     path.write_bytes(damage(path.read_bytes()))
     with refused(400, "InvalidPart"):
         s3.complete_multipart_upload(**completion)

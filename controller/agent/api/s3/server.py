@@ -64,7 +64,7 @@ async def serving_s3(
     if port is None:
         port = url.port or (443 if url.scheme == "https" else 80)
 
-    uploads = Uploads(state_dir / "uploads")
+    uploads = Uploads(state_dir / "dynrep-uploads")
     metrics = S3Metrics(registry)
     metrics.uploads.set_function(lambda: len(uploads))
     api = _Api(config, namespace, uploads, check_serving, metrics)

@@ -30,7 +30,7 @@ MAX_PRESIGNED_SECONDS = 7 * 86400
 _CREDENTIAL = re.compile(r"([^/]+)/(([0-9]{8})/[\w.-]{0,64}/s3/aws4_request)", re.ASCII)
 _TIMESTAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
 _PLAIN_PATH = re.compile(r"[\w/.~-]*", re.ASCII)
-_BLANKS = re.compile(r"[ \t]+")
+_BLANKS = re.compile(r"  +")
 _PAYLOAD_HEADER = "x-amz-content-sha256"
 
 
@@ -38,13 +38,15 @@ _PAYLOAD_HEADER = "x-amz-content-sha256"
 class Signer:
     """Signs as the client of one request does."""
 
-    signing_key: bytes
+    keyed: hmac.HMAC  # it has taken in the signing key, and is only ever copied
     timestamp: str
     scope: str
 
     def sign(self, kind: str, *lines: str) -> str:
         text = "\n".join((kind, self.timestamp, self.scope, *lines))
-        return hmac.digest(self.signing_key, text.encode(), "sha256").hex()
+        signature = self.keyed.copy()
+        signature.update(text.encode())
+        return signature.hexdigest()
 
 
 class Chain(NamedTuple):
@@ -81,7 +83,7 @@ def authenticate(request: S3Request, keys: Mapping[str, AccessKey], now: float) 
         raise S3Error(claim.malformed, f"The credential must be {form}.")
     key = find_key(keys, credential[1])
     scope = credential[2]
-    signer = Signer(_signing_key(key.secret, scope), claim.timestamp, scope)
+    signer = Signer(_keyed_hash(key.secret, scope), claim.timestamp, scope)
 
     rest = "\n".join((_canonical_query(request), _canonical_headers(request, claim), claim.signed_headers))
     for path in _canonical_paths(request.raw_path):
@@ -189,11 +191,11 @@ def _parse_timestamp(timestamp: str) -> float | None:
 
 
 @functools.lru_cache(maxsize=256)
-def _signing_key(secret: str, scope: str) -> bytes:
+def _keyed_hash(secret: str, scope: str) -> hmac.HMAC:
     key = f"AWS4{secret}".encode(errors="surrogateescape")
     for part in scope.split("/"):
         key = hmac.digest(key, part.encode(), "sha256")
-    return key
+    return hmac.new(key, digestmod="sha256")
 
 
 def _canonical_paths(raw_path: str) -> Iterator[str]:
@@ -218,4 +220,5 @@ def _canonical_headers(request: S3Request, claim: _Claim) -> str:
         needed = name == "host" or (name.startswith("x-amz-") and name != _PAYLOAD_HEADER)
         if needed and name not in names:
             raise S3Error("AccessDenied", f"The header {name} is not signed.")
-    return _BLANKS.sub(" ", "".join([f"{name}:{request.headers.get(name, '')}\n" for name in names]))
+    lines = "".join([f"{name}:{request.headers.get(name, '')}\n" for name in names])
+    return _BLANKS.sub(" ", lines.replace("\t", " "))
