@@ -87,10 +87,10 @@ class PeerRoutes:
         """What a reader at this site would get, for a reader at another."""
         (name,) = query_values(request, "object")
         if request.method == "HEAD" and request.query.get("by_records") == "1":
-            if here := await recall(self._objects, self._directory, name):
+            if here := await recall(self._directory.known(name), self._objects, name):
                 return await self._serve(request, name, here)
         elif request.method == "GET" and self._store.reads_unseen(name):
-            here = await recall(self._objects, self._directory, name)
+            here = await recall(self._directory.known(name), self._objects, name)
             if here and here.found and here.found.seen.etag == request.query.get("etag"):
                 with contextlib.suppress(ChangedError):  # it comes before the answer has begun
                     return await self._serve(request, name, here)

@@ -16,7 +16,7 @@ from controller.agent.namespace import Details, NoSuchObjectError, ObjectVersion
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Sighting
-from controller.agent.reading.here import Here, Local, look_here, recall
+from controller.agent.reading.here import Here, Local, look_above, recall
 
 # How long the slower peers get once anything is known of the object. One may be cheaper, or have newer bytes.
 GRACE_SECONDS = 1.0
@@ -94,10 +94,10 @@ class Finder:
         self, name: str, latest: Change | None, trusted: bool, to_read: bool, quick: bool
     ) -> Located | None:
         """None if every site that matters has answered, twice."""
-        here = await self._recall(name, trusted) if quick else None
-        local, deleted_at = here or await look_here(self._objects, self._directory, name, to_read)
+        here = await self._recall(name, latest, trusted) if quick else None
+        local, deleted_at = here or await look_above(latest, self._objects, self._directory, name, to_read)
         if local:
-            return self._found(name, local, [])
+            return _located(name, latest, local, [])
         # While a delete is the last that this site has heard, a silent peer does not hold up the answer.
         heard_at = (await self._objects.records.get(name)).latest_at
         gone = deleted_at > 0 and deleted_at >= max(heard_at, latest.order if latest else 0.0)
@@ -110,33 +110,20 @@ class Finder:
             # The silent site may have a write that this one has heard of, though the directory has not.
             holders = holders if any(_order(seen, latest) >= heard_at for seen in holders) else []
         if holders:
-            return self._found(name, None, holders)
-        if local := (await look_here(self._objects, self._directory, name, to_read)).found:
-            return self._found(name, local, [])
+            return _located(name, self._directory.known(name), None, holders)
+        if local := (await look_above(latest, self._objects, self._directory, name, to_read)).found:
+            return _located(name, latest, local, [])
         # Another site may know of a write since the delete, whose copy is now at the silent site.
         if failure and (not gone or await self._peers.latest_change(name) > deleted_at):
             raise PeerError(f"no site that answered has the object, and {failure}")
         return None
 
-    async def _recall(self, name: str, trusted: bool) -> Here | None:
-        """None where the store must be asked."""
-        reads_unseen = self._objects.store.reads_unseen(name)
-        here = await recall(self._objects, self._directory, name) if reads_unseen or trusted else None
-        if here is None:
+    async def _recall(self, name: str, latest: Change | None, trusted: bool) -> Here | None:
+        """None where the store must be asked, or where that costs no more."""
+        if not self._objects.store.reads_unseen(name):
             return None
-        is_enough = reads_unseen if here.found else trusted
-        return here if is_enough else None
-
-    def _found(self, name: str, local: Local | None, holders: list[Sighting]) -> Located:
-        seen = local.seen if local else holders[0]
-        latest = self._directory.known(name)
-        if latest and latest.checksum == seen.checksum and (latest.details or not seen.content_type):
-            return Located(latest.version(), seen.etag, local, holders)
-        details = local.details if local else None
-        if details is None and seen.content_type:
-            details = Details(headers={"content-type": seen.content_type})
-        version = version_of(name, seen.size, seen.written_at, seen.checksum, details)
-        return Located(version, seen.etag, local, holders)
+        here = await recall(latest, self._objects, name)
+        return here if here and (here.found or trusted) else None
 
     async def _ask_peers(self, question: _Question) -> Elsewhere:
         name, latest, deleted_at, trusted, hurry, by_records = question
@@ -191,3 +178,14 @@ def _order(seen: Sighting, latest: Change | None) -> float:
     if latest is not None and latest.checksum == seen.checksum:
         return max(seen.written_at, latest.order)
     return seen.written_at
+
+
+def _located(name: str, latest: Change | None, local: Local | None, holders: list[Sighting]) -> Located:
+    seen = local.seen if local else holders[0]
+    if latest and latest.checksum == seen.checksum and (latest.details or not seen.content_type):
+        return Located(latest.version(), seen.etag, local, holders)
+    details = local.details if local else None
+    if details is None and seen.content_type:
+        details = Details(headers={"content-type": seen.content_type})
+    version = version_of(name, seen.size, seen.written_at, seen.checksum, details)
+    return Located(version, seen.etag, local, holders)

@@ -32,8 +32,14 @@ class Here(NamedTuple):
     deleted_at: float
 
 
-async def look_here(objects: LocalObjects, directory: Directory, name: str, to_read: bool = False) -> Here:
-    """With `to_read`, a small object's bytes come along if that costs nothing."""
+async def look_here(objects: LocalObjects, directory: Directory, name: str) -> Here:
+    return await look_above(directory.known(name), objects, directory, name, to_read=False)
+
+
+async def look_above(
+    latest: Change | None, objects: LocalObjects, directory: Directory, name: str, to_read: bool
+) -> Here:
+    """`latest` is the floor. With `to_read`, a small object's bytes come along if that costs nothing."""
     # In this order: the record learns of bytes before they are installed.
     if to_read:
         peek = await objects.store.peek(name)
@@ -41,7 +47,6 @@ async def look_here(objects: LocalObjects, directory: Directory, name: str, to_r
         entry = await objects.store.stat(name)
         peek = None if entry is None else Peek(entry)
     record = await objects.records.get(name)
-    latest = directory.known(name)
     copy = record.copy_of(peek.entry) if peek else None
     if copy is None:  # an unmounted store looks empty, and a swapped one has bytes that we do not know
         await objects.store.check_identity()
@@ -53,13 +58,12 @@ async def look_here(objects: LocalObjects, directory: Directory, name: str, to_r
     return Here(_offered(objects.site, record, latest, peek, checksum), _deleted_at(record, latest))
 
 
-async def recall(objects: LocalObjects, directory: Directory, name: str) -> Here | None:
+async def recall(latest: Change | None, objects: LocalObjects, name: str) -> Here | None:
     """What the records say, at no cost in requests. None if they are in doubt.
 
     Someone may have changed the store since. A read of the entry then fails, because its fingerprint differs.
     """
     record = await objects.records.get(name)
-    latest = directory.known(name)
     copy = record.copy
     if record.incoming or record.leaving or record.suspect or (copy is None and objects.records.were_lost):
         return None

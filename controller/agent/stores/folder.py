@@ -27,6 +27,7 @@ from controller.agent.stores.base import (
 from controller.agent.stores.disk import empty_folder, on_disk, replace_file, spool, sync_folder, write_new
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.moves import Mover
+from controller.agent.stores.recent import RecentFiles
 from controller.agent.stores.tree import Tree, entry_of, place_of
 from controller.errors import UsageError
 
@@ -44,6 +45,7 @@ class FolderStore:
         self._root = root
         self._root_status = root.stat()
         self._tree = Tree(root)
+        self._recent = RecentFiles(root)
         self._mover = Mover(self._tree, self.own)
 
     def check_name(self, name: str) -> None:
@@ -69,7 +71,11 @@ class FolderStore:
 
         self.check_name(name)
         self.usage.gets += 1
-        found = await on_disk(work)
+        found = self._recent.peek(name)
+        if found is None:
+            found = await on_disk(work)
+            if found and found.content is not None:
+                self._recent.note(name, found.entry)
         if found and found.content is not None:
             self.usage.bytes_read += len(found.content)
         return found

@@ -49,6 +49,19 @@ async def test_links_and_special_files_lead_nowhere(place, store, tmp_path):
     assert all(isinstance(problem, BadNameError) for problem in found.values())
 
 
+async def test_a_file_that_was_just_read_is_never_served_after_it_has_changed(place, store, tmp_path):
+    for content in (b"first", b"the second"):
+        place.write("p/x", content)
+        assert [(await store.peek("p/x")).content for _ in range(2)] == [content] * 2
+    (tmp_path / "outside").mkdir()
+    (tmp_path / "outside/x").write_bytes(b"is private")
+    shutil.rmtree(place.root / "data/p")
+    assert await store.peek("p/x") is None
+    (place.root / "data/p").symlink_to(tmp_path / "outside")
+    with pytest.raises(BadNameError):
+        await store.peek("p/x")
+
+
 async def test_a_name_is_an_object_or_a_folder_in_turn(place, store):
     await put(store, "p/q", b"x")
     await store.remove("p/q", await store.stat("p/q"))
