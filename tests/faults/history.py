@@ -3,9 +3,9 @@
 An object has one writer, who waits for each answer and never reads while it writes. So the changes have one
 order, and a read is *current* if it gives the last acknowledged change, or a later one that is in doubt.
 
-Any other read is stale. docs/endpoint.md allows that in two cases only: the site still holds the old copy, or
-the site that took the change did not answer in time. It never allows a site to go back before a change that
-the site itself acknowledged.
+Any other read is stale. That can happen only while a site is out of reach (docs/namespace.md), and only in
+two ways: the site still holds the old copy, or the site that took the change did not answer in time. A site
+never goes back before a change that it acknowledged itself.
 """
 
 from dataclasses import dataclass, field

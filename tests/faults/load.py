@@ -13,9 +13,12 @@ from urllib.parse import urlsplit
 import confluent_kafka
 
 from tests.faults.history import Change, History, Read
+from tests.s3.clients import signed_headers
 from tests.servers.process import wait_until
 from tests.system.deployment import CLIENT_TOKEN, content, event
 
+BUCKET = "trial"
+PROTOCOLS = ("objects", "s3")
 OBJECTS = 120
 WRITERS = 4
 LOOKS = 20
@@ -29,10 +32,15 @@ NO_VERDICT = (REFUSED, CUT, 503)
 
 
 class Load:
-    """Each object has one writer, so its last acknowledged change must survive, or a later unanswered one."""
+    """Each object has one writer, so its last acknowledged change must survive, or a later unanswered one.
 
-    def __init__(self, live, outages, seed):
+    Each request goes to `/objects/KEY` or to the S3 API, by chance.
+    """
+
+    def __init__(self, live, s3_urls, outages, seed):
         self._live = live
+        self._s3_urls = s3_urls
+        self.s3_answers = []  # the status of each
         self._outages = outages
         self._seed = seed
         self._stop = threading.Event()
@@ -50,7 +58,7 @@ class Load:
 
     def start(self):
         for index, name in enumerate(self.histories):
-            self._change(self._live.sites[index % 3], name, delete=False)
+            self._change(self._live.sites[index % 3], PROTOCOLS[index % 2], name, delete=False)
         assert self.answers == {"acknowledged": OBJECTS}, self.answers
         self._live.wait_for_events(OBJECTS)
         self._runs = [self._pool.submit(self._use, number) for number in range(WRITERS)]
@@ -81,7 +89,11 @@ class Load:
     def _read_everywhere(self, name):
         history = self.histories[name]
         try:
-            found = {site: self._read_at_rest(site, name) for site in self._live.sites}
+            found = {
+                f"{site} by {protocol}": self._read_at_rest(site, protocol, name)
+                for site in self._live.sites
+                for protocol in PROTOCOLS
+            }
         except TimeoutError as error:
             return f"{name}: {error}"
         if fault := history.fault_in_final(found):
@@ -89,9 +101,9 @@ class Load:
             return f"{name}: {fault}: {given}, after {history}"
         return None
 
-    def _read_at_rest(self, site, name):
+    def _read_at_rest(self, site, protocol, name):
         def answered():
-            status, data = self._request(site, name, "GET")
+            status, data = self._request(site, protocol, name, "GET")
             return (status, data) if status in (200, 404) else None
 
         status, data = wait_until(answered, f"a 200 or 404 from {site}", 10)
@@ -109,18 +121,19 @@ class Load:
         while not self._stop.wait(0.04):
             name = draw.choice(names)
             site = draw.choice(self._live.sites)
+            protocol = draw.choice(PROTOCOLS)
             chance = draw.random()
             if self.is_lost(name):  # before a new write can hide it
                 self.lost.add(name)
             if chance < 0.2:
-                self._change(site, name, delete=chance < 0.03)
+                self._change(site, protocol, name, delete=chance < 0.03)
             else:
-                self._read(site, name)
+                self._read(site, protocol, name)
 
-    def _change(self, site, name, delete):
+    def _change(self, site, protocol, name, delete):
         changes = self.histories[name].changes
         data = None if delete else content(f"{name} {len(changes)}", 20_000 + len(changes))
-        status, _ = self._request(site, name, "DELETE" if delete else "PUT", data)
+        status, _ = self._request(site, protocol, name, "DELETE" if delete else "PUT", data)
         if status == REFUSED:
             self._answers.append("unavailable")
             return
@@ -128,17 +141,17 @@ class Load:
         changes.append(Change(site, data, acknowledged))
         self._answers.append("acknowledged" if acknowledged else "in_doubt")
 
-    def _read(self, site, name):
+    def _read(self, site, protocol, name):
         history = self.histories[name]
         stored_before = self._stored(site, name)
         began_at = time.monotonic()
-        status, body = self._request(site, name, "GET")
+        status, body = self._request(site, protocol, name, "GET")
         ended_at = time.monotonic()
         if status in NO_VERDICT:
             self._answers.append("unavailable")
             return
         if status not in (200, 404):
-            self.wrong_reads.append(f"{name} at {site}: status {status}")
+            self.wrong_reads.append(f"{name} at {site} by {protocol}: status {status}")
             return
 
         silent = self._outages.sites_down(began_at, ended_at)
@@ -148,20 +161,26 @@ class Load:
         read = Read(site, data, data in (stored_before, self._stored(site, name)), silent)
         if fault := history.fault_in(read):
             self.wrong_reads.append(
-                f"{name} at {site}: {fault}: {history.describe(data)}, after {history}."
+                f"{name} at {site} by {protocol}: {fault}: {history.describe(data)}, after {history}."
                 f" Down: {sorted(silent)}"
             )
         else:
             self._answers.append("current" if data in history.current() else "stale_as_documented")
 
-    def _request(self, site, name, method, data=None):
-        address = urlsplit(self._live.url(site)).netloc
-        with closing(http.client.HTTPConnection(address, timeout=60)) as connection:
+    def _request(self, site, protocol, name, method, data=None):
+        if protocol == "s3":
+            url = f"{self._s3_urls[site]}/{BUCKET}/{name}"
+            headers = signed_headers(method, url)
+        else:
+            url = f"{self._live.url(site)}/objects/{name}"
+            headers = {"Authorization": f"Bearer {CLIENT_TOKEN}"}
+        target = urlsplit(url)
+        with closing(http.client.HTTPConnection(target.netloc, timeout=60)) as connection:
             try:
-                connection.request(
-                    method, f"/objects/{name}", data, {"Authorization": f"Bearer {CLIENT_TOKEN}"}
-                )
+                connection.request(method, target.path, data, headers)
                 response = connection.getresponse()
+                if protocol == "s3":
+                    self.s3_answers.append(response.status)
                 return response.status, response.read()
             except ConnectionRefusedError:
                 return REFUSED, b""

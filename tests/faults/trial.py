@@ -5,10 +5,14 @@ import time
 
 from tests.faults.injector import Injector
 from tests.faults.judge import judge
-from tests.faults.load import Load
+from tests.faults.load import BUCKET, Load
+from tests.s3.sites import turn_on_s3, wait_for_s3
+from tests.servers.process import wait_until
 from tests.system.deployment import CLIENT_TOKEN, Deployment
 
+CALM_READS = 300  # before the first fault
 MUST_BE_ZERO = (
+    "stale_without_faults",
     "objects_lost",
     "ledger_mismatches",
     "unconverged",
@@ -32,11 +36,15 @@ def run_trial(dynrep, folder, kafka, mosquitto, postgres, faults, seed):
         audit={"window_seconds": 5, "interval_seconds": 2},
         agent={"client_token": CLIENT_TOKEN, "miss_wait_seconds": 0.5, "peer_timeout_seconds": 4},
     )
+    s3_urls = turn_on_s3(live, bucket=BUCKET)
     injector = Injector(live, {"kafka": kafka, "mosquitto": mosquitto, "postgres": postgres}, seed)
-    load = Load(live, injector.outages, seed)
+    load = Load(live, s3_urls, injector.outages, seed)
     injector.start()
+    wait_for_s3(s3_urls)
     load.start()
     try:
+        wait_until(lambda: load.answers["current"] >= CALM_READS, "reads with no fault", 300)
+        stale_without_faults = load.answers["stale_as_documented"]
         injector.inject(faults)
     finally:
         load.stop()
@@ -50,10 +58,12 @@ def run_trial(dynrep, folder, kafka, mosquitto, postgres, faults, seed):
     return {
         "faults": injector.faults.total(),
         **judge(live, load, ran),
+        "stale_without_faults": stale_without_faults,
         "recovery_seconds": round(max(injector.recoveries["controller"]), 1),
         "recovery_after_server_seconds": round(max(injector.recoveries["server"]), 1),
         "unexpected_exits": len(injector.unexpected_exits),
         "requests": load.answers.total() + len(load.wrong_reads),
+        "s3_requests": len(load.s3_answers),
         "answers": dict(load.answers),
         "events": ran["events"],
         "commands": ran["commands"],
