@@ -34,7 +34,6 @@ class Offer:
     spans: set[range] = field(default_factory=set)
     made_at: float = 0.0  # by the event loop's clock
     joined_at: float = 0.0
-    is_taken: bool = False  # by a transfer
     timer: asyncio.TimerHandle | None = None
 
     def overlaps(self, span: range) -> bool:
@@ -122,8 +121,8 @@ class Arrivals:
         """From here on, readers may join `intake`, but only the transfer withdraws it."""
         offer = self._offers.get(name)
         if offer is None or offer.intake is not intake:
-            offer = self.offer(name, intake)
-        offer.is_taken = True
+            self.offer(name, intake)
+        intake.is_taken = True
 
     def note_copy(self, name: str) -> None:
         for watch in self._watches.get(name, ()):

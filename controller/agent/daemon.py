@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import secrets
 import ssl
@@ -113,6 +114,9 @@ class _Agent:
                 self._serving_s3() as serves_s3,
             ):
                 fields = {"site": self._objects.site, "store": self._state.store.location, "port": port}
+                # What start-up made stays, so collections need not go through it again and again.
+                gc.freeze()
+                gc.set_threshold(10_000)
                 log.info("the agent is running", extra=fields)
                 self._link.start_serving()
                 tasks.create_task(

@@ -163,7 +163,7 @@ class Reads:
             if len(self._damaged) >= MAX_DAMAGED:
                 del self._damaged[next(iter(self._damaged))]
             self._damaged[name, found.etag] = source.seen.site
-            if offer and not offer.is_taken:
+            if offer and not offer.intake.is_taken:
                 self._arrivals.withdraw(name, offer.intake)
 
         if remote.is_hashed and len(span) == found.version.size:

@@ -8,7 +8,7 @@ import random
 import pytest
 
 from controller.agent.ports import PeerError
-from controller.agent.reading import intake, misses
+from controller.agent.reading import draft, intake, misses
 from controller.agent.reading.misses import Copying
 from tests.agent.reading_site import DETAILS, ReadingSite, drained
 from tests.agent.stand_in import until
@@ -225,6 +225,15 @@ async def test_a_disk_that_fails_spoils_no_read_and_makes_no_copy(start, monkeyp
     site.order()
     assert (await site.outcome(), await site.stored()) == ("failed", None)
     await until(site.has_no_drafts)
+
+
+async def test_a_read_alone_does_not_fill_the_disk(start, monkeypatch):
+    monkeypatch.setattr(draft, "SPARE_BYTES", 2**62)
+    site = start()
+    assert await site.read() == CONTENT
+    assert await site.has_no_drafts()
+    site.order()
+    assert (await site.outcome(), await site.stored()) == ("held", CONTENT)
 
 
 async def test_a_draft_that_was_tampered_with_is_not_trusted(start):

@@ -3,11 +3,14 @@
 import asyncio
 import contextlib
 import os
+import shutil
 import threading
 from pathlib import Path
 
-from controller.agent.stores.base import StoreError
+from controller.agent.stores.base import StoreError, StoreFullError
 from controller.agent.stores.disk import on_disk
+
+SPARE_BYTES = 256 * 2**20
 
 
 class Draft:
@@ -22,6 +25,11 @@ class Draft:
     async def make(self) -> None:
         """An empty object has no first write."""
         await on_disk(self._opened)
+
+    async def check_room(self, size_bytes: int) -> None:
+        """Bytes that nobody has ordered must leave room for writes and for the agent's records."""
+        if (await on_disk(shutil.disk_usage, self.path.parent)).free < size_bytes + SPARE_BYTES:
+            raise StoreFullError("the disk has no room to spare")
 
     async def write(self, offset: int, chunk: bytes) -> None:
         def work() -> None:

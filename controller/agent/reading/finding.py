@@ -22,6 +22,7 @@ from controller.agent.reading.here import Here, Local, look_above, recall
 GRACE_SECONDS = 1.0
 # The same where none can. An answer that is not awaited costs its connection.
 COURTESY_SECONDS = 0.01
+NEWS_SECONDS = 0.05  # for the directory to hear of a write whose bytes were found first
 SEARCHES = 3  # the version can be replaced while it is looked for
 
 
@@ -46,6 +47,7 @@ class Located(NamedTuple):
     etag: str  # the SHA-256 in quotes, or a stand-in for bytes that nobody has hashed
     local: Local | None
     holders: list[Sighting]  # if the bytes are not here
+    is_listed: bool = False  # `version` is the directory's
 
 
 class Finder:
@@ -76,12 +78,17 @@ class Finder:
         """
         self._objects.store.check_name(name)
         latest = await self._directory.latest(name)
-        for _ in range(SEARCHES):
+        for searches_left in reversed(range(SEARCHES)):
             trusted = not thorough and self._directory.is_complete
             if trusted and (latest is None or latest.deleted):
                 raise NoSuchObjectError
             if found := await self._search(name, latest, trusted, to_read, quick):
-                return found
+                # Only the directory knows the ETag and the headers of bytes at another site.
+                if found.local or found.is_listed or not trusted or not searches_left:
+                    return found
+                await asyncio.sleep(NEWS_SECONDS)
+                latest = await self._directory.latest(name)
+                continue
             sought = latest
             if sought and not sought.deleted:
                 await self._directory.report_lost(sought)
@@ -96,7 +103,7 @@ class Finder:
         """None if every site that matters has answered, twice."""
         here = await self._recall(name, latest, trusted) if quick else None
         local, deleted_at = here or await look_above(latest, self._objects, self._directory, name, to_read)
-        if local:
+        if local and (not trusted or _is_latest(local.seen, latest)):
             return _located(name, latest, local, [])
         # While a delete is the last that this site has heard, a silent peer does not hold up the answer.
         heard_at = (await self._objects.records.get(name)).latest_at
@@ -109,10 +116,16 @@ class Finder:
         if failure and not trusted:
             # The silent site may have a write that this one has heard of, though the directory has not.
             holders = holders if any(_order(seen, latest) >= heard_at for seen in holders) else []
-        if holders:
-            return _located(name, self._directory.known(name), None, holders)
-        if local := (await look_above(latest, self._objects, self._directory, name, to_read)).found:
-            return _located(name, latest, local, [])
+        if holders and _is_latest(holders[0], latest):
+            return _located(name, latest, None, holders)
+        known = self._directory.known(name)  # a write may have come meanwhile
+        if trusted and failure:  # the silent site may have the version that HEAD and listings show
+            holders = [seen for seen in holders if _is_latest(seen, known)]
+        if holders and not (local and local.seen.written_at >= holders[0].written_at):
+            return _located(name, known, None, holders)
+        local = (await look_above(known, self._objects, self._directory, name, to_read)).found
+        if local and not (trusted and failure and not _is_latest(local.seen, known)):
+            return _located(name, known, local, [])
         # Another site may know of a write since the delete, whose copy is now at the silent site.
         if failure and (not gone or await self._peers.latest_change(name) > deleted_at):
             raise PeerError(f"no site that answered has the object, and {failure}")
@@ -147,10 +160,11 @@ class Finder:
         deadline = inf
         try:
             while pending and loop.time() < deadline:
-                holders = self._newest(sightings, latest, deleted_at)
+                holders = self._newest(sightings, latest, deleted_at, trusted)
                 if holders or hurry:
                     deadline = min(deadline, loop.time() + GRACE_SECONDS)
-                if trusted and holders and self._is_cheapest(holders[0], [asked[task] for task in pending]):
+                is_settled = trusted and holders and _is_latest(holders[0], latest)
+                if is_settled and self._is_cheapest(holders[0], [asked[task] for task in pending]):
                     deadline = min(deadline, loop.time() + COURTESY_SECONDS)
                 seconds = None if deadline == inf else deadline - loop.time()
                 _, pending = await asyncio.wait(pending, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
@@ -160,12 +174,17 @@ class Finder:
             await asyncio.gather(*asked, return_exceptions=True)
         if pending:
             failure = "a site is slow to answer"
-        return Elsewhere(self._newest(sightings, latest, deleted_at), failure)
+        return Elsewhere(self._newest(sightings, latest, deleted_at, trusted), failure)
 
     def _is_cheapest(self, seen: Sighting, others: list[str]) -> bool:
         return all(self._prices[seen.site] <= self._prices[site] for site in others)
 
-    def _newest(self, sightings: list[Sighting], latest: Change | None, deleted_at: float) -> list[Sighting]:
+    def _newest(
+        self, sightings: list[Sighting], latest: Change | None, deleted_at: float, trusted: bool
+    ) -> list[Sighting]:
+        """If the directory is `trusted`, its version goes before bytes that it has not heard of."""
+        if trusted and (listed := [seen for seen in sightings if _is_latest(seen, latest)]):
+            sightings = listed
         ranked = sorted(sightings, key=lambda seen: self._rank[seen.site])
         newest = max(ranked, key=lambda seen: _order(seen, latest), default=None)
         if newest is None or _order(newest, latest) < deleted_at:
@@ -173,9 +192,13 @@ class Finder:
         return [seen for seen in ranked if seen.etag == newest.etag]
 
 
+def _is_latest(seen: Sighting, latest: Change | None) -> bool:
+    return latest is not None and latest.checksum == seen.checksum
+
+
 def _order(seen: Sighting, latest: Change | None) -> float:
     """The latest version's bytes count as that version, whenever they were written."""
-    if latest is not None and latest.checksum == seen.checksum:
+    if latest and _is_latest(seen, latest):
         return max(seen.written_at, latest.order)
     return seen.written_at
 
@@ -183,7 +206,7 @@ def _order(seen: Sighting, latest: Change | None) -> float:
 def _located(name: str, latest: Change | None, local: Local | None, holders: list[Sighting]) -> Located:
     seen = local.seen if local else holders[0]
     if latest and latest.checksum == seen.checksum and (latest.details or not seen.content_type):
-        return Located(latest.version(), seen.etag, local, holders)
+        return Located(latest.version(), seen.etag, local, holders, is_listed=True)
     details = local.details if local else None
     if details is None and seen.content_type:
         details = Details(headers={"content-type": seen.content_type})

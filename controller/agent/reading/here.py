@@ -6,7 +6,7 @@ The directory is a floor: bytes that it knows to be old are never offered.
 import hashlib
 from typing import NamedTuple
 
-from controller.agent.directory.changes import Change
+from controller.agent.directory.changes import Change, change_of_copy
 from controller.agent.directory.directory import Directory
 from controller.agent.local_objects import LocalObjects
 from controller.agent.namespace import Details
@@ -53,7 +53,8 @@ async def look_above(
     if peek is None:
         return Here(None, _deleted_at(record, latest))
     checksum = copy.checksum if copy else await directory.checksum_of(name, peek.entry, latest)
-    if latest and copy is None and checksum != latest.checksum and directory.predates_records(peek.entry):
+    is_strange = latest is not None and copy is None and checksum != latest.checksum
+    if is_strange and await _is_old_copy(latest, record, directory, name, peek.entry):
         return Here(None, _deleted_at(record, latest))
     return Here(_offered(objects.site, record, latest, peek, checksum), _deleted_at(record, latest))
 
@@ -72,6 +73,23 @@ async def recall(latest: Change | None, objects: LocalObjects, name: str) -> Her
     entry = Entry(copy.size, copy.stamp, copy.fingerprint, copy.written_at)
     local = _offered(objects.site, record, latest, Peek(entry), copy.checksum)
     return Here(local and local._replace(is_recalled=True), _deleted_at(record, latest))
+
+
+async def _is_old_copy(
+    latest: Change | None, record: Record, directory: Directory, name: str, entry: Entry
+) -> bool:
+    """A touch or a restore gives a copy a new time, which does not make it a new version."""
+    if directory.predates_records(entry):
+        return True
+    copy = record.copy
+    if (
+        latest is None
+        or latest.deleted
+        or copy is None
+        or not latest.outdates(copy.written_at, copy.checksum)
+    ):
+        return False
+    return await directory.checksum_of(name, entry, change_of_copy(latest.site, name, copy)) == copy.checksum
 
 
 def _deleted_at(record: Record, latest: Change | None) -> float:

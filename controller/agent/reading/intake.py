@@ -55,6 +55,7 @@ class Intake:
         self.etag = etag
         self.remote = remote
         self.is_closed = False
+        self.is_taken = False  # by a transfer
         self.is_for_copy = remote is None  # as far as can be told so far
         self._claims: list[_Block] = []
         self._fetches: set[asyncio.Task[None]] = set()
@@ -168,6 +169,8 @@ class Intake:
     async def _fill(self, claim: _Block, remote: Remote, is_first: bool) -> None:
         failure: Exception = PeerError("the fetch was stopped")  # it matters only if bytes are lacking
         try:
+            if not self.is_taken:
+                await self.draft.check_room(claim.stop - claim.start)
             async with contextlib.aclosing(
                 remote.fetch(claim.start, claim.stop, is_first=is_first)
             ) as parcels:

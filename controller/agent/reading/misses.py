@@ -68,7 +68,7 @@ class Misses:
             offer = self._arrivals.offer(name, intake)
         if self._copying is Copying.ALWAYS or self._arrivals.is_ordered(name):
             offer.intake.is_for_copy = True
-        if self._copying is Copying.SOMETIMES and not offer.is_taken:
+        if self._copying is Copying.SOMETIMES and not offer.intake.is_taken:
             offer.spans.add(span)
         offer.joined_at = asyncio.get_running_loop().time()
         self._keep(name, offer)

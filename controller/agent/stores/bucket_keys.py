@@ -34,12 +34,13 @@ _MISTAKEN = {
     "gs": re.compile(r"\\"),
     "az": re.compile(r"\\|\.(/|$)"),
 }
-# Keys that a server refuses, or keeps for itself.
+# Keys that a server may refuse.
 _REFUSED = {
-    "s3": re.compile(r"(^|/)\s*\.\.?\s*(/|$)|^\.uploads(/|$)|\.versions/"),
+    "s3": re.compile(r"(^|/)\s*\.\.?\s*(/|$)"),
     "gs": re.compile(r"^\.well-known/acme-challenge/"),
-    "az": re.compile(r"[\x80-\x9f\ue000-\uf8ff\ufdd0-\ufdef\ufff0-\uffff]|^([^/]*/){60}"),
+    "az": re.compile(r"[\x80-\x9f\ue000-\uf8ff\ufdd0-\ufdef\ufff0-\uffff]|^([^/]*/){250}"),
 }
+_SEAWEEDS_OWN = re.compile(r"^\.uploads(/|$)|\.versions/")  # it hides these from listings
 
 
 class BucketKeys:
@@ -70,7 +71,7 @@ class BucketKeys:
     def _is_ordinary(self, name: str) -> bool:
         if self.is_unreachable(name) or self._is_mistakable(name) or names.has_long_part(name):
             return False
-        return _REFUSED[self._client.scheme].search(self._prefix + name) is None
+        return _REFUSED[self._client.scheme].search(name) is None
 
     def has_two_keys(self, name: str) -> bool:
         return self.layout.has_clashes or not self._is_ordinary(name)
@@ -138,7 +139,9 @@ class BucketKeys:
         return True
 
     async def _clashes(self, name: str) -> bool:
-        """Whether `name` is a folder of other keys, or lies below another object."""
+        """Whether `name` is a folder of other keys, or lies below an object or a folder of the server's."""
+        if _SEAWEEDS_OWN.search(name):
+            return True
         if any(other.startswith(f"{name}/") or name.startswith(f"{other}/") for other in self._arriving):
             return True
         above = [name[: slash.start()] for slash in re.finditer("/", name)]
