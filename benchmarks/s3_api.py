@@ -20,9 +20,6 @@ from urllib.parse import urlencode, urlsplit
 import aiohttp
 
 from benchmarks.rig import Rig, note, resident_mib
-from controller.agent.directory.changes import Change
-from controller.agent.directory.table import DirectoryTable
-from controller.agent.namespace import Details
 from tests.interop.minio import Minio
 from tests.s3.clients import KEY, TRANSFER, client, send_signed, signed_headers
 from tests.s3.sites import turn_on_s3, wait_for_s3
@@ -32,11 +29,12 @@ MIB = 2**20
 BUCKET = "bench"
 CONNECTIONS = 16
 HIT_OBJECTS = 50
-HIT_ROUNDS = 5
-HITS = {"4_kib": (4096, 5000), "1_mib": (MIB, 1000)}  # the size, and the requests in a round
+HIT_ROUNDS = 3
+HITS = {"4_kib": (4096, 3000), "1_mib": (MIB, 500)}  # the size, and the requests in a round
 MISSES = 5
 MISS_MIB = 512
 NAMES = 5_000_000
+KEY_FORM = "folder-%04d/object-%07d.parquet"
 PAGES = 50
 UPLOAD_MIB = 2048
 
@@ -166,31 +164,30 @@ def first_byte(rig):
 
 
 def key_number(number):
-    return f"folder-{number // 1000:04}/object-{number:07}.parquet"
+    return KEY_FORM % (number // 1000, number)
 
 
 def fill_directory(path):
-    """Through the agent's own table, since five million PUTs would take hours. No bytes are stored."""
-
-    def change(number):
-        digest = hashlib.sha256(b"%d" % number).hexdigest()
-        details = Details(etag=digest[:32], headers={"content-type": "application/octet-stream"})
-        name = f"{BUCKET}/{key_number(number)}"
-        return Change(
-            name=name, site="a", written_at=time.time(), size=number, checksum=digest, details=details
-        )
-
-    with contextlib.closing(sqlite3.connect(path)) as database:
-        table = DirectoryTable(database, "a", time.time)
-        for start in range(0, NAMES, 100_000):
-            with database:
-                table.add(map(change, range(start, min(start + 100_000, NAMES))))
+    """Repeats the row of the first key under the others, since five million PUTs would take hours."""
+    sql = """
+        WITH RECURSIVE numbers (number) AS (SELECT 1 UNION ALL SELECT number + 1 FROM numbers LIMIT :count),
+        names AS (SELECT number, printf(:form, number / 1000, number) AS text FROM numbers),
+        first AS MATERIALIZED (SELECT * FROM directory WHERE name = CAST(:first AS BLOB))
+        INSERT INTO directory (shelf, name, position, change)
+        SELECT shelf, CAST(text AS BLOB), position + number, CAST(replace(change, :first, text) AS BLOB)
+        FROM names CROSS JOIN first
+    """
+    values = {"count": NAMES - 1, "form": f"{BUCKET}/{KEY_FORM}", "first": f"{BUCKET}/{key_number(0)}"}
+    with contextlib.closing(sqlite3.connect(path)) as database, database:
+        database.execute(sql, values)
+        expect(database.total_changes, NAMES - 1)
 
 
 def page(rig):
     sites = Sites(rig, "a")
-    with sites:  # makes the database
-        pass
+    with sites:
+        sites.clients["a"].put_object(Bucket=BUCKET, Key=key_number(0), Body=b"x", ContentType="text/plain")
+        sites.wait_until_confirmed("a", 1)
     fill_directory(sites.live.folder / "a/.dynrep/agent.db")
 
     def timed(query, tag):
