@@ -36,6 +36,7 @@ class ObjectVersion(Struct, frozen=True):
     written_at: float
     etag: str  # as Amazon computes it, without quotes
     details: Details
+    sha256: str | None = None  # in hex; None for bytes that nobody has hashed
 
 
 class Condition(NamedTuple):

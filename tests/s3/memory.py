@@ -59,7 +59,8 @@ class MemoryNamespace:
             raise self.put_error
         await self._check(name, condition)
         etag = details().etag or hashlib.md5(content).hexdigest()
-        self.versions[name] = ObjectVersion(name, len(content), time.time(), etag, details())
+        sha256 = hashlib.sha256(content).hexdigest()
+        self.versions[name] = ObjectVersion(name, len(content), time.time(), etag, details(), sha256)
         self.contents[name] = content
         return self.versions[name]
 

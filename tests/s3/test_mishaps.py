@@ -137,3 +137,16 @@ def test_an_unexpected_error_is_logged_and_not_shown(served, caplog):
 def test_a_request_that_is_not_http_stays_out_of_the_log(served, caplog):
     assert send("GET", f"{served.url}/?X-Amz-Signature=secret&long={'x' * 20_000}").status == 400
     assert caplog.text == ""
+
+
+def test_a_damaged_source_is_not_copied(served):
+    s3 = client(served.url)
+    s3.put_object(Bucket="bucket", Key="k", Body=b"right")
+    upload = upload_of(upload_parts(s3, "bucket", "copy", []))
+    served.namespace.contents["bucket/k"] = b"wrong"
+    with refused(503, "ServiceUnavailable"):
+        s3.copy_object(Bucket="bucket", Key="copy", CopySource="bucket/k")
+    with refused(503, "ServiceUnavailable"):
+        s3.upload_part_copy(**upload, PartNumber=1, CopySource="bucket/k")
+    assert list(served.namespace.contents) == ["bucket/k"]
+    assert "Parts" not in s3.list_parts(**upload)

@@ -59,7 +59,8 @@ def version_of(
     """With no MD5 at hand the ETag looks like that of an upload in parts, which no client tries to check."""
     details = details or Details()
     etag = details.etag or f"{checksum[:32]}-1"
-    return ObjectVersion(name, size, details.modified_at or written_at, etag, details)
+    sha256 = checksum if len(checksum) == 64 else None  # bytes that nobody has hashed have a shorter stand-in
+    return ObjectVersion(name, size, details.modified_at or written_at, etag, details, sha256)
 
 
 def merge(first: Change, second: Change) -> Change:

@@ -1,8 +1,13 @@
-"""CopyObject and UploadPartCopy. The source is read at this site, as by a GET, and written here."""
+"""CopyObject and UploadPartCopy. The source is read at this site, as by a GET, and written here.
+
+A copy gets checksums of its own, and its source is often deleted next. A damaged source would thus become a
+valid object, and the only one. So a whole source is checked against its SHA-256 before anything is stored.
+"""
 
 import contextlib
+import hashlib
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -19,6 +24,7 @@ from controller.agent.api.s3.preconditions import check_unchanged, is_held_alrea
 from controller.agent.api.s3.slow_answers import answer_when_done
 from controller.agent.api.s3.uploads import part_number
 from controller.agent.namespace import Details, ObjectVersion, OpenRead
+from controller.agent.stores.base import StoreError
 
 SOURCE_HEADER = "x-amz-copy-source"
 
@@ -126,4 +132,15 @@ async def _reading(call: Call, source: _Source, span: range | None) -> AsyncIter
     await call.require_bucket(source.bucket)
     read = await call.namespace.open(source.name, choose_span)
     async with contextlib.aclosing(read.chunks):
-        yield read
+        yield read._replace(chunks=_checked(read))
+
+
+async def _checked(read: OpenRead) -> AsyncGenerator[bytes, None]:
+    expected = read.version.sha256 if len(read.span) == read.version.size else None
+    digest = hashlib.sha256()
+    async for chunk in read.chunks:
+        if expected is not None:
+            digest.update(chunk)
+        yield chunk
+    if expected not in (None, digest.hexdigest()):
+        raise StoreError("the source's bytes are damaged; `dynrep verify --rehash` finds such copies")
