@@ -3,8 +3,9 @@
 import itertools
 
 import pytest
+from msgspec.structs import replace
 
-from controller.admin.recover.verdict import Evidence, decide
+from controller.admin.recover.verdict import Evidence, FormerHome, decide
 from controller.agent.protocol import Bytes, Inventoried
 from controller.agent.records import Copy
 from policies.events import Event
@@ -146,3 +147,27 @@ def test_rotten_bytes_with_no_record_do_not_pass_for_the_write_that_other_sites_
 def test_a_site_that_cannot_read_the_only_bytes_is_named():
     found = finding(event("import", "a", 10), a=Inventoried(problem="input/output error"))
     assert "a could not read it" in found.doubt
+
+
+def by_transfer(line):
+    return replace(line, copy=replace(line.copy, came_by="transfer"))
+
+
+@pytest.mark.parametrize(
+    "other",
+    [by_transfer(holds("v1", 10)), has_file("v1", 20, records_lost=True)],
+    ids=["a transfer's", "a later file"],
+)
+def test_an_original_whose_record_is_lost_stays_the_home(other):
+    assert finding(a=other, b=has_file("v1", 10, records_lost=True)).recovered.event.site == "b"
+
+
+def test_an_original_on_record_stays_the_home_beside_an_older_file():
+    assert finding(a=has_file("v1", 5), b=holds("v1", 10)).recovered.event.site == "b"
+
+
+@pytest.mark.parametrize(("former", "home"), [("v1", "b"), ("an earlier version", "a")])
+def test_the_former_catalogs_home_counts_for_the_version_that_it_knew(former, home):
+    sites = {"a": holds("v1", 10), "b": by_transfer(holds("v1", 10))}
+    evidence = Evidence("x", sites, is_tracked=True, former_home=FormerHome("b", former))
+    assert decide(evidence, str).recovered.event.site == home

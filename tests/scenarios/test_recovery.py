@@ -2,6 +2,7 @@
 
 import pytest
 
+from controller.admin.recover.text import found_text
 from tests.simulator import mistakes
 
 
@@ -114,3 +115,32 @@ def test_an_object_that_no_site_has_stays_in_the_catalog_as_unconfirmed(world):
     world.run(10)
     assert world.operator.found.lost == ["a"]
     assert world.record("a").unconfirmed
+
+
+def keep_origin_of_a(world, origin, other):
+    world.configure(keep_origin=("a",))
+    world.restart()
+    world.run(5)
+    return world.spread("a", origin, other)
+
+
+@pytest.mark.parametrize("is_catalog_lost", [True, False])
+def test_a_kept_origin_that_lost_its_records_keeps_its_copy(world, is_catalog_lost):
+    content = keep_origin_of_a(world, "eu", "us")
+    mistakes.lose_records(world, "eu")
+    if is_catalog_lost:
+        mistakes.lose_catalog(world)
+    world.operator.recover()
+    world.run(200)
+    assert world.contents("a") == {"eu": content}
+    assert "dropped unless it wants them again: 1." in found_text(world.operator.found)
+
+
+def test_a_kept_origin_whose_copy_was_made_again_keeps_it(world):
+    content = keep_origin_of_a(world, "us", "eu")
+    world.users.vanish("a", "us")
+    world.verify("a", "us")
+    world.run(5)
+    world.operator.recover()
+    world.run(200)
+    assert world.contents("a") == {"us": content}

@@ -13,7 +13,7 @@ from typing import Any
 
 from msgspec import msgpack
 
-from controller.admin.recover.verdict import Evidence
+from controller.admin.recover.verdict import Evidence, FormerHome
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Inventoried
@@ -26,10 +26,12 @@ from controller.sources.event_json import RejectedError
 from policies.events import Event, Op
 
 HASHED_AT_ONCE = 16
-# A kind of row that is not a site's inventory. No site's name has a space.
+# Kinds of row that are not a site's inventory. No site's name has a space.
 _CHANGE = "change "
+_HOME = "former home"
 _decode_line = msgpack.Decoder(Inventoried).decode
 _decode_event = msgpack.Decoder(Event).decode
+_decode_home = msgpack.Decoder(FormerHome).decode
 
 
 class Gathered:
@@ -65,13 +67,17 @@ class Gathered:
                     self.add_change(event)
 
     def add_catalog(self, catalog: Catalog, any_site: str) -> None:
-        """A backup knows which objects are tracked, and its tombstones."""
+        """A backup knows which objects are tracked, where each was born, and its tombstones."""
         for name, _, record in catalog.records():
             if record.logged_delete is not None:  # an outdated catalog may have taken an echo for a user's
                 self.add_change(record.logged_delete)
             elif record.life is not None:
                 op: Op = "delete" if record.life.deleted else "import"
                 self.add_change(Event(record.life.changed_at, name, any_site, record.life.size, op))
+            if record.copies is not None and record.version is not None and record.version.checksum:
+                home = FormerHome(record.copies.first, record.version.checksum)
+                row = (name, _HOME, 0.0, msgpack.encode(home))
+                self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?, ?, ?)", row)
 
     def add_change(self, event: Event) -> None:
         """Only the latest of each kind at each site can matter."""
@@ -97,6 +103,8 @@ class Gathered:
             for _, kind, body in facts:
                 if kind.startswith(_CHANGE):
                     evidence.changes.append(_decode_event(body))
+                elif kind == _HOME:
+                    evidence.former_home = _decode_home(body)
                 else:
                     evidence.sites[kind] = _decode_line(body)
             on_record = any(line.recorded or site in all_tracked_at for site, line in evidence.sites.items())

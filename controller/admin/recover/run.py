@@ -49,6 +49,7 @@ class Found:
     size_bytes: int = 0
     deleted: int = 0
     copies: int = 0
+    extra_copies: int = 0  # of `copies`, those beyond each object's first
     old_copies: int = 0
     untracked: int = 0
     undecided: dict[str, str] = field(default_factory=dict)
@@ -68,7 +69,9 @@ class Found:
             return
         old_copies = sum(holding.old is not None for holding in recovered.holdings.values())
         self.old_copies += old_copies
-        self.copies += len(recovered.holdings) - old_copies
+        copies = len(recovered.holdings) - old_copies
+        self.copies += copies
+        self.extra_copies += max(0, copies - 1)
         if recovered.version is None:
             self.deleted += 1
         elif not finding.lost:

@@ -10,6 +10,11 @@ def found_text(found: Found) -> str:
     copies = "1 current copy" if found.copies == 1 else f"{found.copies:,} current copies"
     deletes = count_text(found.deleted, "delete")
     lines = [f"Found {objects} at {', '.join(found.sites)}, with {copies}, and {deletes}."]
+    if found.extra_copies:
+        lines.append(
+            "The policy starts again with one copy of each object. Other current copies, which will be "
+            f"dropped unless it wants them again: {found.extra_copies:,}."
+        )
     if found.old_copies:
         lines.append(
             f"Old copies of overwritten or deleted objects, which will be dropped: {found.old_copies:,}."

@@ -9,6 +9,7 @@ record, are marked so that they are set aside instead of deleted, and the object
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf, nextafter
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -24,12 +25,20 @@ from policies.lifecycle import was_put_back
 ANNOUNCED_WITHIN_SECONDS = 60.0
 
 
+class FormerHome(NamedTuple):
+    """Where the former catalog had the object's version born."""
+
+    site: str
+    checksum: str
+
+
 @dataclass
 class Evidence:
     name: str
     sites: dict[str, Inventoried] = field(default_factory=dict)
     changes: list[Event] = field(default_factory=list)  # from the topic, and from the former catalog
     is_tracked: bool = False  # as opposed to files that nobody has imported
+    former_home: FormerHome | None = None
 
 
 @dataclass
@@ -71,6 +80,8 @@ def decide(evidence: Evidence, new_id: Callable[[], str]) -> Finding:
 
     holdings = {candidate.site: _holding(candidate, winner, deletes) for candidate in candidates}
     event = _latest_change(evidence, winner, deletes.at)
+    if winner is not None and event.version == RECOVERED:
+        event = replace(event, site=_home(evidence, candidates, winner))
     version = None if winner is None else winner.version
     doubts = _doubts_of_bytes(evidence, candidates, winner, holdings)
     doubts += _doubts_of_order(evidence, winner, deletes)
@@ -243,6 +254,21 @@ def _is_copy_of(candidate: _Candidate, winner: _Candidate) -> bool:
     if version.id == winner.version.id:
         return True
     return not candidate.is_recorded and version.checksum == winner.version.checksum
+
+
+def _home(evidence: Evidence, candidates: list[_Candidate], winner: _Candidate) -> str:
+    """The site at which the new catalog has the version born. `keep_origin` protects the copy there."""
+    copies = [candidate for candidate in candidates if _is_copy_of(candidate, winner)]
+    for copy in copies:
+        if evidence.former_home == (copy.site, winner.version.checksum):
+            return copy.site
+
+    def likelihood(copy: _Candidate) -> tuple[bool, bool, float]:
+        """A copy whose record is lost may be the original, and the oldest file most likely is."""
+        found = evidence.sites[copy.site].found
+        return copy.is_sure and copy.is_original, not copy.is_recorded, -found.modified_at if found else -inf
+
+    return max(copies, key=likelihood).site
 
 
 def _latest_change(evidence: Evidence, winner: _Candidate | None, deleted_at: float) -> Event:
