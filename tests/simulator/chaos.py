@@ -12,7 +12,7 @@ from tests.simulator.world import HOMES, SETTINGS, SITES, World
 
 STORM_SECONDS = 50.0
 POLICIES = ["zuo", "frugal", "frugal", "wang", "simple"]
-FOCUSES = [*KINDS, "skew", "echoes"]
+FOCUSES = [*KINDS, "skew", "echoes", "late_messages", "kafka_away"]
 WORST = Odds(
     message_lost=0.25,
     message_repeated=0.3,
@@ -48,6 +48,8 @@ class Chaos:
         for controller in world.controllers:
             controller.skew_seconds = random.uniform(-MAX_SKEW_SECONDS, MAX_SKEW_SECONDS)
         time.odds = Odds(*(getattr(WORST, f.name) * pick([0, 0.3, 1]) for f in fields(Odds)))
+        if focus == "late_messages":
+            time.odds = Odds(message_repeated=0.9, message_delayed=0.5)
         time.note("seed", seed, world.settings, time.odds)
         if random.random() < 0.2 or focus == "skew":
             self._skew_agents()
@@ -135,6 +137,8 @@ class Chaos:
             faults.append(self._change_sites)
         for _ in range(random.randrange(7)):
             self.time.later(random.uniform(0, STORM_SECONDS), random.choice(faults))
+        for _ in range(4 if self._focus == "kafka_away" else 0):
+            self.time.later(random.uniform(0, STORM_SECONDS), self._kafka_away)
         self._workload.schedule(STORM_SECONDS)
         world.run(STORM_SECONDS)
         self._calm()

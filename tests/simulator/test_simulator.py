@@ -99,7 +99,7 @@ def test_it_fails_without_the_agents_sequence_check(monkeypatch):
         return check(self, slot, command) if command.seq == slot.record.seq else None
 
     monkeypatch.setattr(Executor, "_answer_from_memory", only_repeats)
-    assert "obeyed" in str(first_failure("stale command").error)
+    assert "obeyed" in str(first_failure("stale command", focus="late_messages").error)
 
 
 def test_it_fails_without_the_controllers_sequence_check(monkeypatch):
@@ -121,7 +121,7 @@ def test_the_bill_is_wrong_without_the_fence(monkeypatch):
 
 def test_it_fails_if_drops_are_sent_while_behind(monkeypatch):
     monkeypatch.setattr(Feed, "is_behind", lambda self, wall, max_lag_seconds: False)
-    assert "dropped with" in str(first_failure("behind").error)
+    assert "dropped with" in str(first_failure("behind", focus="kafka_away").error)
 
 
 def test_it_fails_if_an_agent_obeys_any_catalog(monkeypatch):
