@@ -14,6 +14,7 @@ from controller.catalog.catalog import FORMAT, Stamp
 from controller.core.state import Recovery
 from controller.errors import DynrepError
 from controller.wire import Command
+from policies.terms import WEEK_SECONDS
 from tests.agent.fakes import sha
 from tests.simulator.timeline import require
 
@@ -188,8 +189,16 @@ class Operator:
             if users.history[name][-1] == latest and name not in users.may_revive:
                 version = versions.get(name)
                 if latest.content is None:
-                    require(version is None, "recovery", "was deleted, and is brought back", name)
+                    stays_deleted = version is None or self._outlasted_tombstone(name, version, latest)
+                    require(stays_deleted, "recovery", "was deleted, and is brought back", name)
                 else:
                     require(version is not None, "recovery", "is left out, or taken for deleted", name)
                     is_latest = version.checksum == sha(latest.content) or version.written_at == latest.time
                     require(is_latest, "recovery", "an older version has won", name)
+
+    def _outlasted_tombstone(self, name, version, delete):
+        """Whether a controller had brought the object back, for an event that came after its tombstone."""
+        world = self._world
+        sent = [at for at, _, c in world.safety.issued if (c.object, c.version) == (name, version.id)]
+        forgets = world.settings.terms.tombstone_seconds < WEEK_SECONDS
+        return forgets and bool(sent) and sent[0] > delete.time
