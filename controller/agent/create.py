@@ -73,7 +73,14 @@ async def adopt(
     )
     if known := untouched_copy(locked, entry, checksum):
         copy = replace(copy, came_by=known.came_by, tag=known.tag, content_type=known.content_type)
-        copy = replace(copy, details=known.details)
+    # Equal bytes may be those of an earlier version, which had other headers.
+    is_same_version = known is not None and (
+        known.version in (None, command.version) or known.written_at == command.written_at
+    )
+    if known is not None and (is_same_version or command.checksum is None):
+        copy = replace(copy, details=known.details, borrowed=known.borrowed and is_same_version)
+    elif command.checksum is not None:
+        copy = replace(copy, borrowed=True)
     if command.written:
         copy = replace(copy, came_by="write")
     locked.note(copy=copy, suspect=None, leaving=False)

@@ -46,7 +46,7 @@ _MIGRATIONS = [
     CREATE INDEX trash_name ON trash (name);
     CREATE INDEX trash_due ON trash (keep_until, size);
     """,
-    table.SCHEMA,
+    f"{table.SCHEMA} INSERT INTO directory_notes SELECT '{table.UPGRADED}', '1' FROM store LIMIT 1;",
 ]
 FORMAT = len(_MIGRATIONS)
 T = TypeVar("T")

@@ -7,8 +7,9 @@ the agent deletes nothing until it has seen for itself that three things are tru
    and `commands.py` have checked that before this module runs.
 2. The bytes here are exactly the version that the command names: the same checksum, and not written again
    since they were confirmed.
-3. Another site has just hashed its own copy of the current version, and vouches that it is keeping it. Only a
-   user's delete needs no such witness, and then the last copy can go to the trash.
+3. Another site has just hashed its own copy of the current version, and vouches that it is keeping it: see
+   `LocalObjects.vouch`. Only a user's delete needs no such witness, and then the last copy can go to the
+   trash.
 
 A site never vouches while it is dropping the same object, so two sites cannot each go on the other's word.
 """
@@ -38,6 +39,7 @@ async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, comman
         if copy is None:
             return await _confirm_forgotten_copy(objects, locked, command, entry)
         if copy.version != command.version:
+            # "dropped" says that the named version is not here. These other bytes stay.
             return answer(command, "dropped")
 
         touched = entry.fingerprint != copy.fingerprint

@@ -26,6 +26,12 @@ class Copy(Struct, frozen=True, kw_only=True, omit_defaults=True):
     details: Details | None = None  # None for a copy that the first release made, until it is described
     seq: int = 0  # of the latest command that confirmed it as the current version
     old: bool = False  # a command has said that it is not the current version
+    borrowed: bool = False  # the bytes were here already, and only equal those of the version
+
+    @property
+    def is_original(self) -> bool:
+        """Whether these are the bytes that were first stored, whose headers and ETag are the version's."""
+        return self.came_by != "transfer" and not self.borrowed
 
 
 class Erasure(Struct, frozen=True):

@@ -6,6 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from controller.agent.directory.neighbour import EXCUSE_SECONDS
+from policies.terms import WEEK_SECONDS
 from tests.agent.fakes import sha
 from tests.simulator.timeline import require
 
@@ -75,9 +76,11 @@ class NamespaceChecks:
 
     def _latest_time_of(self, name, etag):
         """The time of the latest change that would look like this."""
-        if etag is not None and name in self._world.users.may_revive:
-            return inf  # an import brings old bytes back as a new version
         changes = self._world.users.history.get(name, [])
+        forgets = self._world.settings.terms.tombstone_seconds < WEEK_SECONDS
+        may_outlive_delete = forgets and any(change.content is None for change in changes)
+        if etag is not None and (may_outlive_delete or name in self._world.users.may_revive):
+            return inf  # an import or a read brings old bytes back as a new version
         return max((change.time for change in changes if etag in _etags(change.content)), default=-inf)
 
     # One winner

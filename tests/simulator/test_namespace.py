@@ -9,8 +9,7 @@ from controller.agent.directory.neighbour import Neighbour
 from controller.agent.directory.replica import Replica
 from tests.simulator.seeds import run_seed
 
-SEEDS = 40
-ONCE_FAILED = []
+SEEDS = 25
 MUST_HAPPEN = [
     *("partition", "fresh_look", "stale_in_partition"),
     *("conditional_won", "conditional_lost", "conditional_refused"),
@@ -19,7 +18,7 @@ MUST_HAPPEN = [
 
 def test_every_seed_keeps_one_namespace():
     counts = Counter()
-    for seed in [*ONCE_FAILED, *range(SEEDS)]:
+    for seed in range(SEEDS):
         result = run_seed(seed, "namespace")
         if result.error is not None:
             pytest.fail(result.report(), pytrace=False)

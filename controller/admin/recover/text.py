@@ -48,5 +48,5 @@ def done_text(found: Found) -> str:
             "answer 503 instead of 404 for a name that no site has."
         )
     if found.paused:
-        lines.append("The pause is still in force, so old copies are served until `dynrep resume`.")
+        lines.append("The pause is still in force, so old copies stay until `dynrep resume`.")
     return "\n".join(lines)

@@ -11,7 +11,7 @@ from controller.core.state import Doubt, Holding, ObjectRecord, Version
 # changed      A confirmed copy has other bytes, or may have.
 # unreadable   The site cannot read it.
 # found        A copy of the current version, of which the catalog has no note.
-# outdated     An old copy that waits for its drop, and is served meanwhile.
+# outdated     An old copy that waits for its drop. Only an agent of the first release serves it.
 # stray        Other bytes under a known object's name, or a copy of a forgotten one. No drop will come.
 # unconfirmed  No site has confirmed the current version.
 DifferenceKind = Literal["missing", "changed", "unreadable", "found", "outdated", "stray", "unconfirmed"]

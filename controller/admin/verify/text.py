@@ -8,7 +8,7 @@ from offline_audit.report.figures import count_text
 MAX_NAMED = 20  # of each kind; the JSON names them all
 KINDS = ("missing", "changed", "unreadable", "found", "outdated", "stray", "untracked")
 ADVICE = {
-    "outdated": "Outdated copies wait for their drop, and are served until then. See `dynrep status`.",
+    "outdated": "Outdated copies wait for their drop, and are billed until then. See `dynrep status`.",
     "stray": (
         "Stray bytes are not their object's current version, or are a copy of an object that was deleted "
         "while their site was written off. Publish their write if they are wanted; otherwise remove them."

@@ -113,7 +113,7 @@ def change_of_copy(site: str, name: str, copy: Copy) -> Change:
         size=copy.size,
         checksum=copy.checksum,
         details=copy.details,
-        original=copy.details is not None and copy.came_by != "transfer",
+        original=copy.details is not None and copy.is_original,
         seq=copy.seq,
         pending=copy.version is None,
     )

@@ -69,7 +69,11 @@ class Directory:
 
     async def latest(self, name: str) -> Change | None:
         """The name's latest change, after catching up with the other sites if that is needed."""
-        return await self.replica.latest(name)
+        latest = await self.replica.latest(name)
+        if latest is not None and latest.withdraws:
+            await self._losses.put_back_if_held(name)
+            return self.known(name)
+        return latest
 
     def known(self, name: str) -> Change | None:
         """What this site has recorded so far. It never waits."""

@@ -16,12 +16,12 @@ from controller.agent.directory.replica import JOINED, Replica
 from controller.agent.directory.table import DirectoryTable, Undescribed
 from controller.agent.namespace import Details
 from controller.agent.records import Copy
-from controller.agent.stores.base import ChangedError, StoreError
+from controller.agent.stores.base import ArchivedError, ChangedError, StoreError
 
 log = logging.getLogger(__name__)
 BATCH_NAMES = 500
 FIRST_DESCRIBE_SECONDS = 3.0  # in which a small site gets its ETags before anything is listed
-RETRY_SECONDS = 3600.0  # for a copy that could not be described
+RETRY_SECONDS = 3600.0  # for a copy whose store failed
 MAX_FAILURES = 10_000  # until then
 
 
@@ -68,8 +68,11 @@ class Joining:
         try:
             await self._describe(name)
         except (StoreError, ChangedError) as error:
-            self._failed.add(name)
             log.info("cannot find an object's ETag", extra={"object": name, "cause": str(error)})
+            if isinstance(error, ChangedError | ArchivedError):  # another read would only cost more
+                await self._database.in_directory(lambda table: table.leave_undescribed(name))
+            else:
+                self._failed.add(name)
 
     async def _describe(self, name: str) -> None:
         copy = (await self._objects.records.get(name)).copy
@@ -88,10 +91,12 @@ class Joining:
     async def _details(self, name: str, copy: Copy) -> Details:
         """What the directory has, unless only a copy was described there and this is the original."""
         known = self._replica.known(name)
-        if known is not None and known.checksum == copy.checksum and known.details is not None:
-            is_as_good = known.original or copy.came_by == "transfer"
-            if is_as_good:
-                return known.details
+        is_known = known is not None and (known.written_at, known.checksum) == (
+            copy.written_at,
+            copy.checksum,
+        )
+        if known is not None and is_known and known.details and (known.original or not copy.is_original):
+            return known.details
         entry = await self._objects.store.stat(name)
         if entry is None:
             raise ChangedError("the copy is gone")

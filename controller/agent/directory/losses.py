@@ -10,7 +10,7 @@ bytes, as when it comes back into the config, puts the version back. So does a l
 """
 
 import logging
-from functools import reduce
+from functools import partial, reduce
 from math import inf, nextafter
 
 import msgspec
@@ -19,12 +19,14 @@ from msgspec.structs import replace
 from controller.agent.directory.changes import Change, change_in, merge
 from controller.agent.directory.messages import Reply, RollCall, Search
 from controller.agent.directory.replica import Replica
-from controller.agent.stores.base import BadNameError
+from controller.agent.directory.table import DirectoryTable
+from controller.agent.stores.base import BadNameError, Entry
 
 log = logging.getLogger(__name__)
 SEARCHES = 2
 ROLL_CALL_NAMES = 200
 ROLL_CALL_SECONDS = 15.0
+MAX_LOOK_AGAIN_SECONDS = 3600.0
 _STORES = "stores"  # a note: each site's store, as of the last roll call
 
 
@@ -32,6 +34,8 @@ class Losses:
     def __init__(self, replica: Replica) -> None:
         self._replica = replica
         self._objects = replica.objects
+        self._awaited_since = replica.steady()
+        self._look_again_at = replica.steady()
 
     async def report(self, lost: Change) -> None:
         """Raises `PeerError` unless every site answers."""
@@ -73,23 +77,48 @@ class Losses:
         return Reply(lacks=[lost.name], changes=[change] if change else [])
 
     async def undo_wrong_withdrawals(self) -> None:
-        database = self._replica.database
-        while names := database.glance(lambda table: table.withdrawals(ROLL_CALL_NAMES)):
-            for name in names:
-                await self._put_back_if_held(name)
-            await database.in_directory(lambda table: table.end_withdrawals(names))
+        """A copy that is on record here and gone is looked for again and again, ever more seldom."""
+        now = self._replica.steady()
+        if await self._look_for_withdrawn(awaited=False):
+            self._awaited_since = now
+            self._look_again_at = now
+        elif now >= self._look_again_at:
+            await self._look_for_withdrawn(awaited=True)
+            self._look_again_at = now + min(now - self._awaited_since, MAX_LOOK_AGAIN_SECONDS)
 
-    async def _put_back_if_held(self, name: str) -> None:
+    async def _look_for_withdrawn(self, awaited: bool) -> bool:
+        """Returns whether any of them is still awaited."""
+        database = self._replica.database
+        is_any_awaited = False
+        names = database.glance(lambda table: table.withdrawals(awaited, "", ROLL_CALL_NAMES))
+        while names:
+            outcomes = {name: await self.put_back_if_held(name) for name in names}
+            is_any_awaited |= any(outcomes.values())
+            await database.in_directory(partial(DirectoryTable.settle_withdrawals, awaited=outcomes))
+            names = database.glance(
+                partial(DirectoryTable.withdrawals, awaited=awaited, after=names[-1], limit=ROLL_CALL_NAMES)
+            )
+        return is_any_awaited
+
+    async def put_back_if_held(self, name: str) -> bool:
+        """Returns whether this site has the withdrawn version on record, and lacks its bytes."""
         known = self._replica.known(name)
         record = await self._objects.records.get(name)
         held = change_in(self._objects.site, name, record)
         if known is None or held is None or held.deleted or held.checksum != known.withdraws:
-            return
-        await self._objects.store.check_identity()
+            return False
         entry = await self._objects.store.stat(name)
-        if entry is not None and record.copy_of(entry) is not None:
-            await self._replica.record(_overruling(held, known))
-            self._replica.spread_news()
+        if entry is None:
+            return True
+        await self._objects.store.check_identity()
+        if record.copy_of(entry) is None and not await self._has_checksum(name, entry, held):
+            return False
+        await self._replica.record(_overruling(held, known))
+        self._replica.spread_news()
+        return False
+
+    async def _has_checksum(self, name: str, entry: Entry, change: Change) -> bool:
+        return entry.size == change.size and await self._objects.checksum(name, entry) == change.checksum
 
     async def check_after_a_lost_store(self) -> None:
         """Go through all names if a site has left or has another store. One site does that for all."""

@@ -93,6 +93,7 @@ class Reply(Struct, kw_only=True, omit_defaults=True):
     position: int = 0  # Pull: of the last change
     more: bool = False  # Pull
     joining: bool = False  # Pull: the site is still listing its records of before the directory
+    refilling: bool = False  # Pull: it has lost its records, and has yet to get the directory back
 
     verdict: Verdict | None = None  # Claim
     ended: bool = False  # Inquiry

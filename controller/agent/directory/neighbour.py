@@ -20,7 +20,7 @@ import msgspec
 from controller.agent.directory.changes import Change
 from controller.agent.directory.messages import Lookup, Pull, Reply, Request, Tell
 from controller.agent.directory.ports import DirectoryDatabase, NoDirectoryError
-from controller.agent.directory.table import DirectoryTable
+from controller.agent.directory.table import UPGRADED, DirectoryTable
 from controller.agent.directory.trust import Trust
 from controller.agent.ports import Clock, PeerError, Space
 from controller.agent.stores.base import StoreError
@@ -59,7 +59,13 @@ class Neighbour:
         self._steady = steady
         saved = database.glance(lambda table: table.note(f"cursor {site}"))
         self.cursor = msgspec.json.decode(saved, type=Cursor) if saved else Cursor()
+        # A site that was here before the directory assumes the same of any other that it has not met.
+        listed = database.glance(lambda table: table.note(f"listed {site}"))
+        is_upgraded = database.glance(lambda table: table.note(UPGRADED)) is not None
+        self.has_listed_all = not is_upgraded if listed is None else listed == "1"  # of what it holds
+        self._saved_listed = listed
 
+        self.has_given_all = False  # a pull has reached the end of its directory
         self.is_released = False  # its agent has no directory
         self.is_joining = False
         self.has_other_sites = False  # in its config, when it last answered
@@ -102,11 +108,21 @@ class Neighbour:
         except NoDirectoryError:
             self.is_released = True
             self.is_silent = False
+            await self._note_listed(False)
             raise
         self.is_released = False
         self.is_silent = False
         self.has_other_sites = not self._trust.has_our_sites(sender)
         return sender.store, reply
+
+    async def _note_listed(self, has_listed_all: bool) -> None:
+        """It is saved, because the other site may be down when this one next starts."""
+        self.has_listed_all = has_listed_all
+        note = str(int(has_listed_all))
+        if note != self._saved_listed:
+            with contextlib.suppress(StoreError):
+                await self._database.in_directory(lambda table: table.set_note(f"listed {self.site}", note))
+                self._saved_listed = note
 
     # Before a read
 
@@ -198,6 +214,8 @@ class Neighbour:
             )
             store, reply = await self._ask(pull, BACKLOG_SECONDS if self._behind else CALL_SECONDS)
             await self._take(reply, Cursor(reply.directory, reply.position, store))
+            if reply.joining or not reply.more:
+                await self._note_listed(not reply.joining)
         except PeerError as error:
             self._fail(error)
             return
@@ -214,10 +232,12 @@ class Neighbour:
         self._behind = reply.more
         self.is_joining = reply.joining
         if not reply.more:
+            self.has_given_all = True
             self._lease_until = began + LEASE_SECONDS
 
     async def _take(self, reply: Reply, cursor: Cursor) -> None:
-        is_first_fill = not reply.more and not self._database.glance(lambda table: table.note(FILLED))
+        fills = not reply.more and not reply.refilling
+        is_first_fill = fills and not self._database.glance(lambda table: table.note(FILLED))
 
         def record(table: DirectoryTable) -> None:
             table.add(reply.changes)

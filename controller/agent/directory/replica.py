@@ -9,6 +9,8 @@ import asyncio
 from collections.abc import Callable
 from typing import TypeVar
 
+from msgspec.structs import replace
+
 from controller.agent.directory.changes import Change, merge
 from controller.agent.directory.messages import Pull, Reply
 from controller.agent.directory.neighbour import FILLED, Neighbour
@@ -41,7 +43,7 @@ class Replica:
             if site != objects.site
         }
         self.has_joined = database.glance(lambda table: table.note(JOINED)) is not None
-        self._is_filled = not objects.records.were_lost or not self.neighbours
+        self._is_filled = False
         # What was asked for ahead of a backlog. It stays in memory, since the disk may be full.
         self._looked_up: dict[tuple[str, bool], Change] = {}
         database.on_news = self.spread_news
@@ -50,7 +52,21 @@ class Replica:
     def is_complete(self) -> bool:
         """Whether every object that some agent has on record is in the directory."""
         others = self.neighbours.values()
-        return self.has_joined and not any(other.is_released or other.is_joining for other in others)
+        return self.has_joined and self.is_filled and all(other.has_listed_all for other in others)
+
+    @property
+    def is_filled(self) -> bool:
+        """Whether this directory has had another site's. Until then, its being empty means nothing."""
+        if not self._is_filled:
+            has_heard_all = all(other.has_given_all for other in self.neighbours.values())
+            self._is_filled = (
+                has_heard_all or self.database.glance(lambda table: table.note(FILLED)) is not None
+            )
+        return self._is_filled
+
+    @property
+    def _is_refilling(self) -> bool:
+        return self.objects.records.were_lost and not self.is_filled
 
     # Reading
 
@@ -72,7 +88,7 @@ class Replica:
                     self._keep_in_mind(change)
         elif self._looked_up and not any(other.is_out_of_step() for other in self.neighbours.values()):
             self._looked_up.clear()
-        if all(other.is_excused for other in ahead):
+        if self._is_refilling and all(other.is_excused for other in ahead):
             self._check_filled()
         return self.known(name, bucket)
 
@@ -108,12 +124,10 @@ class Replica:
         return [other for other in uncovered if not other.covers(time)]
 
     def _check_filled(self) -> None:
-        """An empty directory must not pass for an empty namespace."""
-        if self._is_filled or any(other.is_released for other in self.neighbours.values()):
+        if self.is_filled or any(other.is_released for other in self.neighbours.values()):
             return
-        self._is_filled = self.database.glance(lambda table: table.note(FILLED)) is not None
-        if not self._is_filled:
-            raise PeerError("this site has lost its records, and has yet to get the directory from another")
+        state = "has lost its records" if self.objects.records.were_lost else "is new"
+        raise PeerError(f"this site {state}, and has yet to get the directory from another")
 
     # Changing
 
@@ -146,13 +160,12 @@ class Replica:
         after = pull.after if pull.directory == own_id and 0 <= pull.after <= position else 0
         if other is not None:
             other.has_read_to = after
+        reply = Reply(directory=own_id, position=position, joining=joining, refilling=self._is_refilling)
         if after == position:
-            return Reply(directory=own_id, position=position, joining=joining)
+            return reply
         max_bytes = min(pull.max_bytes, MAX_PULL_BYTES)
         batch = await self.database.in_directory(lambda table: table.since(after, max_bytes))
-        return Reply(
-            changes=batch.changes, directory=own_id, position=batch.position, more=batch.more, joining=joining
-        )
+        return replace(reply, changes=batch.changes, position=batch.position, more=batch.more)
 
     async def _own_id(self) -> str:
         """A new database has a new one, so that no peer goes on from its place in the former."""

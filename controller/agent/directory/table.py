@@ -7,7 +7,7 @@ yet to hear, and that one number is the peer's queue: durable, and never longer 
 
 import enum
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -26,10 +26,12 @@ SCHEMA = """
     CREATE INDEX directory_tombstones ON directory (position) WHERE shelf IN (1, 3);
     CREATE TABLE directory_notes (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE claims (name TEXT PRIMARY KEY, site TEXT NOT NULL, token TEXT NOT NULL) WITHOUT ROWID;
-    CREATE TABLE withdrawals (name TEXT PRIMARY KEY) WITHOUT ROWID;
+    CREATE TABLE withdrawals (awaited INTEGER NOT NULL, name TEXT NOT NULL, PRIMARY KEY (awaited, name))
+        WITHOUT ROWID;
     CREATE TABLE undescribed (is_copy INTEGER NOT NULL, name TEXT NOT NULL, PRIMARY KEY (is_copy, name))
         WITHOUT ROWID;
 """
+UPGRADED = "upgraded"  # a note: this site ran before there was a directory
 _AFTER_ALL_TEXT = b"\xff"  # no UTF-8 has this byte
 _decode = msgspec.json.Decoder(Change).decode
 
@@ -54,7 +56,7 @@ class HeldClaim(NamedTuple):
 
 
 class Undescribed(NamedTuple):
-    is_copy: bool  # a transfer brought it
+    is_copy: bool  # as opposed to the original
     name: str
 
 
@@ -81,9 +83,9 @@ class DirectoryTable:
 
     def follow_record(self, name: str, record: Record) -> bool:
         """Take in what this site's record of an object shows. Returns whether that was news."""
-        self._db.execute("DELETE FROM undescribed WHERE is_copy IN (0, 1) AND name = ?", [name])
+        self.leave_undescribed(name)
         if record.copy is not None and record.copy.details is None:
-            is_copy = record.copy.came_by == "transfer"
+            is_copy = not record.copy.is_original
             self._db.execute("INSERT INTO undescribed VALUES (?, ?)", (is_copy, name))
         if (change := change_in(self._site, name, record)) is None:
             return False
@@ -103,7 +105,7 @@ class DirectoryTable:
         row = (_shelf(change), key, position, msgspec.json.encode(change))
         self._db.execute("INSERT OR REPLACE INTO directory VALUES (?, ?, ?, ?)", row)
         if change.withdraws:
-            self._db.execute("INSERT OR IGNORE INTO withdrawals VALUES (?)", [change.name])
+            self._db.execute("INSERT OR IGNORE INTO withdrawals VALUES (0, ?)", [change.name])
         return True
 
     # The peers' queues
@@ -174,12 +176,20 @@ class DirectoryTable:
         sql = "SELECT is_copy, name FROM undescribed WHERE (is_copy, name) > (?, ?) ORDER BY 1, 2 LIMIT ?"
         return [Undescribed(*row) for row in self._db.execute(sql, (*after, limit))]
 
-    def withdrawals(self, limit: int) -> list[str]:
-        """Names whose version was withdrawn, and that this site has yet to look for."""
-        return [name for (name,) in self._db.execute("SELECT name FROM withdrawals LIMIT ?", [limit])]
+    def leave_undescribed(self, name: str) -> None:
+        """Until the object's record is next saved."""
+        self._db.execute("DELETE FROM undescribed WHERE is_copy IN (0, 1) AND name = ?", [name])
 
-    def end_withdrawals(self, names: Iterable[str]) -> None:
-        self._db.executemany("DELETE FROM withdrawals WHERE name = ?", [[name] for name in names])
+    def withdrawals(self, awaited: bool, after: str, limit: int) -> list[str]:
+        """Names whose version was withdrawn: new ones, or those whose bytes may yet come back here."""
+        sql = "SELECT name FROM withdrawals WHERE awaited = ? AND name > ? ORDER BY name LIMIT ?"
+        return [name for (name,) in self._db.execute(sql, (awaited, after, limit))]
+
+    def settle_withdrawals(self, awaited: Mapping[str, bool]) -> None:
+        for name, is_awaited in awaited.items():
+            self._db.execute("DELETE FROM withdrawals WHERE awaited IN (0, 1) AND name = ?", [name])
+            if is_awaited:
+                self._db.execute("INSERT INTO withdrawals VALUES (1, ?)", [name])
 
     # Notes and claims
 

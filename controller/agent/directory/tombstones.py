@@ -25,6 +25,7 @@ async def forget_old(replica: Replica, recorded_before: float) -> None:
     while batch := await replica.database.in_directory(forget_and_go_on):
         after = max(batch)
         unneeded = [position for position, change in batch.items() if not await _hides_bytes(replica, change)]
+        await replica.objects.store.check_identity()  # an unmounted store looks empty too
 
 
 async def _hides_bytes(replica: Replica, tombstone: Change) -> bool:
@@ -33,7 +34,6 @@ async def _hides_bytes(replica: Replica, tombstone: Change) -> bool:
     objects = replica.objects
     if (await objects.records.get(tombstone.name)).copy is not None:
         return True
-    await objects.store.check_identity()  # an unmounted store looks empty too
     try:
         return await objects.store.stat(tombstone.name) is not None
     except BadNameError:

@@ -167,3 +167,51 @@ async def test_what_only_a_removed_site_had_leaves_the_listing_until_it_is_back(
     await mesh.start(*mesh.sites.values())
     await asyncio.sleep(10)
     assert await seen(mesh.a, "overwritten") == await seen(mesh.a, "lost") == sha(b"never confirmed")
+
+
+@pytest.mark.parametrize("is_cut_off", [False, True])
+@in_mesh
+async def test_an_earlier_version_with_the_same_bytes_does_not_lend_its_headers(mesh, is_cut_off):
+    await put(mesh.a, "x", b"one", headers={"content-type": "text/plain"})
+    first = mesh.a.records.records["x"].copy
+    fields = {"checksum": None, "written": True, "tag": first.tag, "written_at": first.written_at}
+    await mesh.command(mesh.a, "create", "x", b"one", version="v1", **fields)
+    if is_cut_off:
+        mesh.cut_off(mesh.a)
+    await asyncio.sleep(1)
+    second = await put(mesh.b, "x", b"one", headers={"content-type": "image/png"})
+    fields = {"version": "v2", "written_at": second.written_at, "source": "b", "create": True}
+    assert await mesh.command(mesh.a, "transfer", "x", b"one", **fields) == "held"
+    await asyncio.sleep(10)
+    mesh.silent.clear()
+    await asyncio.sleep(10)
+    assert await versions(mesh, "x") == second
+    assert is_cut_off or mesh.a.records.records["x"].copy.details == second.details
+
+
+@pytest.mark.parametrize("is_read", [False, True])
+@in_mesh
+async def test_a_last_copy_that_was_away_for_a_while_comes_back(mesh, is_read):
+    await put(mesh.a, "x", b"one")
+    del mesh.a.store.objects["x"]
+    await mesh.b.directory.report_lost(await mesh.b.directory.latest("x"))
+    await asyncio.sleep(100)
+    mesh.stop(mesh.a)
+    await mesh.start(mesh.a)
+    await asyncio.sleep(100)
+    assert await listed(mesh.b) == []
+    mesh.a.store.write("x", b"one")
+    if is_read:
+        assert await seen(mesh.a, "x") == sha(b"one")
+    await asyncio.sleep(1 if is_read else 200)
+    assert await listed(mesh.b) == ["x"]
+
+
+@in_mesh
+async def test_a_copy_that_has_changed_is_read_only_once_for_its_etag(mesh):
+    hold_as_released(mesh.a, "x", b"one", "write")
+    mesh.a.store.rot("x", b"???")
+    await mesh.a.records.follow_records("", 1)
+    await asyncio.sleep(10)
+    assert mesh.a.records.table.undescribed((False, ""), 1) == []
+    assert (await versions(mesh, "x")).etag.endswith("-1")

@@ -11,7 +11,7 @@ from controller.agent.directory.messages import Pull
 from controller.agent.namespace import ConditionFailedError
 from controller.agent.ownership import FORMAT, Owner
 from controller.agent.ports import PeerError
-from controller.agent.reading.finding import look_here
+from controller.agent.reading.here import look_here
 from tests.agent.directory.mesh import in_mesh, listed, put, seen
 from tests.agent.fakes import sha
 
@@ -197,6 +197,42 @@ async def test_beside_a_released_agent_nothing_waits_and_every_site_is_asked_for
     assert mesh.clock() - before < 0.5
     assert not mesh.a.directory.is_complete
 
+    mesh.released.clear()
+    mesh.stop(mesh.a, mesh.c)
+    await mesh.start(mesh.a)
+    await seen(mesh.a, "x")
+    assert not mesh.a.directory.is_complete
+    await mesh.start(mesh.c)
+    await asyncio.sleep(1)
+    assert mesh.a.directory.is_complete
+
+
+@in_mesh
+async def test_a_new_site_that_has_reached_nobody_does_not_list_an_empty_namespace(mesh):
+    await put(mesh.a, "x", b"one")
+    mesh.lose_records(mesh.c)
+    mesh.c.records.were_lost = False
+    mesh.cut_off(mesh.c)
+    await mesh.start(mesh.c)
+    await put(mesh.c, "y", b"")
+    with pytest.raises(PeerError, match="is new"):
+        await listed(mesh.c)
+    assert not mesh.c.directory.is_complete
+
+
+@in_mesh
+async def test_two_sites_that_lost_their_records_do_not_fill_each_other(mesh):
+    await put(mesh.a, "x", b"one")
+    mesh.stop(mesh.a)
+    for site in (mesh.b, mesh.c):
+        mesh.lose_records(site)
+    await mesh.start(mesh.b, mesh.c)
+    with pytest.raises(PeerError, match="lost its records"):
+        await listed(mesh.b)
+    await mesh.start(mesh.a)
+    await asyncio.sleep(1)
+    assert await listed(mesh.b) == ["x"]
+
 
 @in_mesh
 async def test_a_tombstone_goes_after_its_time_unless_a_site_lacks_it_or_it_hides_bytes(mesh):
@@ -220,7 +256,7 @@ async def test_a_tombstone_goes_after_its_time_unless_a_site_lacks_it_or_it_hide
 
 @in_mesh
 async def test_an_idle_site_pulls_seldom(mesh):
-    await asyncio.sleep(neighbour.CLIENTS_SECONDS)
+    await asyncio.sleep(2 * neighbour.CLIENTS_SECONDS)
     mesh.questions.clear()
     await asyncio.sleep(100)
     pulls = [request for *pair, request in mesh.questions if pair == ["a", "b"] and isinstance(request, Pull)]
