@@ -22,8 +22,9 @@ MAX_HEADER_BYTES = 2**16
 _BUSY = (429, 500, 502, 503, 504)
 _TIMEOUT = aiohttp.ClientTimeout(total=REQUEST_SECONDS, connect=10)
 # XML forbids most control characters, but some servers put them in a listing's keys all the same.
-_NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|&#x0*1?[0-9a-fA-F];|&#0*([12]?\d|3[01]);")
-_RETURN_IN_NAME = re.compile(rb"\r(?=[^<]*</Name>)")  # a parser would make it a line feed
+_NOT_XML = re.compile(
+    rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|&#x0*([0-8bcefBCEF]|1[0-9a-fA-F]);|&#0*([0-8]|1[124-9]|2\d|3[01]);"
+)
 
 
 class Answer(Struct, frozen=True):
@@ -45,7 +46,7 @@ class Answer(Struct, frozen=True):
         """The body of a success. Each control character that XML forbids reads as DEL."""
         self.check()
         try:
-            return ElementTree.fromstring(_RETURN_IN_NAME.sub(b"&#13;", _NOT_XML.sub(b"\x7f", self.body)))
+            return ElementTree.fromstring(_NOT_XML.sub(b"\x7f", self.body))
         except ElementTree.ParseError as error:
             raise StoreError(f"the server's answer is not XML: {error}") from None
 
