@@ -195,6 +195,34 @@ async def test_with_both_brokers_away_reads_work_and_changes_wait(dynrep, kafka,
         ]
 
 
+async def test_headers_and_conditions_hold_at_every_site(dynrep, tmp_path):
+    away = {"bootstrap_servers": f"{HOST}:{free_port()}"}
+    sites = {"a": {}, "b": {}}
+    fleet = Fleet(dynrep, tmp_path, free_port(), sites, agent={"client_token": CLIENT_TOKEN}, kafka=away)
+
+    async def status(method, site, data=None, **headers):
+        return (await call(fleet, method, site, "x", data, **headers)).status
+
+    async def answers():
+        return [await status("PUT", site, b"", If_Match="*") for site in sites] == [412, 412]
+
+    async with fleet.without_mqtt(*sites):
+        await until(answers)
+        kept = {"Cache-Control": "no-cache", "Content-Language": "de", "x-amz-meta-a": "b"}
+        racing = [status("PUT", site, site.encode(), If_None_Match="*", **kept) for site in sites]
+        assert sorted(await asyncio.gather(*racing)) == [200, 412]
+        first, second = [await call(fleet, "GET", site, "x") for site in sites]
+        for name in (*kept, "ETag", "Last-Modified"):
+            assert first.headers[name] == second.headers[name] == kept.get(name, first.headers[name])
+
+        assert await status("GET", "b", If_Modified_Since=first.headers["Last-Modified"]) == 304
+        assert await status("GET", "b", If_Unmodified_Since="Mon, 01 Jan 2001 00:00:00 GMT") == 412
+        assert await status("GET", "b", If_Modified_Since="no date") == 200
+        assert await status("PUT", "a", b"new", If_Match=first.headers["ETag"]) == 200
+        assert await status("DELETE", "b", If_Match=first.headers["ETag"]) == 412
+        assert [await got(fleet, site, "x") for site in sites] == [b"new"] * 2
+
+
 @pytest.mark.parametrize(
     ("header", "span"),
     [
