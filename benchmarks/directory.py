@@ -46,15 +46,17 @@ async def fill(database, make, count):
 
 
 async def page_milliseconds(database, delimiter, starts):
-    """By the wall clock."""
+    """The median and the worst by the wall clock, and the mean CPU time."""
     times = []
+    cpu_began = time.process_time()
     for after in starts:
         began = time.perf_counter()
         page = await database.in_directory(lambda table, at=after: table.page("media/", delimiter, at, 1000))
         times.append(1000 * (time.perf_counter() - began))
         if len(page.objects) + len(page.prefixes) != 1000:
-            raise RuntimeError("the page is not full; use at least 2,000,000 names")
-    return {"median": round(median(times), 1), "worst": round(max(times), 1)}
+            raise RuntimeError("the page is not full; use more names")
+    cpu = 1000 * (time.process_time() - cpu_began) / len(times)
+    return {"median": round(median(times), 1), "worst": round(max(times), 1), "cpu": round(cpu, 1)}
 
 
 async def measure(names):
