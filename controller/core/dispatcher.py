@@ -233,7 +233,7 @@ class Dispatcher:
         elif record.life is not None and record.life.forget_at is not None:
             if record.life.forget_at >= progress.clock:
                 due = record.life.forget_at
-            elif not record.holdings:
+            elif not record.holdings and not record.unproven:
                 self._objects.forget(cached, changes)
                 return
         if due < inf:

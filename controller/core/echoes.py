@@ -17,7 +17,7 @@ from math import floor, inf
 
 from msgspec.structs import replace
 
-from controller.core.holdings import is_unconfirmed
+from controller.core.holdings import NO_CHECKSUM, is_unconfirmed
 from controller.core.state import Forward, ObjectRecord, Touch, Unproven
 from controller.wire import Ack, Command
 from policies.events import Event, Via
@@ -86,8 +86,8 @@ def rule_on(record: ObjectRecord, event: Event, touches_known_since: float) -> R
         return Ruling.USERS
     touches = record.touches.get(event.site, [])
     unknown_past = [Touch(removes=True, writes=True, start=0.0, end=touches_known_since)]
-    # No site can be asked about a write to a deleted object, and believing it erases nothing.
-    is_harmless = event.op == "write" and record.version is None
+    # A site whose old copy is still to go may be unable to tell a write of the same bytes from that copy.
+    is_harmless = event.op == "write" and record.version is None and event.site in record.holdings
     if touches_known_since > 0 and event.via == "log" and not is_harmless:
         touches = unknown_past + touches
     if event.op == "delete":
@@ -115,8 +115,6 @@ def _rule_on_write(record: ObjectRecord, event: Event, writes: list[Touch]) -> R
     if not _falls_in(writes, event.time, MARGIN_SECONDS[event.via]):
         return Ruling.USERS
     version = record.version
-    if version is None and event.site not in record.holdings:  # there is no version to ask about
-        return Ruling.ECHO if _falls_in(writes, event.time, 0.0) else Ruling.USERS
     holding = record.holdings.get(event.site)
     asked_about = version if holding is None or holding.old is None else holding.old
     if asked_about is None or asked_about.checksum is not None or asked_about.site != event.site:
@@ -139,14 +137,13 @@ def hold_back(record: ObjectRecord, change: Forward) -> None:
 def release(record: ObjectRecord) -> list[Forward]:
     """Stop holding back the writes that no site can be asked about, since there is no checksum to ask for.
 
-    After a delete they are judged afresh. If the object has no confirmed copy, they are its only lead.
+    The object has no confirmed copy then, and they are its only lead.
     """
-    is_stuck = record.version is not None and record.version.checksum is None and is_unconfirmed(record)
-    if record.version is not None and not is_stuck:
+    if record.version is None or record.version.checksum is not None or not is_unconfirmed(record):
         return []
     sites = [site for site in record.unproven if site not in record.holdings]
     changes = [change for site in sites for change in record.unproven.pop(site).changes]
-    return [replace(change, proven=is_stuck) for change in changes if change.event.op == "write"]
+    return [replace(change, proven=True) for change in changes if change.event.op == "write"]
 
 
 def settle(record: ObjectRecord, site: str, command: Command, ack: Ack) -> tuple[Forward | None, int]:
@@ -158,7 +155,7 @@ def settle(record: ObjectRecord, site: str, command: Command, ack: Ack) -> tuple
     del record.unproven[site]
     if ack.overwritten:
         possible = [change for change in unproven.changes if change.event.op == "write"]
-    elif ack.outcome == "missing":
+    elif ack.outcome == "missing" and command.checksum != NO_CHECKSUM:
         possible = [change for change in unproven.changes if change.event.op == "delete"]
     else:
         possible = []

@@ -18,6 +18,8 @@ MAX_FAILURES = 20  # to confirm bytes that never were confirmed
 MAX_DOUBLINGS = 6
 MAX_PROBLEM_CHARS = 200
 RECOVERED = "recovered"  # the reason of a holding that `dynrep recover` found
+# To ask a site whether it has any bytes at all, a create names this checksum, which none have.
+NO_CHECKSUM = "0" * 64
 
 
 def version_of(record: ObjectRecord, holding: Holding) -> Version:
@@ -63,6 +65,12 @@ class Holdings:
             self.forget(record, site, wall)
         record.holdings[site] = holding
         self._progress.holdings[site] = self._progress.holdings.get(site, 0) + 1
+
+    def add_inquiry(self, record: ObjectRecord, site: str, wall: float) -> None:
+        """Have a site with no holding say what it has. For a deleted object, that leads to no drop."""
+        nothing = Version("none", site, 0, 0.0, written=False, checksum=NO_CHECKSUM)
+        old = nothing if record.version is None else None
+        self.add(record, site, Holding("doubted", "logged_change", old), wall)
 
     def forget(self, record: ObjectRecord, site: str, wall: float) -> None:
         self._unconfirm(record, site, wall)
@@ -161,7 +169,8 @@ class Holdings:
         if outcome == "held" and version.checksum is None:  # the first answer says what the version is
             version.checksum = ack.checksum
             version.size = version.size if ack.size is None else ack.size
-        if outcome == "changed" and holding.state in ("doubted", "absent") and command.checksum is not None:
+        names_bytes = command.checksum not in (None, NO_CHECKSUM)
+        if outcome == "changed" and holding.state in ("doubted", "absent") and names_bytes:
             holding.spoiled = True
         elif step is Step.CONFIRMED or outcome == "missing":
             holding.spoiled = False

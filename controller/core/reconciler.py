@@ -98,8 +98,8 @@ class Reconciler:
                     partition.holdings.take_step(record, site, Step.INQUIRE, partition.wall)
             elif site not in self._sites:
                 del record.unproven[site]
-            elif record.version is not None and record.version.checksum is not None:
-                partition.holdings.add(record, site, Holding("doubted", "logged_change"), partition.wall)
+            elif record.version is None or record.version.checksum is not None:
+                partition.holdings.add_inquiry(record, site, partition.wall)
 
     def _give_up_pointless(
         self, partition: Partition, record: ObjectRecord, wanted: Collection[str], has_source: bool

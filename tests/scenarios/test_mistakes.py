@@ -165,3 +165,48 @@ def test_an_undelete_replaces_no_newer_write(with_trash):
     world.topic.away = False
     world.converge()
     assert world.contents("a") == {"eu": b"newer"}
+
+
+def move_and_delete(world):
+    world.spread("a", "us", "eu")
+    world.agents["us"].change("a", None)
+    world.run(20)
+    assert world.contents("a") == {}
+
+
+def test_a_transfers_echo_does_not_bring_a_deleted_object_back(world):
+    world.store_log.is_fed = True
+    world.store_log.skew_seconds = 10  # so that the transfer seems to follow the delete
+    world.topic.produce_later = lambda seconds, echo: echoes.append(echo)
+    echoes = []
+    move_and_delete(world)
+    for echo in echoes:
+        world.topic.produce(echo)
+    world.converge()
+    assert world.record("a").version is None
+    assert world.record("a").holdings == {}
+
+
+@pytest.mark.parametrize("content", [b"w1......", b"other bytes"])
+def test_a_users_logged_write_soon_after_a_transfer_and_a_delete_wins(world, content):
+    move_and_delete(world)
+    world.topic.produce(with_fields(world.users.change_store("a", "eu", content), via="log"))
+    world.converge()
+    assert world.contents("a") == {"eu": content}
+
+
+def test_a_logged_write_during_a_failed_transfer_is_cleared_away_by_a_later_delete(world):
+    world.spread("a", "us")
+    world.agents["eu"].store.full = True
+    world.users.read("a", "eu")
+    world.run(1)
+    world.hold_commands("eu")
+    world.agents["eu"].store.full = False
+    write = with_fields(world.users.change_store("a", "eu", b"the user's"), via="log")
+    world.run(0.1)
+    world.users.delete("a", "us")
+    world.let_through()
+    world.run(30)
+    world.topic.produce(write)
+    world.converge()
+    assert world.contents("a") == {}
