@@ -171,3 +171,20 @@ def test_the_former_catalogs_home_counts_for_the_version_that_it_knew(former, ho
     sites = {"a": holds("v1", 10), "b": by_transfer(holds("v1", 10))}
     evidence = Evidence("x", sites, is_tracked=True, former_home=FormerHome("b", former))
     assert decide(evidence, str).recovered.event.site == home
+
+
+@pytest.mark.parametrize(
+    "known",
+    [{"changes": [event("import", "a", 20, UNTRACKED)]}, {"former_home": FormerHome("a", "found", 20)}],
+    ids=["to the topic", "to the former catalog"],
+)
+def test_a_write_beats_bytes_that_are_known_to_have_been_only_found_later(known):
+    sites = {"a": holds("found", 20), "b": holds("written", 10)}
+    found = decide(Evidence("x", sites, is_tracked=True, **known), str)
+    assert fates(found) == {"a": "set aside", "b": "kept"}
+    assert found.doubt == "the bytes at b are kept, and those at a will be set aside"
+
+
+def test_an_older_file_on_no_record_does_not_beat_an_import():
+    found = finding(event("import", "a", 20, UNTRACKED), a=holds("found", 20), b=has_file("other", 10))
+    assert fates(found) == {"a": "kept", "b": "set aside"}

@@ -75,7 +75,9 @@ class Gathered:
                 op: Op = "delete" if record.life.deleted else "import"
                 self.add_change(Event(record.life.changed_at, name, any_site, record.life.size, op))
             if record.copies is not None and record.version is not None and record.version.checksum:
-                home = FormerHome(record.copies.first, record.version.checksum)
+                is_assumed = record.life is not None and not record.life.changes
+                assumed_at = record.version.written_at if is_assumed else None
+                home = FormerHome(record.copies.first, record.version.checksum, assumed_at)
                 row = (name, _HOME, 0.0, msgpack.encode(home))
                 self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?, ?, ?)", row)
 

@@ -30,6 +30,7 @@ class FormerHome(NamedTuple):
 
     site: str
     checksum: str
+    assumed_at: float | None = None  # the version's time, if an import or a first read began it
 
 
 @dataclass
@@ -71,7 +72,7 @@ def decide(evidence: Evidence, new_id: Callable[[], str]) -> Finding:
         return Finding()
     deletes = judge_deletes(evidence.sites, evidence.changes)
     candidates = _candidates(evidence, deletes.at, new_id)
-    winner = _winner(candidates, deletes.at)
+    winner = _winner(candidates if deletes.at else _contenders(evidence, candidates), deletes.at)
     seq = max([0, *(line.seq for line in evidence.sites.values())])
     if winner is None and not deletes.at:
         finding = _lost(evidence, seq, new_id)
@@ -87,6 +88,19 @@ def decide(evidence: Evidence, new_id: Callable[[], str]) -> Finding:
     doubts += _doubts_of_order(evidence, winner, deletes)
     lost = winner is None and _latest_write_at(evidence) > deletes.at
     return Finding(Recovered(event, seq, version, holdings), "; ".join(doubts) or None, lost)
+
+
+def _contenders(evidence: Evidence, candidates: list[_Candidate]) -> list[_Candidate]:
+    """An import or a first read only found bytes, so any write knows better, as in `lifecycle.judge`."""
+    written = [c for c in candidates if not _is_assumed(evidence, c.version.written_at)]
+    return written if any(c.is_sure and not c.is_damaged for c in written) else candidates
+
+
+def _is_assumed(evidence: Evidence, written_at: float) -> bool:
+    """Whether the version of that time is known to have begun with an import or a first read."""
+    if evidence.former_home is not None and evidence.former_home.assumed_at == written_at:
+        return True
+    return any(c.op == "import" and c.version and c.time == written_at for c in evidence.changes)
 
 
 def _winner(candidates: list[_Candidate], deleted_at: float) -> _Candidate | None:
@@ -244,6 +258,7 @@ def _holding(candidate: _Candidate, winner: _Candidate | None, deletes: Deletes)
     else:  # a write that was never confirmed is set aside, as when it loses in a running controller
         is_surely_old = winner.is_sure and version.checksum is not None
         is_surely_old &= not candidate.is_put_back and not candidate.is_damaged
+        is_surely_old &= version.written_at <= winner.version.written_at
     old = replace(version, lost=not (candidate.is_sure and is_surely_old))
     return Holding(_first_state(version), "deleted" if winner is None else "overwritten", old)
 
@@ -259,8 +274,9 @@ def _is_copy_of(candidate: _Candidate, winner: _Candidate) -> bool:
 def _home(evidence: Evidence, candidates: list[_Candidate], winner: _Candidate) -> str:
     """The site at which the new catalog has the version born. `keep_origin` protects the copy there."""
     copies = [candidate for candidate in candidates if _is_copy_of(candidate, winner)]
+    former = evidence.former_home
     for copy in copies:
-        if evidence.former_home == (copy.site, winner.version.checksum):
+        if former is not None and (former.site, former.checksum) == (copy.site, winner.version.checksum):
             return copy.site
 
     def likelihood(copy: _Candidate) -> tuple[bool, bool, float]:
@@ -307,6 +323,7 @@ def _doubts_of_order(evidence: Evidence, winner: _Candidate | None, deletes: Del
         doubts.append(f"it was deleted, but the bytes at {winner.site} are newer by their file's time")
     if deletes.possible is not None and deletes.possible.time > written_at:
         doubts.append(f"the log of {deletes.possible.site} has a delete that may be a drop's, so it is kept")
-    if _latest_write_at(evidence) > nextafter(written_at, inf):
+    latest_at = _latest_write_at(evidence)
+    if latest_at > nextafter(written_at, inf) and not _is_assumed(evidence, latest_at):
         doubts.append(f"no site has the bytes of its latest write, so those at {winner.site} are kept")
     return doubts
