@@ -127,6 +127,9 @@ class Users:
     def may_rot(self, name, site):
         agent = self._world.agents[site]
         record, (content, entry) = agent.records.records.get(name), agent.store.objects[name]
+        commands = [job for job in agent.jobs.values() if isinstance(job, Command) and job.object == name]
+        if any(command.checksum is None for command in commands):  # it is hashing them for a new version
+            return False
         copy = record and record.copy
         return content and copy and copy.version and copy.fingerprint == entry.fingerprint
 
