@@ -5,7 +5,8 @@ import itertools
 import pytest
 from msgspec.structs import replace
 
-from controller.admin.recover.verdict import Evidence, FormerHome, decide
+from controller.admin.recover.candidates import Evidence, FormerHome
+from controller.admin.recover.verdict import decide
 from controller.agent.protocol import Bytes, Inventoried
 from controller.agent.records import Copy
 from policies.events import Event

@@ -13,7 +13,7 @@ from typing import Any
 
 from msgspec import msgpack
 
-from controller.admin.recover.verdict import Evidence, FormerHome
+from controller.admin.recover.candidates import Evidence, FormerHome
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Inventoried

@@ -21,9 +21,10 @@ from typing import IO, Any
 
 from aiokafka.partitioner import DefaultPartitioner
 
+from controller.admin.recover.candidates import Evidence
 from controller.admin.recover.former import read_former, sole_use
 from controller.admin.recover.gathering import Gathered
-from controller.admin.recover.verdict import Evidence, Finding, decide
+from controller.admin.recover.verdict import Finding, decide
 from controller.agent.peers import HttpPeers, open_peers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Identity

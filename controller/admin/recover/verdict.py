@@ -7,39 +7,22 @@ record, are marked so that they are set aside instead of deleted, and the object
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import inf, nextafter
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from controller.admin.recover.candidates import (
+    Candidate,
+    Evidence,
+    find_candidates,
+    is_users_write,
+    recorded_candidate,
+)
 from controller.admin.recover.deletes import Deletes, judge_deletes
-from controller.agent.protocol import Bytes, Inventoried
-from controller.agent.records import Copy
 from controller.core.holdings import RECOVERED
 from controller.core.state import Holding, Recovered, State, Version
 from policies.events import Event
-from policies.lifecycle import was_put_back
-
-# A write's event may be this far from its file's time, and still be taken for that file's.
-ANNOUNCED_WITHIN_SECONDS = 60.0
-
-
-class FormerHome(NamedTuple):
-    """Where the former catalog had the object's version born."""
-
-    site: str
-    checksum: str
-    assumed_at: float | None = None  # the version's time, if an import or a first read began it
-
-
-@dataclass
-class Evidence:
-    name: str
-    sites: dict[str, Inventoried] = field(default_factory=dict)
-    changes: list[Event] = field(default_factory=list)  # from the topic, and from the former catalog
-    is_tracked: bool = False  # as opposed to files that nobody has imported
-    former_home: FormerHome | None = None
 
 
 @dataclass
@@ -51,27 +34,12 @@ class Finding:
     lost: bool = False  # its latest change was no delete, and no site has any bytes since the last one
 
 
-@dataclass
-class _Candidate:
-    """One site's bytes."""
-
-    site: str
-    version: Version
-    is_sure: bool  # its time is on record
-    is_recorded: bool = False  # its site knows it by this version's id
-    is_original: bool = True  # no transfer brought it
-    is_damaged: bool = False
-    may_be_old: bool = False  # nothing tells it from an old copy whose record is lost
-    is_put_back: bool = False  # and imported after a delete
-    tag: str | None = None  # of the write event that announced it
-
-
 def decide(evidence: Evidence, new_id: Callable[[], str]) -> Finding:
     """`new_id` names a version that has no name yet."""
     if not evidence.is_tracked:
         return Finding()
     deletes = judge_deletes(evidence.sites, evidence.changes)
-    candidates = _candidates(evidence, deletes.at, new_id)
+    candidates = find_candidates(evidence, deletes.at, new_id)
     winner = _winner(candidates if deletes.at else _contenders(evidence, candidates), deletes.at)
     seq = max([0, *(line.seq for line in evidence.sites.values())])
     if winner is None and not deletes.at:
@@ -90,7 +58,7 @@ def decide(evidence: Evidence, new_id: Callable[[], str]) -> Finding:
     return Finding(Recovered(event, seq, version, holdings), "; ".join(doubts) or None, lost)
 
 
-def _contenders(evidence: Evidence, candidates: list[_Candidate]) -> list[_Candidate]:
+def _contenders(evidence: Evidence, candidates: list[Candidate]) -> list[Candidate]:
     """An import or a first read only found bytes, so any write knows better, as in `lifecycle.judge`."""
     written = [c for c in candidates if not _is_assumed(evidence, c.version.written_at)]
     return written if any(c.is_sure and not c.is_damaged for c in written) else candidates
@@ -103,7 +71,7 @@ def _is_assumed(evidence: Evidence, written_at: float) -> bool:
     return any(c.op == "import" and c.version and c.time == written_at for c in evidence.changes)
 
 
-def _winner(candidates: list[_Candidate], deleted_at: float) -> _Candidate | None:
+def _winner(candidates: list[Candidate], deleted_at: float) -> Candidate | None:
     """The newest bytes since the delete, of those that are most to be trusted."""
     usable = [candidate for candidate in candidates if candidate.version.written_at >= deleted_at]
     if deleted_at:  # a `chown` or a restore gives old files a new time, so that alone cannot undo a delete
@@ -117,11 +85,13 @@ def _winner(candidates: list[_Candidate], deleted_at: float) -> _Candidate | Non
 
 def _lost(evidence: Evidence, seq: int, new_id: Callable[[], str]) -> Finding:
     """No site has any bytes. The catalog keeps the object as unconfirmed, so that `verify` names it too."""
-    known = [_recorded(site, line.copy, new_id) for site, line in evidence.sites.items() if line.copy]
+    known = [
+        recorded_candidate(site, line.copy, new_id) for site, line in evidence.sites.items() if line.copy
+    ]
     for change in evidence.changes:
-        if change.op == "import" or _is_users_write(change):
+        if change.op == "import" or is_users_write(change):
             version = Version(new_id(), change.site, change.size, change.time, written=False)
-            known.append(_Candidate(change.site, version, is_sure=True))
+            known.append(Candidate(change.site, version, is_sure=True))
     latest = max(known, key=lambda c: (c.is_recorded, c.version.written_at), default=None)
     if latest is None:
         return Finding(lost=_latest_write_at(evidence) > 0)
@@ -129,117 +99,11 @@ def _lost(evidence: Evidence, seq: int, new_id: Callable[[], str]) -> Finding:
     return Finding(Recovered(_latest_change(evidence, latest, 0.0), seq, latest.version, holdings), lost=True)
 
 
-def _is_users_write(change: Event) -> bool:
-    """A logged one does not count: it may be a transfer's."""
-    return change.op == "write" and change.via in (None, "agent")
-
-
 def _latest_write_at(evidence: Evidence) -> float:
     """A site's `latest_at` covers deletes too, but is then no later than its `deleted_at`."""
     times = [line.latest_at for line in evidence.sites.values()]
-    times += [change.time for change in evidence.changes if _is_users_write(change)]
+    times += [change.time for change in evidence.changes if is_users_write(change)]
     return max(times, default=0.0)
-
-
-# What each site's bytes are
-
-
-def _candidates(evidence: Evidence, deleted_at: float, new_id: Callable[[], str]) -> list[_Candidate]:
-    on_record: list[_Candidate] = []
-    unknown: dict[str, Bytes] = {}
-    for site, line in evidence.sites.items():
-        if line.found is not None and _is_new(evidence, site, line.found, deleted_at):
-            unknown[site] = line.found
-        elif line.copy is not None and (line.found is not None or line.problem):
-            candidate = _recorded(site, line.copy, new_id)
-            candidate.is_damaged = line.found is not None and line.found.checksum != line.copy.checksum
-            on_record.append(candidate)
-    return on_record + [
-        _unrecorded(evidence, site, found, on_record, deleted_at, new_id) for site, found in unknown.items()
-    ]
-
-
-def _is_new(evidence: Evidence, site: str, found: Bytes, deleted_at: float) -> bool:
-    """Whether these bytes are not the copy that the site has on record. Damage in place is no write."""
-    line = evidence.sites[site]
-    if line.copy is None:
-        return True
-    was_deleted = line.copy.written_at < deleted_at
-    if was_deleted and _was_imported_since(evidence, site, found, deleted_at):
-        return True
-    if not line.written_over:
-        return False
-    if found.checksum != line.copy.checksum:
-        return True
-    # The same bytes, written again: that matters if a delete or an event came in between.
-    if was_deleted and found.modified_at > deleted_at:
-        return True
-    announced = _announcement(evidence, site, found)
-    return announced is not None and announced.time > line.copy.written_at
-
-
-def _recorded(site: str, copy: Copy, new_id: Callable[[], str]) -> _Candidate:
-    version = Version(copy.version or new_id(), site, copy.size, copy.written_at, written=False)
-    if copy.version is None:  # the endpoint wrote it, and only a create with its tag confirms it
-        version.written = version.by_agent = True
-        version.tag = copy.tag
-    else:
-        version.checksum = copy.checksum
-    is_original = copy.came_by != "transfer"
-    return _Candidate(site, version, is_sure=True, is_recorded=True, is_original=is_original, tag=copy.tag)
-
-
-def _unrecorded(
-    evidence: Evidence,
-    site: str,
-    found: Bytes,
-    on_record: list[_Candidate],
-    deleted_at: float,
-    new_id: Callable[[], str],
-) -> _Candidate:
-    def version_from(written_at: float) -> Version:
-        return Version(new_id(), site, found.size, written_at, written=False, checksum=found.checksum)
-
-    line = evidence.sites[site]
-    announced = _announcement(evidence, site, found)
-    if announced is not None and _is_known_by_other_bytes(announced, found, on_record):
-        announced = None
-    twins = [c.version for c in on_record if c.version.checksum and c.version.checksum == found.checksum]
-    twin = max(twins, key=lambda version: version.written_at, default=None)
-    known_at = max(announced.time if announced else 0.0, twin.written_at if twin else 0.0)
-    if known_at < deleted_at and _was_imported_since(evidence, site, found, deleted_at):
-        # An import undoes a delete, but it replaces no write.
-        return _Candidate(site, version_from(nextafter(deleted_at, inf)), is_sure=True, is_put_back=True)
-    if twin is not None and not line.written_over and known_at == twin.written_at:
-        # A copy whose record is lost. If it came after a later change, it might be a write of the same bytes.
-        latest_at = max(deleted_at, *(c.version.written_at for c in on_record))
-        is_sure = latest_at == twin.written_at or found.modified_at < latest_at
-        return _Candidate(site, twin, is_sure, is_original=False)
-    if announced is not None:
-        return _Candidate(site, version_from(announced.time), is_sure=True, tag=announced.version)
-    may_be_old = line.records_lost and line.copy is None
-    return _Candidate(site, version_from(found.modified_at), is_sure=False, may_be_old=may_be_old)
-
-
-def _announcement(evidence: Evidence, site: str, found: Bytes) -> Event | None:
-    """The write event that tells of these bytes."""
-    writes = [change for change in evidence.changes if _is_users_write(change) and change.site == site]
-    latest = max(writes, key=lambda write: write.time, default=None)
-    if latest is None or latest.size != found.size:
-        return None
-    return latest if abs(latest.time - found.modified_at) <= ANNOUNCED_WITHIN_SECONDS else None
-
-
-def _is_known_by_other_bytes(write: Event, found: Bytes, on_record: list[_Candidate]) -> bool:
-    """Whether a site confirmed this write with another checksum. Then `found` may be its rotten remains."""
-    confirmed = [c.version for c in on_record if c.version.written_at == write.time and c.version.checksum]
-    return any(version.checksum != found.checksum for version in confirmed)
-
-
-def _was_imported_since(evidence: Evidence, site: str, found: Bytes, deleted_at: float) -> bool:
-    """The former catalog's objects come as imports too, but those have no `version`."""
-    imports = [c for c in evidence.changes if c.op == "import" and c.site == site and c.version]
-    return any(c.time >= deleted_at and c.size == found.size and was_put_back(c, deleted_at) for c in imports)
 
 
 # What the new catalog is told
@@ -249,7 +113,7 @@ def _first_state(version: Version) -> State:
     return "claimed" if version.checksum is None else "doubted"
 
 
-def _holding(candidate: _Candidate, winner: _Candidate | None, deletes: Deletes) -> Holding:
+def _holding(candidate: Candidate, winner: Candidate | None, deletes: Deletes) -> Holding:
     version = candidate.version
     if winner is not None and _is_copy_of(candidate, winner):
         return Holding(_first_state(version), RECOVERED)
@@ -263,7 +127,7 @@ def _holding(candidate: _Candidate, winner: _Candidate | None, deletes: Deletes)
     return Holding(_first_state(version), "deleted" if winner is None else "overwritten", old)
 
 
-def _is_copy_of(candidate: _Candidate, winner: _Candidate) -> bool:
+def _is_copy_of(candidate: Candidate, winner: Candidate) -> bool:
     """A site drops a copy only by the id on its record, so equal bytes under another id stay an old copy."""
     version = candidate.version
     if version.id == winner.version.id:
@@ -271,7 +135,7 @@ def _is_copy_of(candidate: _Candidate, winner: _Candidate) -> bool:
     return not candidate.is_recorded and version.checksum == winner.version.checksum
 
 
-def _home(evidence: Evidence, candidates: list[_Candidate], winner: _Candidate) -> str:
+def _home(evidence: Evidence, candidates: list[Candidate], winner: Candidate) -> str:
     """The site at which the new catalog has the version born. `keep_origin` protects the copy there."""
     copies = [candidate for candidate in candidates if _is_copy_of(candidate, winner)]
     former = evidence.former_home
@@ -279,7 +143,7 @@ def _home(evidence: Evidence, candidates: list[_Candidate], winner: _Candidate) 
         if former is not None and (former.site, former.checksum) == (copy.site, winner.version.checksum):
             return copy.site
 
-    def likelihood(copy: _Candidate) -> tuple[bool, bool, float]:
+    def likelihood(copy: Candidate) -> tuple[bool, bool, float]:
         """A copy whose record is lost may be the original, and the oldest file most likely is."""
         found = evidence.sites[copy.site].found
         return copy.is_sure and copy.is_original, not copy.is_recorded, -found.modified_at if found else -inf
@@ -287,7 +151,7 @@ def _home(evidence: Evidence, candidates: list[_Candidate], winner: _Candidate) 
     return max(copies, key=likelihood).site
 
 
-def _latest_change(evidence: Evidence, winner: _Candidate | None, deleted_at: float) -> Event:
+def _latest_change(evidence: Evidence, winner: Candidate | None, deleted_at: float) -> Event:
     """The change's own event may still come, from an outbox. It must then count as repeated or superseded."""
     if winner is None:
         sites = [*evidence.sites, *(change.site for change in evidence.changes)]
@@ -303,7 +167,7 @@ def _latest_change(evidence: Evidence, winner: _Candidate | None, deleted_at: fl
 
 
 def _doubts_of_bytes(
-    evidence: Evidence, candidates: list[_Candidate], winner: _Candidate | None, holdings: dict[str, Holding]
+    evidence: Evidence, candidates: list[Candidate], winner: Candidate | None, holdings: dict[str, Holding]
 ) -> list[str]:
     lines = evidence.sites.items()
     doubts = [f"{site} could not read it ({line.problem})" for site, line in lines if line.problem]
@@ -314,7 +178,7 @@ def _doubts_of_bytes(
     return doubts
 
 
-def _doubts_of_order(evidence: Evidence, winner: _Candidate | None, deletes: Deletes) -> list[str]:
+def _doubts_of_order(evidence: Evidence, winner: Candidate | None, deletes: Deletes) -> list[str]:
     if winner is None:
         return []
     doubts = []
