@@ -17,7 +17,7 @@ from math import floor, inf
 
 from msgspec.structs import replace
 
-from controller.core.holdings import NO_CHECKSUM, is_unconfirmed
+from controller.core.holdings import NO_CHECKSUM, is_unconfirmed, version_of
 from controller.core.state import Forward, ObjectRecord, Touch, Unproven
 from controller.wire import Ack, Command
 from policies.events import Event, Via
@@ -46,6 +46,8 @@ def note_command(record: ObjectRecord, site: str, command: Command, repairs: boo
         _add(record, site, Touch(removes=True, writes=False, start=wall))
     elif command.command == "transfer":
         _add(record, site, Touch(removes=repairs, writes=True, start=wall))
+        if record.version is not None and record.version.site == site:
+            record.version.sent_back = True
     elif command.written and any(touch.removes and touch.writes for touch in record.touches.get(site, ())):
         _add(record, site, Touch(removes=True, writes=True, start=wall))  # it may undo that repair
 
@@ -158,8 +160,23 @@ def settle(record: ObjectRecord, site: str, command: Command, ack: Ack) -> tuple
     elif ack.outcome == "missing" and command.checksum != NO_CHECKSUM:
         possible = [change for change in unproven.changes if change.event.op == "delete"]
     else:
-        possible = []
+        possible = [change for change in unproven.changes if _may_be_adopted(record, change.event, ack)]
     if not possible:
         return None, len(unproven.changes)
     proven = max(possible, key=lambda change: (change.event.size == ack.size, change.event.time))
     return replace(proven, proven=True), len(unproven.changes) - 1
+
+
+def _may_be_adopted(record: ObjectRecord, change: Event, ack: Ack) -> bool:
+    """Whether the site may have confirmed this write's bytes as those of an earlier logged write.
+
+    It then sees no overwrite. But the change is no echo: the same log puts it after a user's write, and no
+    transfer has come to the site since that.
+    """
+    holding = record.holdings.get(change.site)
+    if holding is None or ack.outcome != "held" or change.op != "write":
+        return False
+    version = version_of(record, holding)
+    is_writers = version.logged and version.site == change.site and not version.sent_back
+    has_that_size = change.size in (ack.size, 0)  # some logs give none for an upload
+    return is_writers and version.id == ack.version and version.written_at < change.time and has_that_size

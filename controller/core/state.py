@@ -28,6 +28,7 @@ class Version(Struct, array_like=True, gc=False):
     lost: bool = False  # to a later write or delete, before it was ever current
     logged: bool = False  # its event came from a store's log
     by_agent: bool = False  # a client wrote it through its site's agent
+    sent_back: bool = False  # a transfer has been sent to `site`, so the bytes there may not be the writer's
 
 
 class Holding(Struct, array_like=True, gc=False):

@@ -210,3 +210,29 @@ def test_a_logged_write_during_a_failed_transfer_is_cleared_away_by_a_later_dele
     world.topic.produce(write)
     world.converge()
     assert world.contents("a") == {}
+
+
+def test_a_logged_write_counts_although_its_bytes_were_confirmed_as_an_earlier_ones(world):
+    world.spread("a", "us", "eu")  # so that a logged write at eu may be that transfer's echo
+    first = with_fields(world.users.change_store("a", "eu", b"first"), via="log")
+    world.run(0.1)
+    between = world.users.change_store("a", "us", b"between")
+    world.run(0.1)
+    last = with_fields(world.users.change_store("a", "eu", b"last!"), via="log")
+    for event in (first, between, last):
+        world.topic.produce(event)
+        world.run(1)
+    world.converge()
+    assert world.contents("a") == {"eu": b"last!"}
+
+
+def test_the_echo_of_a_repair_at_a_logged_writes_own_site_changes_nothing(world):
+    world.store_log.is_fed = True
+    world.topic.produce(with_fields(world.users.change_store("a", "us", b"the user's"), via="log"))
+    world.run(2)
+    world.users.read("a", "eu")
+    world.run(2)
+    world.users.vanish("a", "us")
+    world.verify("a", "us")
+    world.converge()
+    assert world.total("echo") == 2
