@@ -46,6 +46,8 @@ def note_command(record: ObjectRecord, site: str, command: Command, repairs: boo
         _add(record, site, Touch(removes=True, writes=False, start=wall))
     elif command.command == "transfer":
         _add(record, site, Touch(removes=repairs, writes=True, start=wall))
+        if site in record.holdings:
+            record.holdings[site].overwritten = False
         if record.version is not None and record.version.site == site:
             record.version.sent_back = True
     elif command.written and any(touch.removes and touch.writes for touch in record.touches.get(site, ())):
@@ -155,7 +157,9 @@ def settle(record: ObjectRecord, site: str, command: Command, ack: Ack) -> tuple
     if unproven is None or not is_inquiry or ack.outcome not in ("held", "missing", "changed"):
         return None, 0
     del record.unproven[site]
-    if ack.overwritten:
+    holding = record.holdings.get(site)
+    was_overwritten = holding is not None and holding.overwritten and ack.outcome == "held"
+    if ack.overwritten or was_overwritten:
         possible = [change for change in unproven.changes if change.event.op == "write"]
     elif ack.outcome == "missing" and command.checksum != NO_CHECKSUM:
         possible = [change for change in unproven.changes if change.event.op == "delete"]

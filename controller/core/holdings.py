@@ -17,7 +17,6 @@ MAX_LOOKS = 5  # for missing bytes, until the next read of the object
 MAX_FAILURES = 20  # to confirm bytes that never were confirmed
 MAX_DOUBLINGS = 6
 MAX_PROBLEM_CHARS = 200
-RECOVERED = "recovered"  # the reason of a holding that `dynrep recover` found
 # To ask a site whether it has any bytes at all, a create names this checksum, which none have.
 NO_CHECKSUM = "0" * 64
 
@@ -45,7 +44,7 @@ def is_unconfirmed(record: ObjectRecord) -> bool:
 
 
 def _awaits_first_answer(holding: Holding) -> bool:
-    return not holding.failures and (holding.state == "claimed" or holding.reason == RECOVERED)
+    return not holding.failures and (holding.state == "claimed" or holding.recovered)
 
 
 class Holdings:
@@ -70,7 +69,7 @@ class Holdings:
         """Have a site with no holding say what it has. For a deleted object, that leads to no drop."""
         nothing = Version("none", site, 0, 0.0, written=False, checksum=NO_CHECKSUM)
         old = nothing if record.version is None else None
-        self.add(record, site, Holding("doubted", "logged_change", old), wall)
+        self.add(record, site, Holding("doubted", "logged_change", old, overwritten=True), wall)
 
     def forget(self, record: ObjectRecord, site: str, wall: float) -> None:
         self._unconfirm(record, site, wall)
@@ -165,6 +164,9 @@ class Holdings:
             return
 
         outcome = _checked_outcome(version, ack)
+        # A site that confirms rewritten bytes records them, so it cannot tell of that a second time.
+        if outcome == "rewritten" or (outcome == "held" and ack.overwritten and command.checksum is not None):
+            holding.overwritten = True
         step = _step_for(holding, command, outcome)
         if outcome == "held" and version.checksum is None:  # the first answer says what the version is
             version.checksum = ack.checksum
@@ -254,6 +256,6 @@ def _may_have_outlived(record: ObjectRecord, holding: Holding, lost: Version) ->
         return False
     if holding.state in ("absent", "missing"):
         return False
-    if holding.confirmed_at is not None or holding.reason == RECOVERED:
+    if holding.confirmed_at is not None or holding.recovered:
         return True
     return version.written and version.checksum is None

@@ -44,6 +44,8 @@ class Holding(Struct, array_like=True, gc=False):
     problem: str | None = None  # the latest failure
     spoiled: bool = False  # other bytes stand where our copy should be; they may be its remains
     displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
+    recovered: bool = False  # `dynrep recover` found these bytes
+    overwritten: bool = False  # no agent put the bytes that are here, and no event has explained them
 
 
 class Forward(Struct, array_like=True, tag=1):

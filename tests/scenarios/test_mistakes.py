@@ -236,3 +236,29 @@ def test_the_echo_of_a_repair_at_a_logged_writes_own_site_changes_nothing(world)
     world.verify("a", "us")
     world.converge()
     assert world.total("echo") == 2
+
+
+def test_a_logged_upload_of_the_current_bytes_counts_where_the_copy_was_dropped(world):
+    content = world.spread("a", "us", "eu")
+    world.run(40)
+    assert world.holders("a") == {"us"}
+    between = world.users.change_store("a", "ap", b"between")
+    world.run(0.1)
+    world.topic.produce(with_fields(world.users.change_store("a", "eu", content), via="log"))
+    world.run(1)
+    world.topic.produce(between)
+    world.converge()
+    assert world.contents("a") == {"eu": content}
+
+
+def test_a_logged_upload_of_the_current_bytes_counts_although_a_check_met_them_first(world):
+    content = world.spread("a", "us", "eu")
+    between = world.users.change_store("a", "ap", b"between")
+    world.run(0.1)
+    last = with_fields(world.users.change_store("a", "eu", content), via="log")
+    world.verify("a", "eu")
+    world.run(1.5)
+    world.topic.produce(between)
+    world.topic.produce(last)
+    world.converge()
+    assert world.contents("a") == {"eu": content}

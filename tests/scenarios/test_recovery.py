@@ -117,6 +117,38 @@ def test_an_object_that_no_site_has_stays_in_the_catalog_as_unconfirmed(world):
     assert world.record("a").unconfirmed
 
 
+def test_a_recovery_dates_bytes_by_their_write_and_not_by_the_create_that_took_them(world):
+    first = world.users.change_store("a", "eu", b"first")
+    world.run(0.1)
+    between = world.users.change_store("a", "us", b"between")
+    world.run(0.1)
+    last = world.users.change_store("a", "eu", b"last!")
+    for event in (first, between):
+        world.topic.produce(event)
+        world.run(1)
+    mistakes.lose_catalog(world)
+    world.topic.produce(last)
+    world.operator.recover()
+    world.converge()
+    assert world.contents("a") == {"eu": b"last!"}
+
+
+def test_a_repeated_write_after_a_recovery_spares_a_copy_that_the_policy_has_moved(world):
+    world.configure(policy="simple")  # it takes every object to us
+    world.restart()
+    world.halt_controllers()
+    write = world.users.change_store("a", "eu", b"the only one")
+    world.topic.produce(write)
+    world.hold_commands("eu")
+    world.operator.recover()
+    world.run(60)
+    world.topic.produce(write)
+    world.run(1)
+    world.let_through()
+    world.converge()
+    assert world.contents("a") == {"us": b"the only one"}
+
+
 def keep_origin_of_a(world, origin, other):
     world.configure(keep_origin=("a",))
     world.restart()

@@ -70,15 +70,16 @@ def _is_new(evidence: Evidence, site: str, found: Bytes, deleted_at: float) -> b
     was_deleted = line.copy.written_at < deleted_at
     if was_deleted and _was_imported_since(evidence, site, found, deleted_at):
         return True
+    announced = _announcement(evidence, site, found)
+    is_announced_later = announced is not None and announced.time > line.copy.written_at
     if not line.written_over:
-        return False
+        # The create for one write may have confirmed the bytes of the next, whose event came after it.
+        is_adopted = line.copy.came_by != "transfer" and line.copy.tag is None
+        return is_adopted and is_announced_later and found.checksum == line.copy.checksum
     if found.checksum != line.copy.checksum:
         return True
     # The same bytes, written again: that matters if a delete or an event came in between.
-    if was_deleted and found.modified_at > deleted_at:
-        return True
-    announced = _announcement(evidence, site, found)
-    return announced is not None and announced.time > line.copy.written_at
+    return is_announced_later or (was_deleted and found.modified_at > deleted_at)
 
 
 def recorded_candidate(site: str, copy: Copy, new_id: Callable[[], str]) -> Candidate:

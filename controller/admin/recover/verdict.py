@@ -20,9 +20,10 @@ from controller.admin.recover.candidates import (
     recorded_candidate,
 )
 from controller.admin.recover.deletes import Deletes, judge_deletes
-from controller.core.holdings import RECOVERED
 from controller.core.state import Holding, Recovered, State, Version
 from policies.events import Event
+
+RECOVERED = "recovered"  # the reason of a holding that was found, and the `version` of a made-up event
 
 
 @dataclass
@@ -95,7 +96,7 @@ def _lost(evidence: Evidence, seq: int, new_id: Callable[[], str]) -> Finding:
     latest = max(known, key=lambda c: (c.is_recorded, c.version.written_at), default=None)
     if latest is None:
         return Finding(lost=_latest_write_at(evidence) > 0)
-    holdings = {latest.site: Holding(_first_state(latest.version), RECOVERED)}
+    holdings = {latest.site: Holding(_first_state(latest.version), RECOVERED, recovered=True)}
     return Finding(Recovered(_latest_change(evidence, latest, 0.0), seq, latest.version, holdings), lost=True)
 
 
@@ -116,7 +117,7 @@ def _first_state(version: Version) -> State:
 def _holding(candidate: Candidate, winner: Candidate | None, deletes: Deletes) -> Holding:
     version = candidate.version
     if winner is not None and _is_copy_of(candidate, winner):
-        return Holding(_first_state(version), RECOVERED)
+        return Holding(_first_state(version), RECOVERED, recovered=True)
     if winner is None:
         is_surely_old = version.written_at < deletes.sure_at
     else:  # a write that was never confirmed is set aside, as when it loses in a running controller
