@@ -25,6 +25,7 @@ class Life(Struct, array_like=True, gc=False):
     changed_at: float  # by the event's own time, which orders writes and deletes
     changes: list[str]  # the writes and deletes at that instant; none for an object first seen in a read
     forget_at: float | None = None  # set on a tombstone
+    put_back_after: float | None = None  # the time of the delete that an import undid
 
     @property
     def deleted(self) -> bool:
@@ -50,7 +51,9 @@ def _judge_import(life: Life | None, event: Event) -> tuple[Verdict, Life]:
         return "write", Life(event.size, event.time, [])
     if life.deleted and was_put_back(event, life.changed_at):
         # The delete stays among the changes, so that it counts as repeated if it comes again.
-        return "write", Life(event.size, max(event.time, life.changed_at), life.changes)
+        return "write", Life(
+            event.size, max(event.time, life.changed_at), life.changes, put_back_after=life.changed_at
+        )
     return "repeated", life
 
 
@@ -78,7 +81,11 @@ def _judge_change(
         if event.version and life.changes[-1:] == [change]:
             return "repeated", life
         # A first read only assumed where the object is, so any write knows better.
-        if event.time < life.changed_at and (life.changes or event.op == "delete"):
+        # So does any write since the delete that an import undid.
+        beats_import = (
+            event.op == "write" and life.put_back_after is not None and event.time > life.put_back_after
+        )
+        if event.time < life.changed_at and (life.changes or event.op == "delete") and not beats_import:
             return "superseded", life
         if event.time == life.changed_at:
             tied = life.changes[1 - MAX_TIED_CHANGES :]

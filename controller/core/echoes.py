@@ -90,9 +90,7 @@ def rule_on(record: ObjectRecord, event: Event, touches_known_since: float) -> R
         return Ruling.USERS
     touches = record.touches.get(event.site, [])
     unknown_past = [Touch(removes=True, writes=True, start=0.0, end=touches_known_since)]
-    # A site whose old copy is still to go may be unable to tell a write of the same bytes from that copy.
-    is_harmless = event.op == "write" and record.version is None and event.site in record.holdings
-    if touches_known_since > 0 and event.via == "log" and not is_harmless:
+    if touches_known_since > 0 and event.via == "log":
         touches = unknown_past + touches
     if event.op == "delete":
         return _rule_on_delete(record, event, [touch for touch in touches if touch.removes])

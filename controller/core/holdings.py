@@ -167,6 +167,8 @@ class Holdings:
         # A site that confirms rewritten bytes records them, so it cannot tell of that a second time.
         if outcome == "rewritten" or (outcome == "held" and ack.overwritten and command.checksum is not None):
             holding.overwritten = True
+        if outcome in ("missing", "source_failed"):  # whatever turns up before a transfer is someone else's
+            holding.overwritten = True
         step = _step_for(holding, command, outcome)
         if outcome == "held" and version.checksum is None:  # the first answer says what the version is
             version.checksum = ack.checksum

@@ -45,7 +45,7 @@ class Holding(Struct, array_like=True, gc=False):
     spoiled: bool = False  # other bytes stand where our copy should be; they may be its remains
     displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
     recovered: bool = False  # `dynrep recover` found these bytes
-    overwritten: bool = False  # no agent put the bytes that are here, and no event has explained them
+    overwritten: bool = False  # any bytes here are not an agent's doing, and no event has explained them
 
 
 class Forward(Struct, array_like=True, tag=1):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 from msgspec.structs import replace as with_fields
 
+from policies.lifecycle import UNTRACKED
 from tests.simulator import mistakes
 
 
@@ -262,3 +263,28 @@ def test_a_logged_upload_of_the_current_bytes_counts_although_a_check_met_them_f
     world.topic.produce(last)
     world.converge()
     assert world.contents("a") == {"eu": content}
+
+
+def test_a_logged_upload_of_the_same_bytes_after_a_failed_transfer_outlives_a_delete(world):
+    content = world.spread("a", "us")
+    world.sites.unreachable.add("us")
+    world.users.read("a", "eu")
+    world.run(3)
+    world.agents["ap"].change("a", None)
+    world.run(0.01)
+    world.topic.produce(with_fields(world.users.change_store("a", "eu", content), via="log"))
+    world.run(1)
+    world.sites.unreachable.clear()
+    world.converge()
+    assert world.contents("a") == {"eu": content}
+
+
+def test_a_write_since_a_delete_counts_although_its_import_overtook_it(world):
+    move_and_delete(world)
+    world.topic.away = True
+    world.agents["ap"].change("a", b"written")
+    world.run(1)
+    world.topic.produce(world.users.event("import", "a", "ap", UNTRACKED))
+    world.topic.away = False
+    world.converge()
+    assert world.record("a").version.by_agent

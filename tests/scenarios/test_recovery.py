@@ -149,6 +149,75 @@ def test_a_repeated_write_after_a_recovery_spares_a_copy_that_the_policy_has_mov
     assert world.contents("a") == {"us": b"the only one"}
 
 
+def test_a_second_recovery_knows_what_the_first_found_before_any_controller_has_run(world):
+    content = world.users.place("a", "us")
+    world.users.read("a", "us")
+    world.run(2)
+    mistakes.lose_records(world, "us")
+    resume = world.resume_controllers
+    world.resume_controllers = lambda: None
+    world.operator.recover()
+    world.run(10)
+    world.resume_controllers = resume
+    world.operator.recover()
+    world.converge()
+    assert world.contents("a") == {"us": content}
+
+
+def test_a_second_recovery_does_not_promote_the_bytes_that_the_first_was_to_set_aside(world):
+    world.spread("a", "us", "eu")
+    world.order(paused="drops")
+    world.run(1)
+    world.agents["us"].change("a", b"newer")
+    world.run(100)
+    mistakes.lose_records(world, "eu")
+    world.agents["eu"].store.write("a", world.contents("a")["eu"])  # as when its files are restored
+    for _ in range(2):
+        world.operator.recover()
+        world.run(10)
+    world.order(paused=None)
+    world.converge()
+    assert world.contents("a") == {"us": b"newer"}
+    assert len(world.agents["eu"].store.aside) == 1
+
+
+def test_a_slow_clocks_write_beats_an_object_that_was_only_found_also_after_a_recovery(world):
+    world.users.place("a", "us")
+    world.users.read("a", "us")
+    world.run(2)
+    world.operator.recover()
+    world.run(10)
+    world.agents["eu"].skew_seconds = -600
+    world.broker.cut.add("eu")
+    world.agents["eu"].crash(0)
+    world.run(5)
+    world.sites.unreachable.add("us")
+    world.agents["eu"].change("a", b"written")
+    world.run(10)
+    world.sites.unreachable.clear()
+    world.broker.cut.clear()
+    world.converge()
+    assert world.contents("a") == {"eu": b"written"}
+
+
+def test_the_echo_of_a_former_catalogs_transfer_does_not_undo_a_delete(world):
+    world.store_log.is_fed = True
+    world.store_log.skew_seconds = 10
+    echoes = []
+    world.topic.produce_later = lambda seconds, echo: echoes.append(echo)
+    world.spread("a", "us", "eu")
+    world.order(paused="drops")
+    world.run(1)
+    world.agents["us"].change("a", None)
+    world.run(1)
+    world.operator.recover()
+    world.run(10)
+    world.topic.produce(*echoes)
+    world.order(paused=None)
+    world.converge()
+    assert world.contents("a") == {}
+
+
 def keep_origin_of_a(world, origin, other):
     world.configure(keep_origin=("a",))
     world.restart()

@@ -86,7 +86,9 @@ class Mishaps:
 
     async def _lost_records(self):
         site = self._random.choice(HOMES)
-        if self._has_told_all(self._world.agents[site]):
+        agent = self._world.agents[site]
+        # With neither its records nor the time, a site has nothing to order its changes by.
+        if self._has_told_all(agent) and not agent.skew_seconds:
             mistakes.lose_records(self._world, site)
             await self._a_while()
             self._world.operator.recover()

@@ -13,6 +13,7 @@ from policies.lifecycle import was_put_back
 
 # A write's event may be this far from its file's time, and still be taken for that file's.
 ANNOUNCED_WITHIN_SECONDS = 60.0
+NEW_ID_PREFIX = "r-"  # of the versions that a recovery has named
 
 
 class FormerHome(NamedTuple):

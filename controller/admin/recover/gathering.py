@@ -17,8 +17,9 @@ from controller.admin.recover.candidates import Evidence, FormerHome
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Inventoried
-from controller.catalog.catalog import Catalog
+from controller.catalog.catalog import INBOX, Catalog
 from controller.config import Config
+from controller.core.state import InboxMessage, Recovered, decode_inbox_message
 from controller.errors import DynrepError
 from controller.kafka.reading import read_records
 from controller.sources import make_parser
@@ -26,6 +27,7 @@ from controller.sources.event_json import RejectedError
 from policies.events import Event, Op
 
 HASHED_AT_ONCE = 16
+INBOX_ROWS_AT_ONCE = 5000
 # Kinds of row that are not a site's inventory. No site's name has a space.
 _CHANGE = "change "
 _HOME = "former home"
@@ -77,9 +79,24 @@ class Gathered:
             if record.copies is not None and record.version is not None and record.version.checksum:
                 is_assumed = record.life is not None and not record.life.changes
                 assumed_at = record.version.written_at if is_assumed else None
-                home = FormerHome(record.copies.first, record.version.checksum, assumed_at)
-                row = (name, _HOME, 0.0, msgpack.encode(home))
-                self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?, ?, ?)", row)
+                self._add_home(name, FormerHome(record.copies.first, record.version.checksum, assumed_at))
+        for message in _inbox_messages(catalog):
+            if isinstance(message, Recovered):
+                self._add_recovered(message)
+
+    def _add_recovered(self, recovered: Recovered) -> None:
+        """What an earlier recovery found, and no controller has taken in yet."""
+        event = recovered.event
+        version = recovered.version
+        op: Op = "delete" if version is None else "import"
+        self.add_change(Event(event.time, event.object, event.site, event.size, op))
+        if version is not None and version.checksum:
+            assumed_at = version.written_at if event.op == "import" else None
+            self._add_home(event.object, FormerHome(event.site, version.checksum, assumed_at))
+
+    def _add_home(self, name: str, home: FormerHome) -> None:
+        row = (name, _HOME, 0.0, msgpack.encode(home))
+        self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?, ?, ?)", row)
 
     def add_change(self, event: Event) -> None:
         """Only the latest of each kind at each site can matter."""
@@ -112,6 +129,14 @@ class Gathered:
             on_record = any(line.recorded or site in all_tracked_at for site, line in evidence.sites.items())
             evidence.is_tracked = on_record or bool(evidence.changes)
             yield evidence
+
+
+def _inbox_messages(catalog: Catalog) -> Iterator[InboxMessage]:
+    sql = f"SELECT id, body FROM {INBOX.name} WHERE id > ? ORDER BY id LIMIT {INBOX_ROWS_AT_ONCE}"
+    after = -1
+    while rows := catalog.database.query(sql, [after]):
+        yield from (decode_inbox_message(body) for _, body in rows)
+        after = rows[-1][0]
 
 
 async def _hash_unknown_bytes(peers: HttpPeers, evidence: Evidence) -> None:

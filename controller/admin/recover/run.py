@@ -21,7 +21,7 @@ from typing import IO, Any
 
 from aiokafka.partitioner import DefaultPartitioner
 
-from controller.admin.recover.candidates import Evidence
+from controller.admin.recover.candidates import NEW_ID_PREFIX, Evidence
 from controller.admin.recover.former import read_former, sole_use
 from controller.admin.recover.gathering import Gathered
 from controller.admin.recover.verdict import Finding, decide
@@ -175,7 +175,7 @@ async def _decide_all(
     partitioner = DefaultPartitioner()
     numbers = itertools.count(1)
     async for evidence in objects:
-        finding = decide(evidence, lambda: f"r-{next(numbers)}-{recovery.at * 1000:.0f}")
+        finding = decide(evidence, lambda: f"{NEW_ID_PREFIX}{next(numbers)}-{recovery.at * 1000:.0f}")
         recovered = finding.recovered
         if recovered is not None and _is_forgotten(recovered, recovery.at - config.tombstone_seconds):
             continue

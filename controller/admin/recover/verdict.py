@@ -13,6 +13,7 @@ from math import inf, nextafter
 from msgspec.structs import replace
 
 from controller.admin.recover.candidates import (
+    NEW_ID_PREFIX,
     Candidate,
     Evidence,
     find_candidates,
@@ -124,7 +125,12 @@ def _holding(candidate: Candidate, winner: Candidate | None, deletes: Deletes) -
         is_surely_old = winner.is_sure and version.checksum is not None
         is_surely_old &= not candidate.is_put_back and not candidate.is_damaged
         is_surely_old &= version.written_at <= winner.version.written_at
+    if candidate.is_recorded and version.id.startswith(NEW_ID_PREFIX):  # its time may have been a guess
+        is_surely_old = False
     old = replace(version, lost=not (candidate.is_sure and is_surely_old))
+    if not candidate.is_recorded:  # its site will record this time, and a later recovery would believe it
+        beaten_at = deletes.at if winner is None else winner.version.written_at
+        old.written_at = min(old.written_at, nextafter(beaten_at, -inf))
     return Holding(_first_state(version), "deleted" if winner is None else "overwritten", old)
 
 
@@ -160,6 +166,8 @@ def _latest_change(evidence: Evidence, winner: Candidate | None, deleted_at: flo
     version = winner.version
     if winner.tag is not None and winner.is_original:
         return Event(version.written_at, evidence.name, winner.site, version.size, "write", winner.tag)
+    if not deleted_at and _is_assumed(evidence, version.written_at):  # any write must still know better
+        return Event(version.written_at, evidence.name, winner.site, version.size, "import", RECOVERED)
     just_after = nextafter(version.written_at, inf)
     return Event(just_after, evidence.name, winner.site, version.size, "write", RECOVERED)
 
