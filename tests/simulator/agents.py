@@ -295,8 +295,10 @@ class Agent:
             elif action != "saved":
                 self._world.safety.agent_acted(self.name, action, job)
                 self._world.store_log.note(self.name, job.object)
+                # An agent that has not been told the time can only count from the command's.
+                at = job.seq / 1e6 if self.clock.skew_seconds is None else self._time.now()
                 for key in self.store.aside:
-                    self._trashed_at.setdefault(key, self._time.now())
+                    self._trashed_at.setdefault(key, at)
         elif action == "clear_aside" and _job.get() is None:
             for item in self.records.trash.values():
                 if item.key in self.store.aside and item.keep_until <= self.site.clock():
