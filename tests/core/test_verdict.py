@@ -5,7 +5,7 @@ import itertools
 import pytest
 from msgspec.structs import replace
 
-from controller.admin.recover.candidates import Evidence, FormerHome
+from controller.admin.recover.candidates import Evidence, FormerVersion
 from controller.admin.recover.verdict import decide
 from controller.agent.protocol import Bytes, Inventoried
 from controller.agent.records import Copy
@@ -170,13 +170,16 @@ def test_an_original_on_record_stays_the_home_beside_an_older_file():
 @pytest.mark.parametrize(("former", "home"), [("v1", "b"), ("an earlier version", "a")])
 def test_the_former_catalogs_home_counts_for_the_version_that_it_knew(former, home):
     sites = {"a": holds("v1", 10), "b": by_transfer(holds("v1", 10))}
-    evidence = Evidence("x", sites, is_tracked=True, former_home=FormerHome("b", former))
+    evidence = Evidence("x", sites, is_tracked=True, former_version=FormerVersion("b", former, 10))
     assert decide(evidence, str).recovered.event.site == home
 
 
 @pytest.mark.parametrize(
     "known",
-    [{"changes": [event("import", "a", 20, UNTRACKED)]}, {"former_home": FormerHome("a", "found", 20)}],
+    [
+        {"changes": [event("import", "a", 20, UNTRACKED)]},
+        {"former_version": FormerVersion("a", "found", 20, is_assumed=True)},
+    ],
     ids=["to the topic", "to the former catalog"],
 )
 def test_a_write_beats_bytes_that_are_known_to_have_been_only_found_later(known):

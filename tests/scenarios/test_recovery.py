@@ -218,6 +218,21 @@ def test_the_echo_of_a_former_catalogs_transfer_does_not_undo_a_delete(world):
     assert world.contents("a") == {}
 
 
+def test_the_former_catalog_vouches_for_a_last_copy_whose_record_is_lost(world):
+    world.spread("a", "us")
+    world.agents["us"].change("a", None)
+    world.run(20)
+    world.agents["eu"].change("a", b"written again")
+    world.run(1)
+    world.users.read("a", "us")
+    world.run(100)
+    assert world.holders("a") == {"us"}
+    mistakes.lose_records(world, "us")
+    world.operator.recover()
+    world.converge()
+    assert world.contents("a") == {"us": b"written again"}
+
+
 def keep_origin_of_a(world, origin, other):
     world.configure(keep_origin=("a",))
     world.restart()

@@ -16,12 +16,13 @@ ANNOUNCED_WITHIN_SECONDS = 60.0
 NEW_ID_PREFIX = "r-"  # of the versions that a recovery has named
 
 
-class FormerHome(NamedTuple):
-    """Where the former catalog had the object's version born."""
+class FormerVersion(NamedTuple):
+    """The version that the former catalog had for current."""
 
-    site: str
+    home: str  # where it was born
     checksum: str
-    assumed_at: float | None = None  # the version's time, if an import or a first read began it
+    written_at: float
+    is_assumed: bool = False  # an import or a first read began it
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Evidence:
     sites: dict[str, Inventoried] = field(default_factory=dict)
     changes: list[Event] = field(default_factory=list)  # from the topic, and from the former catalog
     is_tracked: bool = False  # as opposed to files that nobody has imported
-    former_home: FormerHome | None = None
+    former_version: FormerVersion | None = None
 
 
 @dataclass
@@ -123,6 +124,11 @@ def _unrecorded(
     if announced is not None:
         return Candidate(site, version_from(announced.time), is_sure=True, tag=announced.version)
     may_be_old = line.records_lost and line.copy is None
+    former = evidence.former_version
+    if may_be_old and former is not None and former.checksum == found.checksum:
+        latest_at = max([deleted_at, *(c.version.written_at for c in on_record)])
+        if former.written_at >= latest_at:
+            return Candidate(site, version_from(former.written_at), is_sure=True, is_original=False)
     return Candidate(site, version_from(found.modified_at), is_sure=False, may_be_old=may_be_old)
 
 

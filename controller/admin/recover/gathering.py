@@ -13,13 +13,13 @@ from typing import Any
 
 from msgspec import msgpack
 
-from controller.admin.recover.candidates import Evidence, FormerHome
+from controller.admin.recover.candidates import Evidence, FormerVersion
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Inventoried
 from controller.catalog.catalog import INBOX, Catalog
 from controller.config import Config
-from controller.core.state import InboxMessage, Recovered, decode_inbox_message
+from controller.core.state import InboxMessage, Recovered, Version, decode_inbox_message
 from controller.errors import DynrepError
 from controller.kafka.reading import read_records
 from controller.sources import make_parser
@@ -30,10 +30,10 @@ HASHED_AT_ONCE = 16
 INBOX_ROWS_AT_ONCE = 5000
 # Kinds of row that are not a site's inventory. No site's name has a space.
 _CHANGE = "change "
-_HOME = "former home"
+_VERSION = "former version"
 _decode_line = msgpack.Decoder(Inventoried).decode
 _decode_event = msgpack.Decoder(Event).decode
-_decode_home = msgpack.Decoder(FormerHome).decode
+_decode_version = msgpack.Decoder(FormerVersion).decode
 
 
 class Gathered:
@@ -69,17 +69,16 @@ class Gathered:
                     self.add_change(event)
 
     def add_catalog(self, catalog: Catalog, any_site: str) -> None:
-        """A backup knows which objects are tracked, where each was born, and its tombstones."""
+        """A backup knows which objects are tracked, their versions, and its tombstones."""
         for name, _, record in catalog.records():
             if record.logged_delete is not None:  # an outdated catalog may have taken an echo for a user's
                 self.add_change(record.logged_delete)
             elif record.life is not None:
                 op: Op = "delete" if record.life.deleted else "import"
                 self.add_change(Event(record.life.changed_at, name, any_site, record.life.size, op))
-            if record.copies is not None and record.version is not None and record.version.checksum:
+            if record.copies is not None and record.version is not None:
                 is_assumed = record.life is not None and not record.life.changes
-                assumed_at = record.version.written_at if is_assumed else None
-                self._add_home(name, FormerHome(record.copies.first, record.version.checksum, assumed_at))
+                self._add_version(name, record.version, record.copies.first, is_assumed)
         for message in _inbox_messages(catalog):
             if isinstance(message, Recovered):
                 self._add_recovered(message)
@@ -90,13 +89,14 @@ class Gathered:
         version = recovered.version
         op: Op = "delete" if version is None else "import"
         self.add_change(Event(event.time, event.object, event.site, event.size, op))
-        if version is not None and version.checksum:
-            assumed_at = version.written_at if event.op == "import" else None
-            self._add_home(event.object, FormerHome(event.site, version.checksum, assumed_at))
+        if version is not None:
+            self._add_version(event.object, version, event.site, is_assumed=event.op == "import")
 
-    def _add_home(self, name: str, home: FormerHome) -> None:
-        row = (name, _HOME, 0.0, msgpack.encode(home))
-        self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?, ?, ?)", row)
+    def _add_version(self, name: str, version: Version, home: str, is_assumed: bool) -> None:
+        if version.checksum is not None:
+            former = FormerVersion(home, version.checksum, version.written_at, is_assumed)
+            row = (name, _VERSION, 0.0, msgpack.encode(former))
+            self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?, ?, ?)", row)
 
     def add_change(self, event: Event) -> None:
         """Only the latest of each kind at each site can matter."""
@@ -122,8 +122,8 @@ class Gathered:
             for _, kind, body in facts:
                 if kind.startswith(_CHANGE):
                     evidence.changes.append(_decode_event(body))
-                elif kind == _HOME:
-                    evidence.former_home = _decode_home(body)
+                elif kind == _VERSION:
+                    evidence.former_version = _decode_version(body)
                 else:
                     evidence.sites[kind] = _decode_line(body)
             on_record = any(line.recorded or site in all_tracked_at for site, line in evidence.sites.items())

@@ -68,7 +68,8 @@ def _contenders(evidence: Evidence, candidates: list[Candidate]) -> list[Candida
 
 def _is_assumed(evidence: Evidence, written_at: float) -> bool:
     """Whether the version of that time is known to have begun with an import or a first read."""
-    if evidence.former_home is not None and evidence.former_home.assumed_at == written_at:
+    former = evidence.former_version
+    if former is not None and former.is_assumed and former.written_at == written_at:
         return True
     return any(c.op == "import" and c.version and c.time == written_at for c in evidence.changes)
 
@@ -145,9 +146,9 @@ def _is_copy_of(candidate: Candidate, winner: Candidate) -> bool:
 def _home(evidence: Evidence, candidates: list[Candidate], winner: Candidate) -> str:
     """The site at which the new catalog has the version born. `keep_origin` protects the copy there."""
     copies = [candidate for candidate in candidates if _is_copy_of(candidate, winner)]
-    former = evidence.former_home
+    former = evidence.former_version
     for copy in copies:
-        if former is not None and (former.site, former.checksum) == (copy.site, winner.version.checksum):
+        if former is not None and (former.home, former.checksum) == (copy.site, winner.version.checksum):
             return copy.site
 
     def likelihood(copy: Candidate) -> tuple[bool, bool, float]:
