@@ -96,6 +96,7 @@ class Greeting(Struct, kw_only=True, omit_defaults=True):
     heard_from: str | None = None  # and its `store`
     stores: dict[str, str] = {}  # each site's store, as the catalog knows them
     serial: int = 0  # rises whenever `stores` changes
+    answered: int = 0  # as in `Commands`, for the store `heard_from`
     offer: str | None = None  # a store with no owner, which the catalog is willing to own
     proof: list[str] = []  # the versions that the catalog knows of the objects in the status's `challenge`
 
@@ -108,6 +109,7 @@ class Commands(Struct, omit_defaults=True):
     store: str | None = None  # the only one that may obey
     mark: int = 0  # rises with each commit that sends to this site, so a restored catalog has a lower one
     greeting: Greeting | None = None
+    answered: int = 0  # the store has carried out a command with this mark, so its own cannot be lower
 
 
 class Acks(Struct, omit_defaults=True):
@@ -141,6 +143,7 @@ class Status(Struct, omit_defaults=True):
     used: bool = False  # with no owner: the agent has obeyed some controller
     challenge: list[str] = []  # with no owner: objects here, whose versions the rightful catalog knows
     mark: int = 0  # the highest that the owner has sent
+    behind: bool = False  # that is lower than one which the store has answered, so it obeys nothing
 
     tick: float | None = None  # a steady clock, by which the agent times the greeting
     skew_seconds: float | None = None  # how far the site's own clock is ahead of the controller's

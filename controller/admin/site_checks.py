@@ -15,7 +15,7 @@ from controller.catalog.catalog import Catalog
 from controller.catalog.connect import NoCatalogError, open_existing
 from controller.catalog.reports import MAX_SKEW_SECONDS
 from controller.config import Config
-from controller.core.bindings import Trouble
+from controller.core.standing import Trouble
 from controller.errors import DynrepError
 
 FOREIGN_RECENT_SECONDS = 3600.0

@@ -14,7 +14,7 @@ from controller.catalog.connect import open_existing
 from controller.catalog.reports import MAX_SKEW_SECONDS
 from controller.catalog.summary import SiteBill, summarise
 from controller.config import Config
-from controller.core.bindings import Trouble
+from controller.core.standing import Trouble
 from controller.tables import printable, table_text
 from offline_audit.report.figures import count_text, money, size_text, span_text, time_text
 

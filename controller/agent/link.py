@@ -37,6 +37,7 @@ class _Batch(msgspec.Struct):
     store: str | None = None
     mark: int = 0
     greeting: wire.Greeting | None = None
+    answered: int = 0
 
 
 class Link:
@@ -144,7 +145,14 @@ class Link:
             except (ValueError, RecursionError) as error:
                 self._skip("malformed", str(error))
         return wire.Commands(
-            found, batch.partition, commands, batch.catalog, batch.store, batch.mark, batch.greeting
+            found,
+            batch.partition,
+            commands,
+            batch.catalog,
+            batch.store,
+            batch.mark,
+            batch.greeting,
+            batch.answered,
         )
 
     def _skip(self, reason: str, cause: str) -> None:

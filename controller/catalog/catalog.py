@@ -206,6 +206,10 @@ class Catalog:
             confirmed_copies=sum(account.copies for account in accounts if account is not None),
         )
 
+    def answered_mark(self, store: str) -> int:
+        records = [state.progress for state in self.partitions() if state.progress is not None]
+        return max((record.answered.get(store, 0) for record in records), default=0)
+
     # The audit, the metrics and operators
 
     def partitions(self) -> list[PartitionState]:

@@ -8,7 +8,7 @@ from math import inf
 
 from msgspec import Struct
 
-from controller.core.bindings import Trouble
+from controller.core.standing import Trouble
 
 MAX_SKEW_SECONDS = 2.0  # `status` and `check` call a clock wrong that is further off
 

@@ -12,68 +12,22 @@ A restored backup has the right id, but does not know what happened since. Each 
 *mark*, which is committed before the message leaves and only ever rises. A site that has seen a higher mark
 than the catalog has shows that the catalog is out of date, and then no site is commanded at all. A site's
 mark does not rise until it has passed that check, so the evidence cannot be overwritten.
-"""
 
-import enum
-from dataclasses import dataclass
+A store can be out of date too: it was restored from a snapshot, or is a clone. So each message also names
+the highest mark that the store has answered. An agent whose own is lower obeys nothing, and says so. A clone
+that has missed nothing shows as a second connection, and the site is not commanded until that has gone.
+"""
 
 from msgspec.structs import replace
 
 from controller.core.holdings import version_of
 from controller.core.ports import Changes, Envelope, Reader, View
 from controller.core.sites import Site
+from controller.core.standing import Standing, Trouble
 from controller.core.state import PartitionRecord, decode_record
-from controller.wire import SILENCE_SECONDS, STATUS_SECONDS, Acks, Greeting, Status
+from controller.wire import SILENCE_SECONDS, Acks, Greeting, Status
 
 MAX_CHALLENGE = 16
-
-
-class Trouble(enum.IntEnum):
-    """Why a site that answers is not commanded. The numbers are stored in the catalog's reports."""
-
-    NONE = 0
-    OTHER_OWNER = 1
-    WRONG_STORE = 2
-    CATALOG_BEHIND = 3
-
-    def sentence(self, site: str) -> str:
-        return _SENTENCES[self].format(site=site)
-
-
-_SENTENCES = {
-    Trouble.NONE: "",
-    Trouble.OTHER_OWNER: (
-        "the store of site {site} belongs to another catalog. If that catalog was lost or this one "
-        "replaces it, stop the controllers and run `dynrep recover`; otherwise give this deployment its own "
-        "mqtt.prefix"
-    ),
-    Trouble.WRONG_STORE: (
-        "the agent of site {site} is not on the store that the catalog knows. Mount that store or, if the "
-        "new one is meant, run `dynrep bind {site}`"
-    ),
-    Trouble.CATALOG_BEHIND: (
-        "site {site} has obeyed commands that this catalog does not know, as after restoring a backup. No "
-        "command is sent. Stop the controllers and run `dynrep recover`"
-    ),
-}
-
-
-@dataclass
-class Standing:
-    """What this controller has heard from one site."""
-
-    status: Status | None = None  # the latest from the site's own store
-    heard_at: float | None = None
-    checked: bool = False  # its store obeys this catalog, and has seen nothing that the catalog lacks
-    names_store: bool = False  # an agent that names its store has spoken, so there must be a binding
-    trouble: Trouble = Trouble.NONE
-    known_mark: int = 0  # the catalog has at least this
-    asked_at: float | None = None
-
-    def is_lively(self, wall: float) -> bool:
-        """Whether the site's own agent has missed at most one status."""
-        is_online = self.status is not None and self.status.online
-        return is_online and wall - (self.heard_at or 0) <= 2 * STATUS_SECONDS
 
 
 class Bindings:
@@ -117,8 +71,17 @@ class Bindings:
             return False
         if acks.store is not None and acks.catalog != self._view.catalog:
             return False
+        if self.standings[site].trouble is Trouble.TWO_AGENTS:
+            return False
         self.standings[site].heard_at = wall
         return True
+
+    def note_answered(self, site: str, envelope: Envelope, progress: PartitionRecord) -> None:
+        """The site has carried out a command that first left in this envelope."""
+        if envelope.store is not None and envelope.store == self._view.controls.stores.get(site):
+            progress.answered[envelope.store] = max(envelope.mark, progress.answered.get(envelope.store, 0))
+            standing = self.standings[site]
+            standing.answered_mark = max(standing.answered_mark, envelope.mark)
 
     def step(self, view: View, wall: float, changes: Changes) -> list[tuple[str, Status]]:
         """Read the statuses that have come. Returns those of the sites' own stores."""
@@ -151,7 +114,8 @@ class Bindings:
         mark = max(progress.marks.get(site, 0) + 1, int(wall * 1e6))
         progress.marks[site] = mark
         earlier = changes.envelopes.get(site)
-        changes.envelopes[site] = Envelope(store, max(mark, earlier.mark if earlier else 0))
+        highest = max(mark, earlier.mark if earlier else 0)
+        changes.envelopes[site] = Envelope(store, highest, standing.answered_mark)
         return True
 
     def _is_online(self, site: str, standing: Standing, wall: float, connected_at: float) -> bool:
@@ -193,13 +157,14 @@ class Bindings:
             self._read_unbound(site, status, greeting, changes)
             return False
         # While the site's own agent is there, another is a stranger, even if its store is a clone of ours.
-        is_stranger = status.store != known or status.catalog not in (None, self._view.catalog)
+        has_other_owner = status.catalog not in (None, self._view.catalog)
+        is_stranger = status.store != known or has_other_owner or status.behind
         if is_stranger and standing.is_lively(wall):
             return False
         if status.store != known:
             self._note_trouble(standing, Trouble.WRONG_STORE)
             return False
-        return self._read_own_store(site, status, greeting, wall)
+        return self._read_own_store(site, known, status, greeting, wall)
 
     def _read_unbound(self, site: str, status: Status, greeting: Greeting, changes: Changes) -> None:
         standing = self.standings[site]
@@ -218,7 +183,7 @@ class Bindings:
             else:
                 self._offer(site, status, greeting)
 
-    def _read_own_store(self, site: str, status: Status, greeting: Greeting, wall: float) -> bool:
+    def _read_own_store(self, site: str, store: str, status: Status, greeting: Greeting, wall: float) -> bool:
         standing = self.standings[site]
         if status.catalog != self._view.catalog:
             standing.checked = False
@@ -233,6 +198,13 @@ class Bindings:
         if status.mark > standing.known_mark or standing.trouble is Trouble.CATALOG_BEHIND:
             standing.checked = False
             standing.trouble = Trouble.CATALOG_BEHIND
+            return False
+        if standing.note_connection(status.started, wall):  # other controllers may have had later answers
+            standing.answered_mark = max(standing.answered_mark, self._reader.answered_mark(store))
+        greeting.answered = standing.answered_mark
+        if status.behind or standing.has_twins(wall):
+            standing.checked = False
+            standing.trouble = Trouble.SITE_BEHIND if status.behind else Trouble.TWO_AGENTS
             return False
         if not standing.checked:
             standing.checked = True

@@ -21,6 +21,7 @@ from controller.core.ports import (
     RETRY,
     SETTLE,
     Changes,
+    Envelope,
     Reader,
     Settings,
     View,
@@ -72,6 +73,8 @@ class Dispatcher:
                 for site, holding in cached.record.holdings.items():
                     if holding.command is not None:
                         self.sites[site].add_pending(holding.command, number, -inf)
+                        # Nobody knows the mark with which it first left.
+                        self.sites[site].note_sent([holding.command], Envelope(None, 0))
 
     def acknowledge(self, acks: Sequence[tuple[str, Ack]], changes: Changes) -> None:
         """Take in the sites' acks, each with its site."""
@@ -87,6 +90,9 @@ class Dispatcher:
     def _acknowledge(self, site: str, ack: Ack, changes: Changes) -> None:
         cached = self._objects.cached[ack.object]
         partition = self._partitions[cached.partition]
+        envelope = self.sites[site].pending[ack.object].first_envelope
+        if envelope is not None and ack.outcome in ("held", "dropped"):  # the site has saved the mark too
+            self.bindings.note_answered(site, envelope, partition.progress)
         command = self._issuer.pop_pending(partition, cached, site, ack)
         partition.holdings.acknowledge(cached.record, site, command, ack, partition.wall)
         partition.counts.add_ack(site, ack.outcome)
@@ -158,6 +164,7 @@ class Dispatcher:
             commands = self._issuer.commands.pop((site, partition.number), None)
             if commands and self.bindings.envelope(site, partition.progress, partition.wall, changes):
                 changes.commands[site, partition.number] = commands
+                self.sites[site].note_sent(commands, changes.envelopes[site])
 
     def _later(self, cached: CachedObject, wall: float) -> Timers:
         timers = cached.record.timers.copy()

@@ -93,6 +93,7 @@ class Envelope(NamedTuple):
 
     store: str | None
     mark: int
+    answered: int = 0
 
 
 class DeadLetter(NamedTuple):
@@ -125,6 +126,9 @@ class Reader(Protocol):
         """The oldest messages for these partitions."""
 
     def site_past(self, site: str) -> SitePast: ...
+
+    def answered_mark(self, store: str) -> int:
+        """The highest mark of a command that the store has carried out."""
 
 
 @dataclass
@@ -160,7 +164,15 @@ class Changes:
     def command_message(self, site: str, partition: int, commands: list[Command]) -> Commands:
         """`partition` names the topic for the acks."""
         envelope = self.envelopes[site]
-        return Commands(FORMAT, partition, commands, self.catalog, envelope.store, envelope.mark)
+        return Commands(
+            FORMAT,
+            partition,
+            commands,
+            self.catalog,
+            envelope.store,
+            envelope.mark,
+            answered=envelope.answered,
+        )
 
     def greeting_message(self, greeting: Greeting, partition: int) -> Commands:
         return Commands(FORMAT, partition, [], self.catalog, greeting=greeting)

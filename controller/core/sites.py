@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import inf
 
 from controller.config.model import RunSection
+from controller.core.ports import Envelope
 from controller.wire import Ack, Command
 
 MAX_RESEND_FACTOR = 4
@@ -16,6 +17,7 @@ class PendingCommand:
     partition: int
     resend_at: float
     resends: int = 0
+    first_envelope: Envelope | None = None  # no message has carried it with a lower mark
 
 
 class Site:
@@ -49,6 +51,12 @@ class Site:
         self._resend_at = min(self._resend_at, resend_at)
         if command.command == "transfer":
             self._transfer_bytes += command.size
+
+    def note_sent(self, commands: list[Command], envelope: Envelope) -> None:
+        for command in commands:
+            pending = self.pending.get(command.object)
+            if pending is not None and pending.command is command and pending.first_envelope is None:
+                pending.first_envelope = envelope
 
     def awaits(self, ack: Ack) -> bool:
         """An ack counts only for the site's latest command, and only once."""

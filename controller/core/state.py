@@ -138,6 +138,7 @@ class PartitionRecord(Struct, gc=False):
     marks: dict[str, int] = {}  # by site, the highest that a message has carried; see `bindings.py`
     touches_known_since: float | None = None  # earlier commands were another catalog's, or left no `Touch`
     usage: dict[str, SiteUsage] = {}  # by site; only partition 0 keeps it
+    answered: dict[str, int] = {}  # by store, the highest mark of a command that it has carried out
 
 
 class Recovery(Struct):

@@ -11,9 +11,10 @@ from math import inf
 from controller.catalog.catalog import Catalog
 from controller.catalog.database import UnavailableError
 from controller.catalog.reports import Reports, SiteReport
-from controller.core.bindings import Bindings, Standing
+from controller.core.bindings import Bindings
 from controller.core.core import Core
 from controller.core.ports import Changes, Settings
+from controller.core.standing import Standing
 from controller.daemon.fetcher import Fetched, Probe
 from controller.errors import DynrepError
 from controller.mqtt.site_link import Heard

@@ -18,7 +18,7 @@ from controller.catalog.connect import NoCatalogError, open_existing
 from controller.catalog.database import UnavailableError
 from controller.catalog.summary import SiteBill, Summary, summarise
 from controller.config import Config
-from controller.core.bindings import Trouble
+from controller.core.standing import Trouble
 from controller.wire import Outcome
 from policies.events import Action
 

@@ -8,8 +8,9 @@ from functools import partial
 from controller.catalog.catalog import FencedError, Stamp
 from controller.catalog.database import UnavailableError
 from controller.config import Config
-from controller.core.bindings import Bindings, Trouble
+from controller.core.bindings import Bindings
 from controller.core.ports import Settings
+from controller.core.standing import Trouble
 from controller.daemon.assignment import Assignment
 from controller.daemon.fetcher import Fetcher, OffsetsMovedError
 from controller.daemon.health import Health

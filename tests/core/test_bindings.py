@@ -3,11 +3,12 @@
 import pytest
 
 from controller.config.model import RunSection
-from controller.core.bindings import Bindings, Trouble
+from controller.core.bindings import Bindings
 from controller.core.ports import Changes, SitePast, View
 from controller.core.sites import Site
+from controller.core.standing import Trouble
 from controller.core.state import Controls, PartitionRecord
-from controller.wire import FORMAT, SILENCE_SECONDS, Acks, Status
+from controller.wire import FORMAT, SILENCE_SECONDS, STATUS_SECONDS, Acks, Status
 
 
 class Listener:
@@ -22,6 +23,9 @@ class Listener:
 
     def site_past(self, site):
         return self.past
+
+    def answered_mark(self, store):
+        return 90
 
     def objects(self, names):
         return []
@@ -56,13 +60,18 @@ def test_a_bound_site_is_online_from_its_status_until_it_falls_silent(bound):
 
 @pytest.mark.parametrize(
     ("stranger", "trouble"),
-    [({"store": "other"}, Trouble.WRONG_STORE), ({"catalog": "theirs"}, Trouble.OTHER_OWNER)],
-    ids=["another store", "a clone"],
+    [
+        ({"store": "other"}, Trouble.WRONG_STORE),
+        ({"catalog": "theirs"}, Trouble.OTHER_OWNER),
+        ({"behind": True}, Trouble.SITE_BEHIND),
+    ],
+    ids=["another store", "a clone with another owner", "an outdated clone"],
 )
 def test_a_stranger_is_trouble_only_while_the_sites_own_agent_is_away(bound, stranger, trouble):
     bound.hear("a")
     bound.hear("a", **stranger)
-    bound.hear("a", online=False, tick=None, **stranger)
+    if "behind" not in stranger:  # such a clone's last will looks like the site's own
+        bound.hear("a", online=False, tick=None, **stranger)
     assert bound.online() == ["a"]
     assert bound.bindings.troubles == {}
 
@@ -110,3 +119,23 @@ def test_a_store_that_has_accepted_is_not_commanded_until_that_is_committed():
     listener = Listener({})
     assert listener.hear("a").bound == {"a": "store-a"}
     assert "a" not in listener.online()
+
+
+def test_a_site_is_not_commanded_or_believed_while_two_agents_speak_for_its_store(bound):
+    acks = Acks(FORMAT, [], "ours", "store-a")
+    for started in ("own", "clone", "own", "clone", "own"):
+        bound.hear("a", started=started)
+    assert bound.bindings.troubles == {"a": Trouble.TWO_AGENTS}
+    assert bound.online() == []
+    assert not bound.bindings.accepts("a", acks, bound.wall)
+
+    bound.wait(3 * STATUS_SECONDS)
+    bound.hear("a", started="own")
+    assert bound.online() == ["a"]
+    assert bound.bindings.accepts("a", acks, bound.wall)
+
+
+def test_an_agent_that_keeps_reconnecting_is_one_agent(bound):
+    for started in ("first", "second", "third", "fourth", "fifth"):
+        bound.hear("a", started=started)
+    assert bound.online() == ["a"]

@@ -3,6 +3,7 @@
 import pytest
 
 from controller.admin.recover.text import found_text
+from controller.core.standing import Trouble
 from tests.simulator import mistakes
 
 
@@ -260,3 +261,45 @@ def test_a_kept_origin_whose_copy_was_made_again_keeps_it(world):
     world.operator.recover()
     world.run(200)
     assert world.contents("a") == {"us": content}
+
+
+def go_back_to_a_snapshot_of_eu(world):
+    """Its store and its records come back together, with an object that has been deleted since."""
+    world.spread("a", "us", "eu")
+    eu = world.agents["eu"]
+    objects = dict(eu.store.objects)
+    records = dict(eu.records.records)
+    mark = eu.records.saved_mark
+    world.agents["us"].change("a", None)
+    world.run(20)
+    assert world.contents("a") == {}
+
+    eu.stop()
+    eu.store.objects = objects
+    eu.records.records = records
+    eu.records.saved_mark = mark
+    world.safety.records_lost("eu")
+    world.safety.look("eu", "a")
+    eu.start()
+
+
+def troubles_of(world):
+    return world.controllers[0].core.bindings.troubles
+
+
+@pytest.mark.parametrize("restarts", [None, "the controller", "the agent"])
+def test_a_site_restored_from_a_snapshot_is_named_until_it_is_recovered(world, restarts):
+    go_back_to_a_snapshot_of_eu(world)
+    world.users.write("b", "eu")  # a new command must not hide that the site went back
+    world.run(2)
+    if restarts == "the controller":
+        world.restart()
+    elif restarts == "the agent":
+        world.agents["eu"].crash(0)
+    world.run(20)
+    assert troubles_of(world) == {"eu": Trouble.SITE_BEHIND}
+
+    world.operator.recover()
+    world.converge()
+    assert world.contents("a") == {}
+    assert troubles_of(world) == {}

@@ -22,6 +22,7 @@ class Controller:
         self.owned, self.acks, self.statuses = (), [], []
         self.member = False
         self.refusal = None
+        self.core = None  # the latest
         self.at_moment = lambda moment, changes: None  # lets a scenario strike between two moments
         self._task = self._alarm = None
         self._stalled_until, self._has_input = -inf, False
@@ -127,6 +128,7 @@ class Controller:
         self.owned, self.acks, self.statuses = partitions, [], []
         await self._moment("after a claim")
         core = self._unless_fenced(epochs, Core, self.settings, world.catalog, rows, self.wall())
+        self.core = core
         for number, partition in core.partitions.items():
             if partition.progress.offset is None:
                 core.start_at(number, 0)
