@@ -74,7 +74,9 @@ async def _remove(
         await objects.with_room(lambda: store.set_aside(locked.name, entry, key))
     elif command.deleted and command.trash_seconds > 0:
         deleted_at = command.deleted_at or max(locked.record.latest_at, objects.clock())
-        await Trash(objects).add(locked.name, entry, copy, deleted_at, command.trash_seconds)
+        # A command's number is its time. A slow clock that is put right later must not empty the trash.
+        seconds_slow = max(0.0, command.seq / 1e6 - objects.clock())
+        await Trash(objects).add(locked.name, entry, copy, deleted_at, command.trash_seconds + seconds_slow)
         ack.trashed = True
     else:
         await objects.with_room(lambda: store.remove(locked.name, entry))

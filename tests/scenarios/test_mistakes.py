@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 from msgspec.structs import replace as with_fields
 
+from controller.agent.clock import SiteClock
 from policies.lifecycle import UNTRACKED
 from tests.simulator import mistakes
 
@@ -140,6 +141,21 @@ def test_one_copy_of_a_deleted_object_is_kept_for_trash_seconds(with_trash):
     assert trash_of(world) == [content]
     world.run(20)
     assert trash_of(world) == []
+
+
+def test_a_slow_clock_that_is_put_right_does_not_empty_the_trash(with_trash, monkeypatch):
+    world = with_trash
+    content = world.spread("a", "us")
+    us = world.agents["us"]
+    monkeypatch.setattr(SiteClock, "hear", lambda self, controller_time, sent_tick: None)
+    us.skew_seconds = -600
+    us.crash(0)
+    world.run(5)
+    world.agents["eu"].change("a", None)
+    world.run(20)
+    monkeypatch.undo()
+    world.run(70)
+    assert trash_of(world) == [content]
 
 
 @pytest.mark.parametrize("after_seconds", [0.5, 20], ids=["before its drop", "from the trash"])
