@@ -17,7 +17,7 @@ from math import floor, inf
 
 from msgspec.structs import replace
 
-from controller.core.holdings import is_unconfirmed
+from controller.core.holdings import NO_CHECKSUM, is_unconfirmed, version_of
 from controller.core.state import Forward, ObjectRecord, Touch, Unproven
 from controller.wire import Ack, Command
 from policies.events import Event, Via
@@ -46,6 +46,10 @@ def note_command(record: ObjectRecord, site: str, command: Command, repairs: boo
         _add(record, site, Touch(removes=True, writes=False, start=wall))
     elif command.command == "transfer":
         _add(record, site, Touch(removes=repairs, writes=True, start=wall))
+        if site in record.holdings:
+            record.holdings[site].overwritten = False
+        if record.version is not None and record.version.site == site:
+            record.version.sent_back = True
     elif command.written and any(touch.removes and touch.writes for touch in record.touches.get(site, ())):
         _add(record, site, Touch(removes=True, writes=True, start=wall))  # it may undo that repair
 
@@ -86,9 +90,7 @@ def rule_on(record: ObjectRecord, event: Event, touches_known_since: float) -> R
         return Ruling.USERS
     touches = record.touches.get(event.site, [])
     unknown_past = [Touch(removes=True, writes=True, start=0.0, end=touches_known_since)]
-    # No site can be asked about a write to a deleted object, and believing it erases nothing.
-    is_harmless = event.op == "write" and record.version is None
-    if touches_known_since > 0 and event.via == "log" and not is_harmless:
+    if touches_known_since > 0 and event.via == "log":
         touches = unknown_past + touches
     if event.op == "delete":
         return _rule_on_delete(record, event, [touch for touch in touches if touch.removes])
@@ -115,8 +117,6 @@ def _rule_on_write(record: ObjectRecord, event: Event, writes: list[Touch]) -> R
     if not _falls_in(writes, event.time, MARGIN_SECONDS[event.via]):
         return Ruling.USERS
     version = record.version
-    if version is None and event.site not in record.holdings:  # there is no version to ask about
-        return Ruling.ECHO if _falls_in(writes, event.time, 0.0) else Ruling.USERS
     holding = record.holdings.get(event.site)
     asked_about = version if holding is None or holding.old is None else holding.old
     if asked_about is None or asked_about.checksum is not None or asked_about.site != event.site:
@@ -139,14 +139,13 @@ def hold_back(record: ObjectRecord, change: Forward) -> None:
 def release(record: ObjectRecord) -> list[Forward]:
     """Stop holding back the writes that no site can be asked about, since there is no checksum to ask for.
 
-    After a delete they are judged afresh. If the object has no confirmed copy, they are its only lead.
+    The object has no confirmed copy then, and they are its only lead.
     """
-    is_stuck = record.version is not None and record.version.checksum is None and is_unconfirmed(record)
-    if record.version is not None and not is_stuck:
+    if record.version is None or record.version.checksum is not None or not is_unconfirmed(record):
         return []
     sites = [site for site in record.unproven if site not in record.holdings]
     changes = [change for site in sites for change in record.unproven.pop(site).changes]
-    return [replace(change, proven=is_stuck) for change in changes if change.event.op == "write"]
+    return [replace(change, proven=True) for change in changes if change.event.op == "write"]
 
 
 def settle(record: ObjectRecord, site: str, command: Command, ack: Ack) -> tuple[Forward | None, int]:
@@ -156,13 +155,30 @@ def settle(record: ObjectRecord, site: str, command: Command, ack: Ack) -> tuple
     if unproven is None or not is_inquiry or ack.outcome not in ("held", "missing", "changed"):
         return None, 0
     del record.unproven[site]
-    if ack.overwritten:
+    holding = record.holdings.get(site)
+    was_overwritten = holding is not None and holding.overwritten and ack.outcome == "held"
+    if ack.overwritten or was_overwritten:
         possible = [change for change in unproven.changes if change.event.op == "write"]
-    elif ack.outcome == "missing":
+    elif ack.outcome == "missing" and command.checksum != NO_CHECKSUM:
         possible = [change for change in unproven.changes if change.event.op == "delete"]
     else:
-        possible = []
+        possible = [change for change in unproven.changes if _may_be_adopted(record, change.event, ack)]
     if not possible:
         return None, len(unproven.changes)
     proven = max(possible, key=lambda change: (change.event.size == ack.size, change.event.time))
     return replace(proven, proven=True), len(unproven.changes) - 1
+
+
+def _may_be_adopted(record: ObjectRecord, change: Event, ack: Ack) -> bool:
+    """Whether the site may have confirmed this write's bytes as those of an earlier logged write.
+
+    It then sees no overwrite. But the change is no echo: the same log puts it after a user's write, and no
+    transfer has come to the site since that.
+    """
+    holding = record.holdings.get(change.site)
+    if holding is None or ack.outcome != "held" or change.op != "write":
+        return False
+    version = version_of(record, holding)
+    is_writers = version.logged and version.site == change.site and not version.sent_back
+    has_that_size = change.size in (ack.size, 0)  # some logs give none for an upload
+    return is_writers and version.id == ack.version and version.written_at < change.time and has_that_size

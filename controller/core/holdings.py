@@ -17,7 +17,8 @@ MAX_LOOKS = 5  # for missing bytes, until the next read of the object
 MAX_FAILURES = 20  # to confirm bytes that never were confirmed
 MAX_DOUBLINGS = 6
 MAX_PROBLEM_CHARS = 200
-RECOVERED = "recovered"  # the reason of a holding that `dynrep recover` found
+# To ask a site whether it has any bytes at all, a create names this checksum, which none have.
+NO_CHECKSUM = "0" * 64
 
 
 def version_of(record: ObjectRecord, holding: Holding) -> Version:
@@ -43,7 +44,7 @@ def is_unconfirmed(record: ObjectRecord) -> bool:
 
 
 def _awaits_first_answer(holding: Holding) -> bool:
-    return not holding.failures and (holding.state == "claimed" or holding.reason == RECOVERED)
+    return not holding.failures and (holding.state == "claimed" or holding.recovered)
 
 
 class Holdings:
@@ -63,6 +64,12 @@ class Holdings:
             self.forget(record, site, wall)
         record.holdings[site] = holding
         self._progress.holdings[site] = self._progress.holdings.get(site, 0) + 1
+
+    def add_inquiry(self, record: ObjectRecord, site: str, wall: float) -> None:
+        """Have a site with no holding say what it has. For a deleted object, that leads to no drop."""
+        nothing = Version("none", site, 0, 0.0, written=False, checksum=NO_CHECKSUM)
+        old = nothing if record.version is None else None
+        self.add(record, site, Holding("doubted", "logged_change", old, overwritten=True), wall)
 
     def forget(self, record: ObjectRecord, site: str, wall: float) -> None:
         self._unconfirm(record, site, wall)
@@ -157,11 +164,17 @@ class Holdings:
             return
 
         outcome = _checked_outcome(version, ack)
+        # A site that confirms rewritten bytes records them, so it cannot tell of that a second time.
+        if outcome == "rewritten" or (outcome == "held" and ack.overwritten and command.checksum is not None):
+            holding.overwritten = True
+        if outcome in ("missing", "source_failed"):  # whatever turns up before a transfer is someone else's
+            holding.overwritten = True
         step = _step_for(holding, command, outcome)
         if outcome == "held" and version.checksum is None:  # the first answer says what the version is
             version.checksum = ack.checksum
             version.size = version.size if ack.size is None else ack.size
-        if outcome == "changed" and holding.state in ("doubted", "absent") and command.checksum is not None:
+        names_bytes = command.checksum not in (None, NO_CHECKSUM)
+        if outcome == "changed" and holding.state in ("doubted", "absent") and names_bytes:
             holding.spoiled = True
         elif step is Step.CONFIRMED or outcome == "missing":
             holding.spoiled = False
@@ -245,6 +258,6 @@ def _may_have_outlived(record: ObjectRecord, holding: Holding, lost: Version) ->
         return False
     if holding.state in ("absent", "missing"):
         return False
-    if holding.confirmed_at is not None or holding.reason == RECOVERED:
+    if holding.confirmed_at is not None or holding.recovered:
         return True
     return version.written and version.checksum is None

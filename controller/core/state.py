@@ -28,6 +28,7 @@ class Version(Struct, array_like=True, gc=False):
     lost: bool = False  # to a later write or delete, before it was ever current
     logged: bool = False  # its event came from a store's log
     by_agent: bool = False  # a client wrote it through its site's agent
+    sent_back: bool = False  # a transfer has been sent to `site`, so the bytes there may not be the writer's
 
 
 class Holding(Struct, array_like=True, gc=False):
@@ -43,6 +44,8 @@ class Holding(Struct, array_like=True, gc=False):
     problem: str | None = None  # the latest failure
     spoiled: bool = False  # other bytes stand where our copy should be; they may be its remains
     displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
+    recovered: bool = False  # `dynrep recover` found these bytes
+    overwritten: bool = False  # any bytes here are not an agent's doing, and no event has explained them
 
 
 class Forward(Struct, array_like=True, tag=1):
@@ -135,6 +138,7 @@ class PartitionRecord(Struct, gc=False):
     marks: dict[str, int] = {}  # by site, the highest that a message has carried; see `bindings.py`
     touches_known_since: float | None = None  # earlier commands were another catalog's, or left no `Touch`
     usage: dict[str, SiteUsage] = {}  # by site; only partition 0 keeps it
+    answered: dict[str, int] = {}  # by store, the highest mark of a command that it has carried out
 
 
 class Recovery(Struct):

@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 from msgspec.structs import replace as with_fields
 
+from controller.agent.clock import SiteClock
+from policies.lifecycle import UNTRACKED
 from tests.simulator import mistakes
 
 
@@ -141,6 +143,21 @@ def test_one_copy_of_a_deleted_object_is_kept_for_trash_seconds(with_trash):
     assert trash_of(world) == []
 
 
+def test_a_slow_clock_that_is_put_right_does_not_empty_the_trash(with_trash, monkeypatch):
+    world = with_trash
+    content = world.spread("a", "us")
+    us = world.agents["us"]
+    monkeypatch.setattr(SiteClock, "hear", lambda self, controller_time, sent_tick: None)
+    us.skew_seconds = -600
+    us.crash(0)
+    world.run(5)
+    world.agents["eu"].change("a", None)
+    world.run(20)
+    monkeypatch.undo()
+    world.run(70)
+    assert trash_of(world) == [content]
+
+
 @pytest.mark.parametrize("after_seconds", [0.5, 20], ids=["before its drop", "from the trash"])
 def test_an_undelete_brings_the_bytes_back(with_trash, after_seconds):
     world = with_trash
@@ -165,3 +182,125 @@ def test_an_undelete_replaces_no_newer_write(with_trash):
     world.topic.away = False
     world.converge()
     assert world.contents("a") == {"eu": b"newer"}
+
+
+def move_and_delete(world):
+    world.spread("a", "us", "eu")
+    world.agents["us"].change("a", None)
+    world.run(20)
+    assert world.contents("a") == {}
+
+
+def test_a_transfers_echo_does_not_bring_a_deleted_object_back(world):
+    world.store_log.is_fed = True
+    world.store_log.skew_seconds = 10  # so that the transfer seems to follow the delete
+    world.topic.produce_later = lambda seconds, echo: echoes.append(echo)
+    echoes = []
+    move_and_delete(world)
+    for echo in echoes:
+        world.topic.produce(echo)
+    world.converge()
+    assert world.record("a").version is None
+    assert world.record("a").holdings == {}
+
+
+@pytest.mark.parametrize("content", [b"w1......", b"other bytes"])
+def test_a_users_logged_write_soon_after_a_transfer_and_a_delete_wins(world, content):
+    move_and_delete(world)
+    world.topic.produce(with_fields(world.users.change_store("a", "eu", content), via="log"))
+    world.converge()
+    assert world.contents("a") == {"eu": content}
+
+
+def test_a_logged_write_during_a_failed_transfer_is_cleared_away_by_a_later_delete(world):
+    world.spread("a", "us")
+    world.agents["eu"].store.full = True
+    world.users.read("a", "eu")
+    world.run(1)
+    world.hold_commands("eu")
+    world.agents["eu"].store.full = False
+    write = with_fields(world.users.change_store("a", "eu", b"the user's"), via="log")
+    world.run(0.1)
+    world.users.delete("a", "us")
+    world.let_through()
+    world.run(30)
+    world.topic.produce(write)
+    world.converge()
+    assert world.contents("a") == {}
+
+
+def test_a_logged_write_counts_although_its_bytes_were_confirmed_as_an_earlier_ones(world):
+    world.spread("a", "us", "eu")  # so that a logged write at eu may be that transfer's echo
+    first = with_fields(world.users.change_store("a", "eu", b"first"), via="log")
+    world.run(0.1)
+    between = world.users.change_store("a", "us", b"between")
+    world.run(0.1)
+    last = with_fields(world.users.change_store("a", "eu", b"last!"), via="log")
+    for event in (first, between, last):
+        world.topic.produce(event)
+        world.run(1)
+    world.converge()
+    assert world.contents("a") == {"eu": b"last!"}
+
+
+def test_the_echo_of_a_repair_at_a_logged_writes_own_site_changes_nothing(world):
+    world.store_log.is_fed = True
+    world.topic.produce(with_fields(world.users.change_store("a", "us", b"the user's"), via="log"))
+    world.run(2)
+    world.users.read("a", "eu")
+    world.run(2)
+    world.users.vanish("a", "us")
+    world.verify("a", "us")
+    world.converge()
+    assert world.total("echo") == 2
+
+
+def test_a_logged_upload_of_the_current_bytes_counts_where_the_copy_was_dropped(world):
+    content = world.spread("a", "us", "eu")
+    world.run(40)
+    assert world.holders("a") == {"us"}
+    between = world.users.change_store("a", "ap", b"between")
+    world.run(0.1)
+    world.topic.produce(with_fields(world.users.change_store("a", "eu", content), via="log"))
+    world.run(1)
+    world.topic.produce(between)
+    world.converge()
+    assert world.contents("a") == {"eu": content}
+
+
+def test_a_logged_upload_of_the_current_bytes_counts_although_a_check_met_them_first(world):
+    content = world.spread("a", "us", "eu")
+    between = world.users.change_store("a", "ap", b"between")
+    world.run(0.1)
+    last = with_fields(world.users.change_store("a", "eu", content), via="log")
+    world.verify("a", "eu")
+    world.run(1.5)
+    world.topic.produce(between)
+    world.topic.produce(last)
+    world.converge()
+    assert world.contents("a") == {"eu": content}
+
+
+def test_a_logged_upload_of_the_same_bytes_after_a_failed_transfer_outlives_a_delete(world):
+    content = world.spread("a", "us")
+    world.sites.unreachable.add("us")
+    world.users.read("a", "eu")
+    world.run(3)
+    world.agents["ap"].change("a", None)
+    world.run(0.01)
+    world.topic.produce(with_fields(world.users.change_store("a", "eu", content), via="log"))
+    world.run(1)
+    world.sites.unreachable.clear()
+    world.converge()
+    assert world.contents("a") == {"eu": content}
+
+
+def test_a_write_since_a_delete_counts_although_its_import_overtook_it(world):
+    move_and_delete(world)
+    world.topic.away = True
+    world.agents["ap"].change("a", b"written")
+    world.run(1)
+    world.topic.produce(world.users.event("import", "a", "ap", UNTRACKED))
+    world.topic.away = False
+    world.converge()
+    assert world.record("a").version.by_agent

@@ -13,12 +13,13 @@ from typing import Any
 
 from msgspec import msgpack
 
-from controller.admin.recover.verdict import Evidence, FormerHome
+from controller.admin.recover.candidates import Evidence, FormerVersion
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Inventoried
-from controller.catalog.catalog import Catalog
+from controller.catalog.catalog import INBOX, Catalog
 from controller.config import Config
+from controller.core.state import InboxMessage, Recovered, Version, decode_inbox_message
 from controller.errors import DynrepError
 from controller.kafka.reading import read_records
 from controller.sources import make_parser
@@ -26,12 +27,13 @@ from controller.sources.event_json import RejectedError
 from policies.events import Event, Op
 
 HASHED_AT_ONCE = 16
+INBOX_ROWS_AT_ONCE = 5000
 # Kinds of row that are not a site's inventory. No site's name has a space.
 _CHANGE = "change "
-_HOME = "former home"
+_VERSION = "former version"
 _decode_line = msgpack.Decoder(Inventoried).decode
 _decode_event = msgpack.Decoder(Event).decode
-_decode_home = msgpack.Decoder(FormerHome).decode
+_decode_version = msgpack.Decoder(FormerVersion).decode
 
 
 class Gathered:
@@ -67,17 +69,34 @@ class Gathered:
                     self.add_change(event)
 
     def add_catalog(self, catalog: Catalog, any_site: str) -> None:
-        """A backup knows which objects are tracked, where each was born, and its tombstones."""
+        """A backup knows which objects are tracked, their versions, and its tombstones."""
         for name, _, record in catalog.records():
             if record.logged_delete is not None:  # an outdated catalog may have taken an echo for a user's
                 self.add_change(record.logged_delete)
             elif record.life is not None:
                 op: Op = "delete" if record.life.deleted else "import"
                 self.add_change(Event(record.life.changed_at, name, any_site, record.life.size, op))
-            if record.copies is not None and record.version is not None and record.version.checksum:
-                home = FormerHome(record.copies.first, record.version.checksum)
-                row = (name, _HOME, 0.0, msgpack.encode(home))
-                self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?, ?, ?)", row)
+            if record.copies is not None and record.version is not None:
+                is_assumed = record.life is not None and not record.life.changes
+                self._add_version(name, record.version, record.copies.first, is_assumed)
+        for message in _inbox_messages(catalog):
+            if isinstance(message, Recovered):
+                self._add_recovered(message)
+
+    def _add_recovered(self, recovered: Recovered) -> None:
+        """What an earlier recovery found, and no controller has taken in yet."""
+        event = recovered.event
+        version = recovered.version
+        op: Op = "delete" if version is None else "import"
+        self.add_change(Event(event.time, event.object, event.site, event.size, op))
+        if version is not None:
+            self._add_version(event.object, version, event.site, is_assumed=event.op == "import")
+
+    def _add_version(self, name: str, version: Version, home: str, is_assumed: bool) -> None:
+        if version.checksum is not None:
+            former = FormerVersion(home, version.checksum, version.written_at, is_assumed)
+            row = (name, _VERSION, 0.0, msgpack.encode(former))
+            self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?, ?, ?)", row)
 
     def add_change(self, event: Event) -> None:
         """Only the latest of each kind at each site can matter."""
@@ -103,13 +122,21 @@ class Gathered:
             for _, kind, body in facts:
                 if kind.startswith(_CHANGE):
                     evidence.changes.append(_decode_event(body))
-                elif kind == _HOME:
-                    evidence.former_home = _decode_home(body)
+                elif kind == _VERSION:
+                    evidence.former_version = _decode_version(body)
                 else:
                     evidence.sites[kind] = _decode_line(body)
             on_record = any(line.recorded or site in all_tracked_at for site, line in evidence.sites.items())
             evidence.is_tracked = on_record or bool(evidence.changes)
             yield evidence
+
+
+def _inbox_messages(catalog: Catalog) -> Iterator[InboxMessage]:
+    sql = f"SELECT id, body FROM {INBOX.name} WHERE id > ? ORDER BY id LIMIT {INBOX_ROWS_AT_ONCE}"
+    after = -1
+    while rows := catalog.database.query(sql, [after]):
+        yield from (decode_inbox_message(body) for _, body in rows)
+        after = rows[-1][0]
 
 
 async def _hash_unknown_bytes(peers: HttpPeers, evidence: Evidence) -> None:
