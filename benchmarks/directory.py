@@ -16,7 +16,7 @@ from pathlib import Path
 from statistics import median
 
 from controller.agent.database import AgentDatabase
-from controller.agent.directory.changes import Change
+from controller.agent.directory.changes import NameChange
 from controller.agent.namespace import Details
 
 FOLDER_NAMES = 1000
@@ -32,11 +32,11 @@ def live(number):
     checksum = hashlib.sha256(b"%d" % number).hexdigest()
     details = Details(etag=checksum[:32], headers={"content-type": "image/jpeg"})
     fields = {"size": number, "checksum": checksum, "details": details, "original": True, "seq": 2**50}
-    return Change(name=name_of(number), site="us", written_at=1.8e9 + number / 7, **fields)
+    return NameChange(name=name_of(number), site="us", written_at=1.8e9 + number / 7, **fields)
 
 
 def tombstone(number):
-    return Change(name=f"media/-deleted/{number:09}.jpg", site="us", written_at=1.8e9, deleted=True)
+    return NameChange(name=f"media/-deleted/{number:09}.jpg", site="us", written_at=1.8e9, deleted=True)
 
 
 async def fill(database, make, count):

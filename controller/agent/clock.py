@@ -7,7 +7,7 @@ counts on from the latest greeting by a steady clock, which no one can set.
 
 from dataclasses import dataclass
 
-from controller.agent.ports import Clock
+from controller.agent.ports import TimeSource
 
 TOLERANCE_SECONDS = 1.0
 MAX_ROUND_TRIP_SECONDS = 4.0  # a slower greeting says too little about the time
@@ -20,7 +20,7 @@ class _Sample:
 
 
 class SiteClock:
-    def __init__(self, wall: Clock, steady: Clock) -> None:
+    def __init__(self, wall: TimeSource, steady: TimeSource) -> None:
         self.wall = wall
         self.tick = steady
         self._sample: _Sample | None = None

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
-from controller.agent.ports import Clock, PeerError, Records, Space, Unique, Voucher
+from controller.agent.ports import PeerError, Records, Space, TimeSource, Unique, Voucher
 from controller.agent.records import Copy, Record
 from controller.agent.stores.base import (
     BadNameError,
@@ -74,7 +74,7 @@ class LockedObject:
 
 class LocalObjects:
     def __init__(
-        self, site: str, store: Store, records: Records, clock: Clock, unique: Unique, space: Space
+        self, site: str, store: Store, records: Records, clock: TimeSource, unique: Unique, space: Space
     ) -> None:
         self.site = site
         self.store = store

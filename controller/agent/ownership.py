@@ -21,7 +21,7 @@ import logging
 
 import msgspec
 
-from controller.agent.ports import Clock, Records
+from controller.agent.ports import Records, TimeSource
 from controller.agent.protocol import Identity
 from controller.agent.stores.base import Store, StoreError
 from controller.errors import UsageError
@@ -53,7 +53,7 @@ class Admission(enum.Enum):
 
 
 class Ownership:
-    def __init__(self, site: str, store: Store, records: Records, clock: Clock) -> None:
+    def __init__(self, site: str, store: Store, records: Records, clock: TimeSource) -> None:
         self._site = site
         self._store = store
         self._records = records

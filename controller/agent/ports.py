@@ -11,7 +11,7 @@ from controller.agent.records import Record, Trashed, TrashTotal
 from controller.wire import Witness
 from policies.events import Event
 
-Clock = Callable[[], float]
+TimeSource = Callable[[], float]
 Unique = Callable[[], str]  # a word, fit for a file name, that no agent has made before
 
 

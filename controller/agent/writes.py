@@ -15,7 +15,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from controller.agent.details import found_headers
-from controller.agent.directory.changes import TICK_SECONDS, Change
+from controller.agent.directory.changes import TICK_SECONDS, NameChange
 from controller.agent.directory.claims import check_granted, judge
 from controller.agent.directory.directory import Directory
 from controller.agent.local_objects import LocalObjects, LockedObject
@@ -204,7 +204,9 @@ def _check_still_deleted(
         raise ChangedError("the object has changed again since that delete")
 
 
-def _check_once_more(condition: Condition, known: Change | None, record: Record, entry: Entry | None) -> None:
+def _check_once_more(
+    condition: Condition, known: NameChange | None, record: Record, entry: Entry | None
+) -> None:
     """The deciding site cannot see a plain write that came meanwhile, or bytes that nobody imported."""
     check_granted(judge(known, condition))
     if not condition.absent or entry is None or record.copy_of(entry) is not None:

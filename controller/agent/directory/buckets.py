@@ -1,6 +1,6 @@
 """Buckets. One exists if a client has made it, or for as long as some object is named `BUCKET/KEY`."""
 
-from controller.agent.directory.changes import TICK_SECONDS, Change
+from controller.agent.directory.changes import TICK_SECONDS, NameChange
 from controller.agent.directory.replica import Replica
 from controller.agent.directory.table import DirectoryTable
 from controller.agent.namespace import ConditionFailedError
@@ -62,11 +62,11 @@ class Buckets:
     def _implied_at(self, bucket: str) -> float | None:
         return self._replica.database.glance(lambda table: _first_objects_time(table, bucket))
 
-    async def _change(self, bucket: str, before: Change | None, deleted: bool) -> None:
+    async def _change(self, bucket: str, before: NameChange | None, deleted: bool) -> None:
         objects = self._replica.objects
         objects.check_room()
         time = max(objects.clock(), before.order + TICK_SECONDS if before else 0.0)
-        change = Change(name=bucket, site=objects.site, written_at=time, deleted=deleted, bucket=True)
+        change = NameChange(name=bucket, site=objects.site, written_at=time, deleted=deleted, bucket=True)
         await self._replica.record(change)
         await self._replica.announce(bucket, bucket=True)
 

@@ -19,7 +19,7 @@ from controller.agent.records import Copy, Record
 TICK_SECONDS = 0.001  # a change is stamped at least this long after the one that it replaces
 
 
-class Change(Struct, frozen=True, kw_only=True, omit_defaults=True):
+class NameChange(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A version of an object, or its tombstone. Stored and sent as JSON: add fields with defaults."""
 
     name: str
@@ -49,7 +49,7 @@ class Change(Struct, frozen=True, kw_only=True, omit_defaults=True):
         """Whether bytes with this time and checksum are known to be old."""
         return checksum != self.checksum and written_at <= self.order
 
-    def is_same_version(self, other: "Change") -> bool:
+    def is_same_version(self, other: "NameChange") -> bool:
         return (self.written_at, self.checksum) == (other.written_at, other.checksum)
 
 
@@ -63,7 +63,7 @@ def version_of(
     return ObjectVersion(name, size, details.modified_at or written_at, etag, details, sha256)
 
 
-def merge(first: Change, second: Change) -> Change:
+def merge(first: NameChange, second: NameChange) -> NameChange:
     """What stands once both are known. The order of the arguments does not matter."""
     if first.is_same_version(second):
         best = max(first, second, key=_description_rank)
@@ -82,7 +82,7 @@ def merge(first: Change, second: Change) -> Change:
     return later
 
 
-def adds_to(known: Change, change: Change) -> bool:
+def adds_to(known: NameChange, change: NameChange) -> bool:
     """False if `change` only confirms once more what is known, which is not worth telling every site."""
     if not known.is_same_version(change):
         return True
@@ -90,23 +90,25 @@ def adds_to(known: Change, change: Change) -> bool:
     return is_first_confirmation or _description_rank(change)[:2] > _description_rank(known)[:2]
 
 
-def change_in(site: str, name: str, record: Record) -> Change | None:
+def change_in(site: str, name: str, record: Record) -> NameChange | None:
     """The latest change that a site's record of an object shows."""
     changes = []
     if record.copy is not None and not record.copy.old:
         changes.append(change_of_copy(site, name, record.copy))
     if record.deleted_at:
-        changes.append(Change(name=name, site=site, written_at=record.deleted_at, deleted=True))
+        changes.append(NameChange(name=name, site=site, written_at=record.deleted_at, deleted=True))
     if (erasure := record.erasure) is not None:
-        changes.append(Change(name=name, site=site, written_at=erasure.time, deleted=True, seq=erasure.seq))
+        changes.append(
+            NameChange(name=name, site=site, written_at=erasure.time, deleted=True, seq=erasure.seq)
+        )
     latest = None
     for change in changes:
         latest = change if latest is None else merge(latest, change)
     return latest
 
 
-def change_of_copy(site: str, name: str, copy: Copy) -> Change:
-    return Change(
+def change_of_copy(site: str, name: str, copy: Copy) -> NameChange:
+    return NameChange(
         name=name,
         site=site,
         written_at=copy.written_at,
@@ -119,17 +121,17 @@ def change_of_copy(site: str, name: str, copy: Copy) -> Change:
     )
 
 
-def _rank(change: Change) -> tuple[float, int, float, str]:
+def _rank(change: NameChange) -> tuple[float, int, float, str]:
     return change.order, change.seq, change.written_at, change.checksum
 
 
-def _description_rank(change: Change) -> tuple[bool, bool, bytes, str]:
+def _description_rank(change: NameChange) -> tuple[bool, bool, bytes, str]:
     """Beyond the first two, the parts only make every site choose alike."""
     encoded = msgspec.json.encode(change.details, order="sorted")
     return change.details is not None, change.original, encoded, change.site
 
 
-def _was_stored_before(change: Change, time: float) -> bool:
+def _was_stored_before(change: NameChange, time: float) -> bool:
     """Whether `change` is an import or a first read of bytes that are older than `time`."""
     modified_at = change.details.modified_at if change.details else None
     return modified_at is not None and modified_at < time

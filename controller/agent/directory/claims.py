@@ -14,8 +14,8 @@ import contextlib
 import hashlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 
-from controller.agent.directory.changes import Change
-from controller.agent.directory.messages import Claim, Inquiry, Release, Reply, Request, Verdict
+from controller.agent.directory.changes import NameChange
+from controller.agent.directory.messages import ClaimVerdict, Inquiry, NameClaim, Release, Reply, Request
 from controller.agent.directory.neighbour import CALL_SECONDS
 from controller.agent.directory.replica import Replica
 from controller.agent.directory.table import DirectoryTable, HeldClaim
@@ -33,7 +33,7 @@ def deciding_site(name: str, sites: list[str]) -> str:
     return max(sites, key=lambda site: hashlib.sha256(f"{site}\n{name}".encode()).digest())
 
 
-def judge(latest: Change | None, condition: Condition) -> Verdict:
+def judge(latest: NameChange | None, condition: Condition) -> ClaimVerdict:
     if latest is None or latest.deleted:
         return "granted" if condition.etag is None else "missing"
     # `/objects/KEY` shows the checksum as its ETag.
@@ -41,7 +41,7 @@ def judge(latest: Change | None, condition: Condition) -> Verdict:
     return "granted" if matches and not condition.absent else "failed"
 
 
-def check_granted(verdict: Verdict | None) -> None:
+def check_granted(verdict: ClaimVerdict | None) -> None:
     if verdict == "missing":
         raise NoSuchObjectError
     if verdict == "failed":
@@ -78,7 +78,7 @@ class Claims:
             await self._ask(decider, Release(name, token, self._replica.known(name)))
 
     async def _obtain(self, decider: str, name: str, token: str, condition: Condition) -> None:
-        claim = Claim(
+        claim = NameClaim(
             name=name,
             token=token,
             absent=condition.absent,
@@ -106,7 +106,7 @@ class Claims:
 
     # As the deciding site
 
-    async def decide(self, site: str, claim: Claim) -> Reply:
+    async def decide(self, site: str, claim: NameClaim) -> Reply:
         if claim.name in self._deciding:
             return Reply(verdict="busy")
         self._deciding.add(claim.name)
@@ -115,7 +115,7 @@ class Claims:
         finally:
             self._deciding.remove(claim.name)
 
-    async def _decide(self, wanted: HeldClaim, claim: Claim) -> Reply:
+    async def _decide(self, wanted: HeldClaim, claim: NameClaim) -> Reply:
         self._objects.check_room()
         # Behind any save that is still running, as one is when its request was given up.
         held = await self._database.in_directory(lambda table: table.claim(claim.name))

@@ -7,14 +7,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from typing import assert_never
 
 from controller.agent.directory import tombstones
-from controller.agent.directory.changes import Change
+from controller.agent.directory.changes import NameChange
 from controller.agent.directory.claims import Claims
 from controller.agent.directory.joining import Joining
 from controller.agent.directory.losses import Losses
 from controller.agent.directory.messages import (
-    Claim,
     Inquiry,
     Lookup,
+    NameClaim,
     Pull,
     Question,
     Release,
@@ -31,7 +31,7 @@ from controller.agent.directory.trust import Trust
 from controller.agent.local_objects import LocalObjects
 from controller.agent.namespace import Condition
 from controller.agent.ownership import Ownership
-from controller.agent.ports import Clock, PeerError
+from controller.agent.ports import PeerError, TimeSource
 from controller.agent.stores.base import ChangedError, Entry, StoreError
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class Directory:
         ownership: Ownership,
         peers: DirectoryPeers,
         sites: Iterable[str],
-        steady: Clock,
+        steady: TimeSource,
     ) -> None:
         """`sites` are those that have a url. `steady` keeps pace with the event loop's clock."""
         self._objects = objects
@@ -67,7 +67,7 @@ class Directory:
         """False beside an agent of the first release, and while a site is listing its earlier records."""
         return self.replica.is_complete
 
-    async def latest(self, name: str) -> Change | None:
+    async def latest(self, name: str) -> NameChange | None:
         """The name's latest change, after catching up with the other sites if that is needed."""
         latest = await self.replica.latest(name)
         if latest is not None and latest.withdraws:
@@ -75,11 +75,11 @@ class Directory:
             return self.known(name)
         return latest
 
-    def known(self, name: str) -> Change | None:
+    def known(self, name: str) -> NameChange | None:
         """What this site has recorded so far. It never waits."""
         return self.replica.known(name)
 
-    async def checksum_of(self, name: str, entry: Entry, latest: Change | None) -> str | None:
+    async def checksum_of(self, name: str, entry: Entry, latest: NameChange | None) -> str | None:
         """For bytes that are not on record. None if they cannot be those of `latest`."""
         if latest is None or latest.deleted or latest.size != entry.size:
             return None
@@ -98,7 +98,7 @@ class Directory:
         began_at = self.replica.database.glance(lambda table: table.note(JOINED))
         return began_at is None or entry.modified_at < float(began_at)
 
-    async def report_lost(self, latest: Change) -> None:
+    async def report_lost(self, latest: NameChange) -> None:
         """No site seems to have this version. If that proves true, it is withdrawn."""
         await self._losses.report(latest)
 
@@ -120,7 +120,7 @@ class Directory:
 
     async def answer(self, question: Question) -> SignedReply:
         self._trust.check(question.sender)
-        if isinstance(question.request, Claim | Search):
+        if isinstance(question.request, NameClaim | Search):
             self._trust.check_sites(question.sender)
         if isinstance(question.request, Tell) and question.sender.site not in self.replica.neighbours:
             raise PeerError(f"{question.sender.site} has no url here, so its objects could not be read")
@@ -137,7 +137,7 @@ class Directory:
             case Tell():
                 self._objects.check_room()
                 await self.replica.record(request.change)
-            case Claim():
+            case NameClaim():
                 return await self._claims.decide(site, request)
             case Release():
                 await self._claims.release(request)
@@ -153,7 +153,7 @@ class Directory:
 
     # By itself
 
-    async def run(self, wants_etags: bool, tombstone_seconds: float, wall: Clock) -> None:
+    async def run(self, wants_etags: bool, tombstone_seconds: float, wall: TimeSource) -> None:
         """Runs until it is cancelled. `wall` is the clock of the database's positions."""
 
         def forget_tombstones() -> Awaitable[None]:

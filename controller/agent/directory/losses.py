@@ -16,7 +16,7 @@ from math import inf, nextafter
 import msgspec
 from msgspec.structs import replace
 
-from controller.agent.directory.changes import Change, change_in, merge
+from controller.agent.directory.changes import NameChange, change_in, merge
 from controller.agent.directory.messages import Reply, RollCall, Search
 from controller.agent.directory.replica import Replica
 from controller.agent.directory.table import DirectoryTable
@@ -37,7 +37,7 @@ class Losses:
         self._awaited_since = replica.steady()
         self._look_again_at = replica.steady()
 
-    async def report(self, lost: Change) -> None:
+    async def report(self, lost: NameChange) -> None:
         """Raises `PeerError` unless every site answers."""
         if not self._replica.is_complete:
             return
@@ -50,7 +50,9 @@ class Losses:
         if self._replica.known(lost.name) != lost:
             return
         remaining = [change for reply in replies for change in reply.changes if lost.pending]
-        tombstone = Change(name=lost.name, site=self._objects.site, written_at=lost.written_at, deleted=True)
+        tombstone = NameChange(
+            name=lost.name, site=self._objects.site, written_at=lost.written_at, deleted=True
+        )
         instead = reduce(merge, remaining) if remaining else tombstone
         await self._replica.record(replace(_overruling(instead, lost), withdraws=lost.checksum))
         fields = {"object": lost.name, "site": lost.site, "older_version_remains": not instead.deleted}
@@ -117,7 +119,7 @@ class Losses:
         self._replica.spread_news()
         return False
 
-    async def _has_checksum(self, name: str, entry: Entry, change: Change) -> bool:
+    async def _has_checksum(self, name: str, entry: Entry, change: NameChange) -> bool:
         return entry.size == change.size and await self._objects.checksum(name, entry) == change.checksum
 
     async def check_after_a_lost_store(self) -> None:
@@ -165,6 +167,6 @@ class Losses:
         return Reply(lacks=lacks)
 
 
-def _overruling(change: Change, other: Change) -> Change:
+def _overruling(change: NameChange, other: NameChange) -> NameChange:
     """`change`, such that it wins over `other`, and loses to whatever a later command confirms."""
     return replace(change, promoted_to=nextafter(other.order, inf), seq=max(1, change.seq, other.seq))

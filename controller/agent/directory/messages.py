@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from controller.agent.directory.changes import Change
+from controller.agent.directory.changes import NameChange
 
 
 class Sender(Struct, frozen=True, omit_defaults=True):
@@ -37,17 +37,17 @@ class Lookup(Struct, tag="lookup", omit_defaults=True):
 class Tell(Struct, tag="tell"):
     """Record this change, for which a client is waiting."""
 
-    change: Change
+    change: NameChange
 
 
-class Claim(Struct, tag="claim", kw_only=True, omit_defaults=True):
+class NameClaim(Struct, tag="claim", kw_only=True, omit_defaults=True):
     """Let me, and no one else, change this name on this condition."""
 
     name: str
     token: str
     absent: bool = False
     etag: str | None = None
-    known: Change | None = None
+    known: NameChange | None = None
 
 
 class Release(Struct, tag="release"):
@@ -55,7 +55,7 @@ class Release(Struct, tag="release"):
 
     name: str
     token: str
-    outcome: Change | None
+    outcome: NameChange | None
 
 
 class Inquiry(Struct, tag="inquiry"):
@@ -68,7 +68,7 @@ class Inquiry(Struct, tag="inquiry"):
 class Search(Struct, tag="search"):
     """Do you have the bytes of this version, or of a later one?"""
 
-    change: Change
+    change: NameChange
 
 
 class RollCall(Struct, tag="roll_call"):
@@ -77,8 +77,8 @@ class RollCall(Struct, tag="roll_call"):
     names: list[str]
 
 
-Request = Pull | Lookup | Tell | Claim | Release | Inquiry | Search | RollCall
-Verdict = Literal["granted", "failed", "missing", "busy"]
+Request = Pull | Lookup | Tell | NameClaim | Release | Inquiry | Search | RollCall
+ClaimVerdict = Literal["granted", "failed", "missing", "busy"]
 
 
 class Question(Struct):
@@ -87,7 +87,7 @@ class Question(Struct):
 
 
 class Reply(Struct, kw_only=True, omit_defaults=True):
-    changes: list[Change] = []
+    changes: list[NameChange] = []
 
     directory: str = ""  # Pull
     position: int = 0  # Pull: of the last change
@@ -95,7 +95,7 @@ class Reply(Struct, kw_only=True, omit_defaults=True):
     joining: bool = False  # Pull: the site is still listing its records of before the directory
     refilling: bool = False  # Pull: it has lost its records, and has yet to get the directory back
 
-    verdict: Verdict | None = None  # Claim
+    verdict: ClaimVerdict | None = None  # Claim
     ended: bool = False  # Inquiry
     lacks: list[str] = []  # Search, RollCall
 

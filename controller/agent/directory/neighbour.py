@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import msgspec
 
-from controller.agent.directory.changes import Change
+from controller.agent.directory.changes import NameChange
 from controller.agent.directory.messages import Lookup, Pull, Reply, Request, Tell
 from controller.agent.directory.ports import DirectoryDatabase, NoDirectoryError
 from controller.agent.directory.table import UPGRADED, DirectoryTable
 from controller.agent.directory.trust import Trust
-from controller.agent.ports import Clock, PeerError, Space
+from controller.agent.ports import PeerError, Space, TimeSource
 from controller.agent.stores.base import StoreError
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Cursor(NamedTuple):
 
 class Neighbour:
     def __init__(
-        self, site: str, trust: Trust, database: DirectoryDatabase, space: Space, steady: Clock
+        self, site: str, trust: Trust, database: DirectoryDatabase, space: Space, steady: TimeSource
     ) -> None:
         self.site = site
         self._trust = trust
@@ -139,7 +139,7 @@ class Neighbour:
                     await self._pull()
                     self._pull_within(0.0 if self._behind else RENEW_SECONDS)
 
-    async def look_up(self, name: str, bucket: bool) -> list[Change]:
+    async def look_up(self, name: str, bucket: bool) -> list[NameChange]:
         """For a read that cannot wait for the backlog."""
         for _ in range(TRIES):
             with contextlib.suppress(PeerError):
@@ -149,7 +149,7 @@ class Neighbour:
 
     # Before a change is acknowledged
 
-    async def tell(self, change: Change) -> None:
+    async def tell(self, change: NameChange) -> None:
         """Call once `change` is in this site's directory, so that any later lease includes it."""
         granted_until = self._granted_until
         if not self.is_silent or self._steady() < granted_until:

@@ -11,14 +11,14 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from controller.agent.directory.changes import Change, merge
+from controller.agent.directory.changes import NameChange, merge
 from controller.agent.directory.messages import Pull, Reply
 from controller.agent.directory.neighbour import FILLED, Neighbour
 from controller.agent.directory.ports import DirectoryDatabase
 from controller.agent.directory.table import DirectoryTable
 from controller.agent.directory.trust import Trust
 from controller.agent.local_objects import LocalObjects
-from controller.agent.ports import Clock, PeerError
+from controller.agent.ports import PeerError, TimeSource
 
 T = TypeVar("T")
 LISTING_PATIENCE_SECONDS = 10.0
@@ -31,7 +31,7 @@ _ID = "id"
 
 class Replica:
     def __init__(
-        self, objects: LocalObjects, database: DirectoryDatabase, trust: Trust, steady: Clock
+        self, objects: LocalObjects, database: DirectoryDatabase, trust: Trust, steady: TimeSource
     ) -> None:
         self.objects = objects
         self.database = database
@@ -45,7 +45,7 @@ class Replica:
         self.has_joined = database.glance(lambda table: table.note(JOINED)) is not None
         self._is_filled = False
         # What was asked for ahead of a backlog. It stays in memory, since the disk may be full.
-        self._looked_up: dict[tuple[str, bool], Change] = {}
+        self._looked_up: dict[tuple[str, bool], NameChange] = {}
         database.on_news = self.spread_news
 
     @property
@@ -70,17 +70,17 @@ class Replica:
 
     # Reading
 
-    def known(self, name: str, bucket: bool = False) -> Change | None:
+    def known(self, name: str, bucket: bool = False) -> NameChange | None:
         recorded = self._recorded(name, bucket)
         heard = self._looked_up.get((name, bucket))
         if heard is None:
             return recorded
         return heard if recorded is None else merge(recorded, heard)
 
-    def _recorded(self, name: str, bucket: bool) -> Change | None:
+    def _recorded(self, name: str, bucket: bool) -> NameChange | None:
         return self.database.glance(lambda table: table.get(name, bucket))
 
-    async def latest(self, name: str, bucket: bool = False) -> Change | None:
+    async def latest(self, name: str, bucket: bool = False) -> NameChange | None:
         """It is no older than any change that a site within reach had acknowledged before the call."""
         if ahead := await self._catch_up(self.steady()):
             for answer in await asyncio.gather(*(other.look_up(name, bucket) for other in ahead)):
@@ -92,7 +92,7 @@ class Replica:
             self._check_filled()
         return self.known(name, bucket)
 
-    def _keep_in_mind(self, change: Change) -> None:
+    def _keep_in_mind(self, change: NameChange) -> None:
         key = (change.name, change.bucket)
         earlier = self._looked_up.pop(key, None)
         if len(self._looked_up) >= MAX_LOOKED_UP:
@@ -131,13 +131,13 @@ class Replica:
 
     # Changing
 
-    async def record(self, *changes: Change | None) -> None:
+    async def record(self, *changes: NameChange | None) -> None:
         """Keep changes that are not from this site's records."""
         news = [change for change in changes if change is not None and self._is_news(change)]
         if news:
             await self.database.in_directory(lambda table: table.add(news))
 
-    def _is_news(self, change: Change) -> bool:
+    def _is_news(self, change: NameChange) -> bool:
         known = self._recorded(change.name, change.bucket)
         return known is None or merge(known, change) != known
 

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterable, Callable
 
 from controller.agent.directory.buckets import Buckets
-from controller.agent.directory.changes import Change, change_of_copy
+from controller.agent.directory.changes import NameChange, change_of_copy
 from controller.agent.directory.directory import Directory
 from controller.agent.namespace import ChooseSpan, Condition, Details, ObjectVersion, OpenRead, Page
 from controller.agent.reads import Reads
@@ -51,7 +51,7 @@ class SharedNamespace:
         chunks: AsyncIterable[bytes],
         details: Callable[[], Details],
         condition: Condition | None = None,
-    ) -> Change:
+    ) -> NameChange:
         """`put`, for a caller that also wants the checksum."""
         try:
             copy = await self._writes.write(name, chunks, details, condition)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from controller.agent.directory.changes import Change, adds_to, change_in, merge
+from controller.agent.directory.changes import NameChange, adds_to, change_in, merge
 from controller.agent.namespace import ObjectVersion, Page
-from controller.agent.ports import Clock
+from controller.agent.ports import TimeSource
 from controller.agent.records import Record
 
 SCHEMA = """
@@ -33,7 +33,7 @@ SCHEMA = """
 """
 UPGRADED = "upgraded"  # a note: this site ran before there was a directory
 _AFTER_ALL_TEXT = b"\xff"  # no UTF-8 has this byte
-_decode = msgspec.json.Decoder(Change).decode
+_decode = msgspec.json.Decoder(NameChange).decode
 
 
 class _Shelf(enum.IntEnum):
@@ -44,7 +44,7 @@ class _Shelf(enum.IntEnum):
 
 
 class Batch(NamedTuple):
-    changes: list[Change]
+    changes: list[NameChange]
     position: int  # of the last
     more: bool
 
@@ -63,20 +63,20 @@ class Undescribed(NamedTuple):
 class DirectoryTable:
     """Its callers open and commit the transactions."""
 
-    def __init__(self, db: sqlite3.Connection, site: str, wall: Clock) -> None:
+    def __init__(self, db: sqlite3.Connection, site: str, wall: TimeSource) -> None:
         self._db = db
         self._site = site
         self._wall = wall
 
     # Changes
 
-    def get(self, name: str, bucket: bool = False) -> Change | None:
+    def get(self, name: str, bucket: bool = False) -> NameChange | None:
         live = _Shelf.BUCKETS if bucket else _Shelf.OBJECTS
         sql = "SELECT change FROM directory WHERE shelf IN (?, ?) AND name = ?"
         rows = self._db.execute(sql, (live, live + 1, _key(name))).fetchall()
         return _decode(rows[0][0]) if rows else None
 
-    def add(self, changes: Iterable[Change]) -> bool:
+    def add(self, changes: Iterable[NameChange]) -> bool:
         """Returns whether any of them was news."""
         news = [self._add(change, self.get(change.name, change.bucket)) for change in changes]
         return any(news)
@@ -92,7 +92,7 @@ class DirectoryTable:
         known = self.get(name)
         return (known is None or adds_to(known, change)) and self._add(change, known)
 
-    def _add(self, change: Change, known: Change | None) -> bool:
+    def _add(self, change: NameChange, known: NameChange | None) -> bool:
         if known is not None:
             change = merge(known, change)
             if change == known:
@@ -114,7 +114,7 @@ class DirectoryTable:
         return self._db.execute("SELECT max(position) FROM directory").fetchall()[0][0] or 0
 
     def since(self, position: int, max_bytes: int) -> Batch:
-        changes: list[Change] = []
+        changes: list[NameChange] = []
         rows = self._db.execute(
             "SELECT position, change FROM directory WHERE position > ? ORDER BY position", [position]
         )
@@ -127,7 +127,7 @@ class DirectoryTable:
             max_bytes -= len(stored)
         return Batch(changes, position, more=False)
 
-    def tombstones(self, after: int, before: int, limit: int) -> dict[int, Change]:
+    def tombstones(self, after: int, before: int, limit: int) -> dict[int, NameChange]:
         """By position. The newest row is never among them, since it keeps the count of positions."""
         sql = (
             "SELECT position, change FROM directory INDEXED BY directory_tombstones"
@@ -161,13 +161,13 @@ class DirectoryTable:
         rows.close()
         return Page(objects, prefixes, truncated=row is not None)
 
-    def first_object(self, lowest: str) -> Change | None:
+    def first_object(self, lowest: str) -> NameChange | None:
         """The first live object whose name is `lowest` or comes after it."""
         sql = "SELECT change FROM directory WHERE shelf = ? AND name >= ? ORDER BY name LIMIT 1"
         rows = self._db.execute(sql, (_Shelf.OBJECTS, _key(lowest))).fetchall()
         return _decode(rows[0][0]) if rows else None
 
-    def buckets(self) -> list[Change]:
+    def buckets(self) -> list[NameChange]:
         rows = self._db.execute("SELECT change FROM directory WHERE shelf = ?", [_Shelf.BUCKETS])
         return [_decode(stored) for (stored,) in rows]
 
@@ -210,7 +210,7 @@ class DirectoryTable:
     def set_claim(self, claim: HeldClaim) -> None:
         self._db.execute("INSERT OR REPLACE INTO claims VALUES (?, ?, ?)", claim)
 
-    def end_claim(self, name: str, token: str, outcome: Iterable[Change]) -> None:
+    def end_claim(self, name: str, token: str, outcome: Iterable[NameChange]) -> None:
         self.add(outcome)
         self._db.execute("DELETE FROM claims WHERE name = ? AND token = ?", (name, token))
 
@@ -220,7 +220,7 @@ def _key(text: str) -> bytes:
     return text.encode(errors="surrogatepass")
 
 
-def _shelf(change: Change) -> int:
+def _shelf(change: NameChange) -> int:
     return (_Shelf.BUCKETS if change.bucket else _Shelf.OBJECTS) + change.deleted
 
 

@@ -4,7 +4,7 @@ A tombstone stays past its time while any site in the config has yet to pull it,
 the object for ever. It also stays while it hides bytes at this site, which would be served again.
 """
 
-from controller.agent.directory.changes import Change
+from controller.agent.directory.changes import NameChange
 from controller.agent.directory.replica import Replica
 from controller.agent.directory.table import DirectoryTable
 from controller.agent.stores.base import BadNameError
@@ -18,7 +18,7 @@ async def forget_old(replica: Replica, recorded_before: float) -> None:
     after = 0
     unneeded: list[int] = []
 
-    def forget_and_go_on(table: DirectoryTable) -> dict[int, Change]:
+    def forget_and_go_on(table: DirectoryTable) -> dict[int, NameChange]:
         table.forget(unneeded)
         return table.tombstones(after, before, BATCH_TOMBSTONES)
 
@@ -28,7 +28,7 @@ async def forget_old(replica: Replica, recorded_before: float) -> None:
         await replica.objects.store.check_identity()  # an unmounted store looks empty too
 
 
-async def _hides_bytes(replica: Replica, tombstone: Change) -> bool:
+async def _hides_bytes(replica: Replica, tombstone: NameChange) -> bool:
     if tombstone.bucket:
         return False
     objects = replica.objects

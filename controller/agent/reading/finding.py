@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
-from controller.agent.directory.changes import Change, version_of
+from controller.agent.directory.changes import NameChange, version_of
 from controller.agent.directory.directory import Directory
 from controller.agent.local_objects import LocalObjects
 from controller.agent.namespace import Details, NoSuchObjectError, ObjectVersion
@@ -35,7 +35,7 @@ class Elsewhere(NamedTuple):
 
 class _Question(NamedTuple):
     name: str
-    latest: Change | None
+    latest: NameChange | None
     deleted_at: float
     trusted: bool  # nothing newer than `latest` is looked for
     hurry: bool  # a silent site is not waited for
@@ -98,7 +98,7 @@ class Finder:
         raise PeerError("the object changes faster than it can be found")
 
     async def _search(
-        self, name: str, latest: Change | None, trusted: bool, to_read: bool, quick: bool
+        self, name: str, latest: NameChange | None, trusted: bool, to_read: bool, quick: bool
     ) -> Located | None:
         """None if every site that matters has answered, twice."""
         here = await self._recall(name, latest, trusted) if quick else None
@@ -131,7 +131,7 @@ class Finder:
             raise PeerError(f"no site that answered has the object, and {failure}")
         return None
 
-    async def _recall(self, name: str, latest: Change | None, trusted: bool) -> Here | None:
+    async def _recall(self, name: str, latest: NameChange | None, trusted: bool) -> Here | None:
         """None where the store must be asked, or where that costs no more."""
         if not self._objects.store.reads_unseen(name):
             return None
@@ -180,7 +180,7 @@ class Finder:
         return all(self._prices[seen.site] <= self._prices[site] for site in others)
 
     def _newest(
-        self, sightings: list[Sighting], latest: Change | None, deleted_at: float, trusted: bool
+        self, sightings: list[Sighting], latest: NameChange | None, deleted_at: float, trusted: bool
     ) -> list[Sighting]:
         """If the directory is `trusted`, its version goes before bytes that it has not heard of."""
         if trusted and (listed := [seen for seen in sightings if _is_latest(seen, latest)]):
@@ -192,18 +192,18 @@ class Finder:
         return [seen for seen in ranked if seen.etag == newest.etag]
 
 
-def _is_latest(seen: Sighting, latest: Change | None) -> bool:
+def _is_latest(seen: Sighting, latest: NameChange | None) -> bool:
     return latest is not None and latest.checksum == seen.checksum
 
 
-def _order(seen: Sighting, latest: Change | None) -> float:
+def _order(seen: Sighting, latest: NameChange | None) -> float:
     """The latest version's bytes count as that version, whenever they were written."""
     if latest and _is_latest(seen, latest):
         return max(seen.written_at, latest.order)
     return seen.written_at
 
 
-def _located(name: str, latest: Change | None, local: Local | None, holders: list[Sighting]) -> Located:
+def _located(name: str, latest: NameChange | None, local: Local | None, holders: list[Sighting]) -> Located:
     seen = local.seen if local else holders[0]
     if latest and latest.checksum == seen.checksum and (latest.details or not seen.content_type):
         return Located(latest.version(), seen.etag, local, holders, is_listed=True)

@@ -6,7 +6,7 @@ The directory is a floor: bytes that it knows to be old are never offered.
 import hashlib
 from typing import NamedTuple
 
-from controller.agent.directory.changes import Change, change_of_copy
+from controller.agent.directory.changes import NameChange, change_of_copy
 from controller.agent.directory.directory import Directory
 from controller.agent.local_objects import LocalObjects
 from controller.agent.namespace import Details
@@ -37,7 +37,7 @@ async def look_here(objects: LocalObjects, directory: Directory, name: str) -> H
 
 
 async def look_above(
-    latest: Change | None, objects: LocalObjects, directory: Directory, name: str, to_read: bool
+    latest: NameChange | None, objects: LocalObjects, directory: Directory, name: str, to_read: bool
 ) -> Here:
     """`latest` is the floor. With `to_read`, a small object's bytes come along if that costs nothing."""
     # In this order: the record learns of bytes before they are installed.
@@ -59,7 +59,7 @@ async def look_above(
     return Here(_offered(objects.site, record, latest, peek, checksum), _deleted_at(record, latest))
 
 
-async def recall(latest: Change | None, objects: LocalObjects, name: str) -> Here | None:
+async def recall(latest: NameChange | None, objects: LocalObjects, name: str) -> Here | None:
     """What the records say, at no cost in requests. None if they are in doubt.
 
     Someone may have changed the store since. A read of the entry then fails, because its fingerprint differs.
@@ -76,7 +76,7 @@ async def recall(latest: Change | None, objects: LocalObjects, name: str) -> Her
 
 
 async def _is_old_copy(
-    latest: Change | None, record: Record, directory: Directory, name: str, entry: Entry
+    latest: NameChange | None, record: Record, directory: Directory, name: str, entry: Entry
 ) -> bool:
     """A touch or a restore gives a copy a new time, which does not make it a new version."""
     if directory.predates_records(entry):
@@ -92,12 +92,12 @@ async def _is_old_copy(
     return await directory.checksum_of(name, entry, change_of_copy(latest.site, name, copy)) == copy.checksum
 
 
-def _deleted_at(record: Record, latest: Change | None) -> float:
+def _deleted_at(record: Record, latest: NameChange | None) -> float:
     return max(record.deleted_at, latest.order if latest and latest.deleted else 0.0)
 
 
 def _offered(
-    site: str, record: Record, latest: Change | None, peek: Peek, checksum: str | None
+    site: str, record: Record, latest: NameChange | None, peek: Peek, checksum: str | None
 ) -> Local | None:
     entry = peek.entry
     copy = record.copy_of(entry)

@@ -73,7 +73,7 @@ class Staged(Struct, frozen=True):
     headers: dict[str, str] = {}
 
 
-class Usage(Struct):
+class StoreUsage(Struct):
     """The requests that a store has made since it was opened. A folder counts what a bucket would call so."""
 
     gets: int = 0  # HEAD too
@@ -94,7 +94,7 @@ class Store(Protocol):
     """A site's objects. Any method may raise `StoreError`. A change is durable once its method returns."""
 
     id: str
-    usage: Usage
+    usage: StoreUsage
 
     def check_name(self, name: str) -> None:
         """Raises `BadNameError` if the store cannot hold `name`."""

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from obstore.exceptions import GenericError, InvalidPathError, PermissionDeniedError
 
 from controller.agent.stores import metadata, names
-from controller.agent.stores.base import Entry, OldVersions, StoreError, Usage
+from controller.agent.stores.base import Entry, OldVersions, StoreError, StoreUsage
 from controller.agent.stores.cloud import Client
 from controller.agent.stores.direct import Answer, DirectClient
 from controller.agent.stores.errors import NoLoginError, describe, translated
@@ -49,7 +49,7 @@ class BucketClient:
     """Takes whole keys, with the store's prefix. Any method may raise `StoreError`."""
 
     def __init__(self, scheme: str, client: Client, direct: DirectClient) -> None:
-        self.usage = Usage()
+        self.usage = StoreUsage()
         self.uploader = Uploader(client, self.usage)
         self.scheme = scheme
         self._client = client

@@ -22,7 +22,7 @@ from controller.agent.stores.base import (
     Peek,
     Staged,
     StoreError,
-    Usage,
+    StoreUsage,
 )
 from controller.agent.stores.disk import empty_folder, on_disk, replace_file, spool, sync_folder, write_new
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
@@ -40,7 +40,7 @@ class FolderStore:
             raise UsageError(f"the store {root} is not a folder; create or mount it first")
         self.id = ""
         self.location = str(root)
-        self.usage = Usage()
+        self.usage = StoreUsage()
         self.own = root / names.OWN
         self._root = root
         self._root_status = root.stat()

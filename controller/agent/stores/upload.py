@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 
 from obstore.store import AzureStore
 
-from controller.agent.stores.base import StoreError, Usage
+from controller.agent.stores.base import StoreError, StoreUsage
 from controller.agent.stores.cloud import Client
 from controller.agent.stores.errors import translated
 
@@ -18,7 +18,7 @@ ABORT_SECONDS = 10.0
 
 
 class Uploader:
-    def __init__(self, client: Client, usage: Usage) -> None:
+    def __init__(self, client: Client, usage: StoreUsage) -> None:
         self._client = client
         self._usage = usage
         self._multipart_turns = asyncio.Semaphore(MAX_MULTIPART_UPLOADS)

@@ -4,16 +4,16 @@ import random
 
 from msgspec.structs import replace
 
-from controller.agent.directory.changes import Change, merge
+from controller.agent.directory.changes import NameChange, merge
 from controller.agent.namespace import Details
 
 
 def write(time, checksum, **fields):
-    return Change(name="x", site="a", written_at=time, checksum=checksum, **fields)
+    return NameChange(name="x", site="a", written_at=time, checksum=checksum, **fields)
 
 
 def delete(time, **fields):
-    return Change(name="x", site="a", written_at=time, deleted=True, **fields)
+    return NameChange(name="x", site="a", written_at=time, deleted=True, **fields)
 
 
 def test_the_later_change_wins():

@@ -6,7 +6,7 @@ import hashlib
 import pytest
 
 from controller.agent.directory import neighbour
-from controller.agent.directory.changes import Change
+from controller.agent.directory.changes import NameChange
 from controller.agent.directory.messages import Pull
 from controller.agent.namespace import ConditionFailedError
 from controller.agent.ownership import FORMAT, Owner
@@ -148,7 +148,9 @@ async def test_with_a_long_backlog_a_read_asks_for_its_one_name(mesh, monkeypatc
     monkeypatch.setattr(neighbour, "PULL_BYTES", 500)
     monkeypatch.setattr(neighbour, "BACKLOG_BYTES", 500)
     mesh.stop(mesh.b, mesh.c)
-    mesh.a.records.table.add(Change(name=f"n{n}", site="a", written_at=1, checksum="s") for n in range(500))
+    mesh.a.records.table.add(
+        NameChange(name=f"n{n}", site="a", written_at=1, checksum="s") for n in range(500)
+    )
     await put(mesh.a, "x", b"one")
     await mesh.start(mesh.b)
     assert await seen(mesh.b, "x") == sha(b"one")

@@ -6,7 +6,7 @@ import sqlite3
 
 import pytest
 
-from controller.agent.directory.changes import Change
+from controller.agent.directory.changes import NameChange
 from controller.agent.directory.table import SCHEMA, DirectoryTable
 
 
@@ -24,7 +24,7 @@ def table(db):
 
 def change(name, time=1, deleted=False, bucket=False):
     checksum = "" if deleted else "sum"
-    return Change(name=name, site="a", written_at=time, deleted=deleted, bucket=bucket, checksum=checksum)
+    return NameChange(name=name, site="a", written_at=time, deleted=deleted, bucket=bucket, checksum=checksum)
 
 
 def expected_listing(names, prefix, delimiter):

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from controller.agent.api.s3.call import Call
 from controller.agent.api.s3.dates import iso_date
-from controller.agent.api.s3.documents import Markup, echo, leaf, node, owner, root, xml_response
+from controller.agent.api.s3.documents import XmlText, echo, leaf, node, owner, root, xml_response
 from controller.agent.api.s3.errors import S3Error, not_implemented
 from controller.agent.api.s3.listing import read_token, write_token
 from controller.agent.api.s3.request import whole_number
@@ -35,7 +35,7 @@ async def list_buckets(call: Call) -> web.StreamResponse:
         if bucket > after and bucket.startswith(query.get("prefix", "")) and call.sees_bucket(bucket)
     )
 
-    def entry(bucket: str) -> Markup:
+    def entry(bucket: str) -> XmlText:
         date = leaf("CreationDate", iso_date(created_at[bucket]))
         return node("Bucket", echo("Name", bucket), date, leaf("BucketRegion", region))
 
@@ -78,7 +78,7 @@ async def head_bucket(call: Call) -> web.StreamResponse:
 async def get_bucket_location(call: Call) -> web.StreamResponse:
     await call.require_bucket()
     region = call.settings.region  # the config allows no markup in it
-    return xml_response(root("LocationConstraint", Markup("" if region == "us-east-1" else region)))
+    return xml_response(root("LocationConstraint", XmlText("" if region == "us-east-1" else region)))
 
 
 async def delete_bucket(call: Call) -> web.StreamResponse:

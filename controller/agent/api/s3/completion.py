@@ -26,7 +26,7 @@ from controller.agent.api.s3.checksums import (
     type_of,
 )
 from controller.agent.api.s3.documents import (
-    Markup,
+    XmlText,
     checksum_leaves,
     echo,
     etag_leaf,
@@ -36,7 +36,7 @@ from controller.agent.api.s3.documents import (
     root,
 )
 from controller.agent.api.s3.errors import S3Error
-from controller.agent.api.s3.parts import Part
+from controller.agent.api.s3.parts import UploadedPart
 from controller.agent.api.s3.preconditions import bare_etag, write_condition
 from controller.agent.api.s3.request import whole_number
 from controller.agent.api.s3.slow_answers import answer_when_done
@@ -62,7 +62,7 @@ async def complete_multipart_upload(call: Call) -> web.StreamResponse:
     return await answer_when_done(call, _complete(call, name, listed))
 
 
-async def _complete(call: Call, name: str, listed: list[_Listed]) -> Markup:
+async def _complete(call: Call, name: str, listed: list[_Listed]) -> XmlText:
     upload_id = call.request.query["uploadId"]
     try:
         upload = call.uploads.find(upload_id, name)
@@ -109,7 +109,7 @@ async def _store(call: Call, upload: Upload, listed: list[_Listed]) -> Receipt:
 class _ObjectChecksum:
     """A composite checksum is known from the parts. One of the full object is known after its last byte."""
 
-    def __init__(self, upload: Upload, parts: list[Part], headers: Mapping[str, str]) -> None:
+    def __init__(self, upload: Upload, parts: list[UploadedPart], headers: Mapping[str, str]) -> None:
         self._claimed = claimed_checksums(headers)
         self.values: dict[str, str] = {}
         if upload.checksum_type and headers.get(TYPE_HEADER, "").upper() not in ("", upload.checksum_type):
@@ -161,7 +161,7 @@ def _fingerprint(listed: list[_Listed]) -> bytes:
     return md5.digest()
 
 
-def _match(listed: list[_Listed], stored: list[Part | None]) -> list[Part]:
+def _match(listed: list[_Listed], stored: list[UploadedPart | None]) -> list[UploadedPart]:
     parts = []
     for wanted, part in zip(listed, stored, strict=True):
         if part is None or part.etag != wanted.etag or not wanted.checksums.items() <= part.checksums.items():
@@ -171,7 +171,7 @@ def _match(listed: list[_Listed], stored: list[Part | None]) -> list[Part]:
     return parts
 
 
-def _check_sizes(parts: list[Part], headers: Mapping[str, str]) -> None:
+def _check_sizes(parts: list[UploadedPart], headers: Mapping[str, str]) -> None:
     for part in parts[:-1]:
         if part.size < MIN_PART_BYTES:
             raise S3Error(

@@ -16,7 +16,7 @@ from aiohttp import web
 from controller.agent.api.s3.call import MAX_PUT_BYTES, Call, check_version_id
 from controller.agent.api.s3.checksums import Checksums, requested_algorithm, type_of
 from controller.agent.api.s3.dates import iso_date
-from controller.agent.api.s3.documents import Markup, checksum_leaves, etag_leaf, leaf, root
+from controller.agent.api.s3.documents import XmlText, checksum_leaves, etag_leaf, leaf, root
 from controller.agent.api.s3.errors import S3Error, precondition_failed
 from controller.agent.api.s3.metadata import headers_to_keep
 from controller.agent.api.s3.multipart import find_upload
@@ -50,7 +50,7 @@ async def copy_object(call: Call) -> web.StreamResponse:
     await call.require_bucket()
     condition = await write_condition(headers, call.namespace, name)
 
-    async def copy() -> Markup:
+    async def copy() -> XmlText:
         async with _reading(call, source, None) as read:
             original = read.version.details
             kept = original.headers if replaced is None else replaced
@@ -78,7 +78,7 @@ async def upload_part_copy(call: Call) -> web.StreamResponse:
     span = _source_span(call)
     upload = await find_upload(call)
 
-    async def copy() -> Markup:
+    async def copy() -> XmlText:
         async with _reading(call, source, span) as read:
             part = await call.uploads.add_part(upload, number, read.chunks, len(read.span), upload.algorithm)
         return root(

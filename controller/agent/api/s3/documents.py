@@ -15,7 +15,7 @@ from aiohttp import web
 from controller.agent.api.s3.checksums import label_of
 from controller.agent.api.s3.errors import S3Error
 
-Markup = NewType("Markup", str)
+XmlText = NewType("XmlText", str)
 
 MAX_DOCUMENT_BYTES = 4 * 2**20
 MAX_ELEMENTS = 50_000  # 10,000 parts, each with a number, an ETag and a checksum
@@ -29,53 +29,53 @@ _SPECIAL = re.compile(f"[&<>\r{_NOT_XML}]")  # a parser would turn a bare carria
 _ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 
 
-def leaf(tag: str, value: str | int | None) -> Markup:
+def leaf(tag: str, value: str | int | None) -> XmlText:
     """Nothing for None. As at Amazon, a character that XML 1.0 lacks is written by its number."""
     if value is None:
-        return Markup("")
+        return XmlText("")
     if isinstance(value, bool):
         value = "true" if value else "false"
-    return Markup(f"<{tag}>{_SPECIAL.sub(_escape, str(value))}</{tag}>")
+    return XmlText(f"<{tag}>{_SPECIAL.sub(_escape, str(value))}</{tag}>")
 
 
 def _escape(special: re.Match[str]) -> str:
     return _ENTITIES.get(special[0], f"&#x{ord(special[0]):x};")
 
 
-def echo(tag: str, text: str | None) -> Markup:
+def echo(tag: str, text: str | None) -> XmlText:
     """For a text that the client knows already, and that is not worth making its parser fail."""
     return leaf(tag, None if text is None else _UNWRITABLE.sub("\ufffd", text))
 
 
-def node(tag: str, *children: Markup) -> Markup:
-    return Markup(f"<{tag}>{''.join(children)}</{tag}>")
+def node(tag: str, *children: XmlText) -> XmlText:
+    return XmlText(f"<{tag}>{''.join(children)}</{tag}>")
 
 
-def root(tag: str, *children: Markup) -> Markup:
-    return Markup(f'<{tag} xmlns="{_NAMESPACE}">{"".join(children)}</{tag}>')
+def root(tag: str, *children: XmlText) -> XmlText:
+    return XmlText(f'<{tag} xmlns="{_NAMESPACE}">{"".join(children)}</{tag}>')
 
 
-def etag_leaf(etag: str) -> Markup:
+def etag_leaf(etag: str) -> XmlText:
     return leaf("ETag", f'"{etag}"')
 
 
-def checksum_leaves(checksums: Mapping[str, str]) -> Markup:
-    return Markup("".join(leaf(f"Checksum{label_of(name)}", value) for name, value in checksums.items()))
+def checksum_leaves(checksums: Mapping[str, str]) -> XmlText:
+    return XmlText("".join(leaf(f"Checksum{label_of(name)}", value) for name, value in checksums.items()))
 
 
-def owner(tag: str = "Owner") -> Markup:
+def owner(tag: str = "Owner") -> XmlText:
     """All keys belong to one account."""
     return node(tag, leaf("ID", "dynrep"), leaf("DisplayName", "dynrep"))
 
 
-def error_document(error: S3Error, request_id: str) -> Markup:
+def error_document(error: S3Error, request_id: str) -> XmlText:
     return node(
         "Error", leaf("Code", error.code), echo("Message", error.message), leaf("RequestId", request_id)
     )
 
 
 def xml_response(
-    document: Markup, headers: Mapping[str, str] | None = None, status: int = 200
+    document: XmlText, headers: Mapping[str, str] | None = None, status: int = 200
 ) -> web.Response:
     body = DECLARATION + document.encode()
     return web.Response(body=body, status=status, headers=headers, content_type=CONTENT_TYPE)

@@ -7,7 +7,7 @@ from aiohttp import web
 from controller.agent.api.s3.call import Call, check_version_id
 from controller.agent.api.s3.checksums import label_of, type_of
 from controller.agent.api.s3.dates import iso_date
-from controller.agent.api.s3.documents import Markup, echo, etag_leaf, leaf, node, owner, root, xml_response
+from controller.agent.api.s3.documents import XmlText, echo, etag_leaf, leaf, node, owner, root, xml_response
 from controller.agent.api.s3.errors import S3Error
 from controller.agent.api.s3.multipart import describe_upload
 from controller.agent.api.s3.pages import Listing
@@ -16,7 +16,7 @@ from controller.agent.namespace import ObjectVersion, Page
 
 _OWNER = owner()
 _STORAGE_CLASS = leaf("StorageClass", "STANDARD")
-_ONLY_VERSION = Markup(leaf("VersionId", "null") + leaf("IsLatest", True))
+_ONLY_VERSION = XmlText(leaf("VersionId", "null") + leaf("IsLatest", True))
 
 
 async def list_objects(call: Call) -> web.StreamResponse:
@@ -139,17 +139,17 @@ def _last(page: Page) -> str:
     return max([version.name for version in page.objects[-1:]] + page.prefixes[-1:])
 
 
-def _head(call: Call, listing: Listing, page: Page) -> Markup:
+def _head(call: Call, listing: Listing, page: Page) -> XmlText:
     facts = (
         echo("Name", call.request.bucket),
         leaf("MaxKeys", listing.limit),
         listing.shared_leaves(),
         leaf("IsTruncated", page.truncated),
     )
-    return Markup("".join(facts))
+    return XmlText("".join(facts))
 
 
-def _entry(tag: str, listing: Listing, version: ObjectVersion, *more: Markup) -> Markup:
+def _entry(tag: str, listing: Listing, version: ObjectVersion, *more: XmlText) -> XmlText:
     checksums = version.details.checksums
     return node(
         tag,
@@ -178,6 +178,6 @@ def _uploads_after(call: Call, listing: Listing, after_name: str, after_id: str)
     return found
 
 
-def _upload_entry(listing: Listing, upload: Upload) -> Markup:
+def _upload_entry(listing: Listing, upload: Upload) -> XmlText:
     initiated = leaf("Initiated", iso_date(upload.began_at))
     return node("Upload", listing.key_leaf("Key", upload.name), describe_upload(upload), initiated)

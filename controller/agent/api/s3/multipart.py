@@ -16,7 +16,7 @@ from controller.agent.api.s3.checksums import (
 )
 from controller.agent.api.s3.dates import iso_date
 from controller.agent.api.s3.documents import (
-    Markup,
+    XmlText,
     checksum_leaves,
     echo,
     etag_leaf,
@@ -29,7 +29,7 @@ from controller.agent.api.s3.documents import (
 from controller.agent.api.s3.errors import S3Error
 from controller.agent.api.s3.metadata import headers_to_keep
 from controller.agent.api.s3.pages import page_limit
-from controller.agent.api.s3.parts import Part
+from controller.agent.api.s3.parts import UploadedPart
 from controller.agent.api.s3.request import whole_number
 from controller.agent.api.s3.uploads import Upload, part_number
 
@@ -96,7 +96,7 @@ async def find_upload(call: Call) -> Upload:
     return call.uploads.find(call.request.query["uploadId"], name)
 
 
-def describe_upload(upload: Upload) -> Markup:
+def describe_upload(upload: Upload) -> XmlText:
     """What both kinds of listing say about one."""
     facts = (
         leaf("UploadId", upload.id),
@@ -106,10 +106,10 @@ def describe_upload(upload: Upload) -> Markup:
         leaf("ChecksumAlgorithm", label_of(upload.algorithm) if upload.algorithm else None),
         leaf("ChecksumType", upload.checksum_type),
     )
-    return Markup("".join(facts))
+    return XmlText("".join(facts))
 
 
-def _describe_part(part: Part) -> Markup:
+def _describe_part(part: UploadedPart) -> XmlText:
     return node(
         "Part",
         leaf("PartNumber", part.number),

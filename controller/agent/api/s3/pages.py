@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from urllib.parse import quote
 
 from controller.agent.api.s3.call import Call
-from controller.agent.api.s3.documents import Markup, echo, leaf, node
+from controller.agent.api.s3.documents import XmlText, echo, leaf, node
 from controller.agent.api.s3.errors import S3Error
 from controller.agent.api.s3.request import whole_number
 
@@ -35,28 +35,30 @@ class Listing:
     def key_of(self, name: str) -> str:
         return name[len(self._bucket_prefix) :]
 
-    def key_leaf(self, tag: str, name: str) -> Markup:
+    def key_leaf(self, tag: str, name: str) -> XmlText:
         key = self.key_of(name)
         return leaf(tag, quote(key) if self._encoding else key)
 
-    def echo(self, tag: str, text: str | None) -> Markup:
+    def echo(self, tag: str, text: str | None) -> XmlText:
         return echo(tag, quote(text) if text and self._encoding else text)
 
-    def prefix_leaf(self, tag: str = "Prefix") -> Markup:
+    def prefix_leaf(self, tag: str = "Prefix") -> XmlText:
         return self.echo(tag, self.key_of(self.prefix))
 
-    def lightly_encoded_prefix_leaf(self) -> Markup:
+    def lightly_encoded_prefix_leaf(self) -> XmlText:
         """Some clients decode the prefix of a V1 listing and some do not. This suits both where it can."""
         prefix = self.key_of(self.prefix)
         if self._encoding:
             prefix = "".join(quote(letter) if _needs_quoting(letter) else letter for letter in prefix)
         return echo("Prefix", prefix)
 
-    def shared_leaves(self) -> Markup:
-        return Markup(self.echo("Delimiter", self.delimiter or None) + leaf("EncodingType", self._encoding))
+    def shared_leaves(self) -> XmlText:
+        return XmlText(self.echo("Delimiter", self.delimiter or None) + leaf("EncodingType", self._encoding))
 
-    def common_prefixes(self, prefixes: list[str]) -> Markup:
-        return Markup("".join(node("CommonPrefixes", self.key_leaf("Prefix", prefix)) for prefix in prefixes))
+    def common_prefixes(self, prefixes: list[str]) -> XmlText:
+        return XmlText(
+            "".join(node("CommonPrefixes", self.key_leaf("Prefix", prefix)) for prefix in prefixes)
+        )
 
 
 def _needs_quoting(letter: str) -> bool:

@@ -1,4 +1,4 @@
-"""The file of one uploaded part: its bytes, then a `Part` as JSON, then that JSON's length in four bytes.
+"""The file of one part: its bytes, its `UploadedPart` as JSON, and that JSON's length in four bytes.
 
 The bytes and what is known about them share a file, so that one rename replaces both.
 """
@@ -20,7 +20,7 @@ from controller.agent.stores.disk import on_disk
 _LENGTH_BYTES = 4
 
 
-class Part(Struct, frozen=True):
+class UploadedPart(Struct, frozen=True):
     number: int
     size: int
     etag: str
@@ -39,11 +39,13 @@ async def part_file(
         md5.update(chunk)
         size += len(chunk)
         yield chunk
-    footer = msgspec.json.encode(Part(number, size, md5.digest().hex(), time.time(), checksums.values()))
+    footer = msgspec.json.encode(
+        UploadedPart(number, size, md5.digest().hex(), time.time(), checksums.values())
+    )
     yield footer + len(footer).to_bytes(_LENGTH_BYTES)
 
 
-def describe_part(path: Path) -> Part | None:
+def describe_part(path: Path) -> UploadedPart | None:
     """None if the file is gone or damaged, so that the client learns to send the part again."""
     try:
         with path.open("rb") as file:
@@ -52,7 +54,7 @@ def describe_part(path: Path) -> Part | None:
         return None
 
 
-async def read_part(path: Path, part: Part) -> AsyncGenerator[bytes, None]:
+async def read_part(path: Path, part: UploadedPart) -> AsyncGenerator[bytes, None]:
     """Raises before its end unless the bytes are those that the client sent as `part`."""
     md5 = new_md5()
 
@@ -76,7 +78,7 @@ async def read_part(path: Path, part: Part) -> AsyncGenerator[bytes, None]:
         raise _changed(part)
 
 
-def _footer(file: BinaryIO) -> Part | None:
+def _footer(file: BinaryIO) -> UploadedPart | None:
     end = file.seek(0, os.SEEK_END) - _LENGTH_BYTES
     if end < 0:
         return None
@@ -86,11 +88,11 @@ def _footer(file: BinaryIO) -> Part | None:
         return None
     file.seek(end - length)
     try:
-        part = msgspec.json.decode(file.read(length), type=Part)
+        part = msgspec.json.decode(file.read(length), type=UploadedPart)
     except (msgspec.DecodeError, UnicodeError):
         return None
     return part if part.size == end - length else None
 
 
-def _changed(part: Part) -> S3Error:
+def _changed(part: UploadedPart) -> S3Error:
     return S3Error("InvalidPart", f"Part {part.number} was replaced, lost or damaged. Upload it again.")

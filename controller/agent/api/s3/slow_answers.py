@@ -7,13 +7,13 @@ from collections.abc import Coroutine
 from aiohttp import web
 
 from controller.agent.api.s3.call import Call
-from controller.agent.api.s3.documents import CONTENT_TYPE, DECLARATION, Markup, error_document, xml_response
+from controller.agent.api.s3.documents import CONTENT_TYPE, DECLARATION, XmlText, error_document, xml_response
 from controller.agent.api.s3.errors import as_s3_error
 
 PULSE_SECONDS = 10.0
 
 
-async def answer_when_done(call: Call, work: Coroutine[None, None, Markup]) -> web.StreamResponse:
+async def answer_when_done(call: Call, work: Coroutine[None, None, XmlText]) -> web.StreamResponse:
     """For a copy, a completion or a batch of deletes. The work goes on if the client leaves.
 
     As at Amazon, slow work gets the status 200 early and then blanks, and a failure is told in the body.
@@ -43,6 +43,6 @@ async def answer_when_done(call: Call, work: Coroutine[None, None, Markup]) -> w
         await asyncio.gather(task, return_exceptions=True)
 
 
-async def _ends_soon(task: asyncio.Task[Markup]) -> bool:
+async def _ends_soon(task: asyncio.Task[XmlText]) -> bool:
     await asyncio.wait([task], timeout=PULSE_SECONDS)
     return task.done()

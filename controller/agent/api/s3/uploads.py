@@ -24,7 +24,7 @@ from msgspec import Struct
 
 from controller.agent import reserve
 from controller.agent.api.s3.errors import S3Error
-from controller.agent.api.s3.parts import Part, describe_part, part_file, read_part
+from controller.agent.api.s3.parts import UploadedPart, describe_part, part_file, read_part
 from controller.agent.api.s3.request import whole_number
 from controller.agent.stores.base import StoreFullError
 from controller.agent.stores.disk import on_disk, spool, sync_folder, write_new
@@ -126,7 +126,7 @@ class Uploads:
         chunks: AsyncIterable[bytes],
         size: int | None,
         algorithm: str | None,
-    ) -> Part:
+    ) -> UploadedPart:
         """Nothing changes if `chunks` raises. Of two parts with one number, the later to end stays."""
         with self._taking_in(upload, size or 0):
             await on_disk(self._check_room, self._promised_bytes)
@@ -138,7 +138,7 @@ class Uploads:
             finally:
                 await on_disk(spooled.unlink, True)
 
-    async def parts(self, upload: Upload, numbers: list[int]) -> list[Part | None]:
+    async def parts(self, upload: Upload, numbers: list[int]) -> list[UploadedPart | None]:
         return await on_disk(lambda: [describe_part(self._part_path(upload, number)) for number in numbers])
 
     async def part_numbers(self, upload: Upload) -> list[int]:
@@ -146,7 +146,7 @@ class Uploads:
             names = await on_disk(os.listdir, self._folder / upload.id)
         return sorted(int(name) for name in names if name.isdecimal())
 
-    async def read(self, upload: Upload, parts: list[Part]) -> AsyncGenerator[bytes, None]:
+    async def read(self, upload: Upload, parts: list[UploadedPart]) -> AsyncGenerator[bytes, None]:
         for part in parts:
             async with contextlib.aclosing(read_part(self._part_path(upload, part.number), part)) as chunks:
                 async for chunk in chunks:
@@ -233,7 +233,7 @@ class Uploads:
             raise
         sync_folder(self._folder)
 
-    def _place(self, spooled: Path, path: Path) -> Part:
+    def _place(self, spooled: Path, path: Path) -> UploadedPart:
         part = describe_part(spooled)
         if part is None:
             raise OSError("a part could not be read back")

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from controller.agent.api.s3.call import Call, check_version_id
 from controller.agent.api.s3.checksums import checksum_headers
-from controller.agent.api.s3.documents import Markup, echo, field, leaf, malformed_xml, node, root
+from controller.agent.api.s3.documents import XmlText, echo, field, leaf, malformed_xml, node, root
 from controller.agent.api.s3.errors import as_s3_error, not_implemented
 from controller.agent.api.s3.metadata import headers_to_keep
 from controller.agent.api.s3.preconditions import write_condition
@@ -59,7 +59,7 @@ async def delete_objects(call: Call) -> web.StreamResponse:
     quiet = (field(document, "Quiet") or "").strip().lower() == "true"
     turns = asyncio.Semaphore(DELETES_AT_ONCE)
 
-    async def outcome(entry: _Doomed) -> Markup:
+    async def outcome(entry: _Doomed) -> XmlText:
         named = (leaf("Key", entry.key), leaf("VersionId", entry.version_id))
         try:
             check_version_id(entry.version_id)
@@ -68,9 +68,9 @@ async def delete_objects(call: Call) -> web.StreamResponse:
         except Exception as error:
             refusal = as_s3_error(error)
             return node("Error", *named, leaf("Code", refusal.code), echo("Message", refusal.message))
-        return Markup("") if quiet else node("Deleted", *named)
+        return XmlText("") if quiet else node("Deleted", *named)
 
-    async def delete_all() -> Markup:
+    async def delete_all() -> XmlText:
         return root("DeleteResult", *await asyncio.gather(*map(outcome, entries)))
 
     return await answer_when_done(call, delete_all())
