@@ -7,6 +7,9 @@ BIN := $(VENV)/bin
 WORKERS ?= 3
 PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
 
+# The tests start dynrep hundreds of times. Without cached bytecode, each start would compile it again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
 .PHONY: docs bench faults interop help demo test lint setup simulate servers clean
