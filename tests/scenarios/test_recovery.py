@@ -107,6 +107,16 @@ def test_an_old_copy_with_the_new_versions_bytes_is_cleared_even_if_it_rots(worl
     assert world.contents("a") == {"eu": content}
 
 
+def test_a_delete_that_no_agent_has_heard_of_reaches_the_directory(world):
+    world.spread("a", "us")
+    world.halt_controllers()
+    world.topic.produce(world.users.change_store("a", "us", None))
+    world.operator.recover()
+    world.converge()
+    assert world.operator.found.old_copies == 0
+    assert world.agents["us"].site.directory.known("a").deleted
+
+
 def test_an_object_that_no_site_has_stays_in_the_catalog_as_unconfirmed(world):
     world.spread("a", "eu")
     world.agents["eu"].store.objects.clear()

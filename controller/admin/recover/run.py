@@ -68,9 +68,10 @@ class Found:
             self.undecided[evidence.name] = finding.doubt
         if (recovered := finding.recovered) is None:
             return
-        old_copies = sum(holding.old is not None for holding in recovered.holdings.values())
+        with_bytes = [holding for holding in recovered.holdings.values() if holding.state != "missing"]
+        old_copies = sum(holding.old is not None for holding in with_bytes)
         self.old_copies += old_copies
-        copies = len(recovered.holdings) - old_copies
+        copies = len(with_bytes) - old_copies
         self.copies += copies
         self.extra_copies += max(0, copies - 1)
         if recovered.version is None:

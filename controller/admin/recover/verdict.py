@@ -21,6 +21,7 @@ from controller.admin.recover.candidates import (
     recorded_candidate,
 )
 from controller.admin.recover.deletes import Deletes, judge_deletes
+from controller.core.holdings import NO_CHECKSUM
 from controller.core.state import Holding, Recovered, State, Version
 from policies.events import Event
 
@@ -50,6 +51,8 @@ def decide(evidence: Evidence, new_id: Callable[[], str]) -> Finding:
         return finding
 
     holdings = {candidate.site: _holding(candidate, winner, deletes) for candidate in candidates}
+    if not holdings:
+        holdings = _news_of_delete(evidence, deletes.at)
     event = _latest_change(evidence, winner, deletes.at)
     if winner is not None and event.version == RECOVERED:
         event = replace(event, site=_home(evidence, candidates, winner))
@@ -133,6 +136,16 @@ def _holding(candidate: Candidate, winner: Candidate | None, deletes: Deletes) -
         beaten_at = deletes.at if winner is None else winner.version.written_at
         old.written_at = min(old.written_at, nextafter(beaten_at, -inf))
     return Holding(_first_state(version), "deleted" if winner is None else "overwritten", old)
+
+
+def _news_of_delete(evidence: Evidence, deleted_at: float) -> dict[str, Holding]:
+    """A drop of no bytes, if no agent knows of the delete. Only a drop takes a name out of the directory."""
+    recorded = [site for site, line in evidence.sites.items() if line.recorded]
+    if not recorded or any(line.deleted_at >= deleted_at for line in evidence.sites.values()):
+        return {}
+    site = recorded[0]
+    nothing = Version("none", site, 0, 0.0, written=False, checksum=NO_CHECKSUM, lost=True)
+    return {site: Holding("missing", "deleted", nothing, spoiled=True)}
 
 
 def _is_copy_of(candidate: Candidate, winner: Candidate) -> bool:
