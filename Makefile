@@ -3,8 +3,8 @@ DEMO_VENV := .venv-demo
 BENCH_VENV := .venv-bench
 INTEROP_VENV := .cache/venv-interop
 BIN := $(VENV)/bin
-# One more than two cores, because many tests wait for servers.
-WORKERS ?= 3
+# More than two cores can run at once, because many tests wait for servers.
+WORKERS ?= 4
 PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11 python
 
 # The tests start dynrep hundreds of times. Without cached bytecode, each start would compile it again.
@@ -72,5 +72,5 @@ $(addsuffix /.installed,$(VENV) $(DEMO_VENV) $(BENCH_VENV) $(INTEROP_VENV)): pyp
 		[ -n "$$python" ] || { echo "dynrep needs Python 3.11 or later. Install it, or set PYTHON=PATH." >&2; exit 1; }; \
 		"$$python" -m venv $(@D); \
 	}
-	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[$(EXTRA)]' >&2
+	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[$(EXTRA)]' >&2
 	@touch $@

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from tests.servers.dynrep import Dynrep
+from tests.servers.dynrep import Dynrep, QuickDynrep
 from tests.servers.kafka import Kafka
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.postgres import Postgres
@@ -46,7 +46,7 @@ def s3():
 
 @pytest.fixture
 def dynrep():
-    with Dynrep() as command:
+    with QuickDynrep() as command:
         yield command
 
 

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from tests.mistakes.installation import AUTHORIZED, Installation
-from tests.servers.dynrep import Dynrep
+from tests.servers.dynrep import QuickDynrep
 
 OLD = b"the old version"
 NEW = b"THE NEW VERSION"
@@ -36,7 +36,7 @@ class Overwritten(NamedTuple):
 
 @pytest.fixture(scope="module")
 def live(tmp_path_factory, kafka, mosquitto):
-    with Dynrep() as dynrep:
+    with QuickDynrep() as dynrep:
         live = Installation(dynrep, tmp_path_factory.mktemp("conditions"), kafka, mosquitto).start()
         live.succeed("pause", "--reason", "site b is to stay without a copy")
         yield live

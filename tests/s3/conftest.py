@@ -6,14 +6,14 @@ from tests.agent.stand_in import bucket_keys
 from tests.s3.clients import client
 from tests.s3.memory import Served
 from tests.s3.sites import READER, TEAM, turn_on_s3, wait_for_s3
-from tests.servers.dynrep import Dynrep
+from tests.servers.dynrep import QuickDynrep
 from tests.system.deployment import Deployment
 
 
 @pytest.fixture(scope="package")
 def processes():
     """A test that uses it shows their output if it fails."""
-    with Dynrep() as command:
+    with QuickDynrep() as command:
         yield command
 
 

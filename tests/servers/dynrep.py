@@ -4,7 +4,10 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
+from tests.servers.forked import ForkedProcess, forked_group
 from tests.servers.process import ROOT, Process, process_group, scratch_folder
 from tests.servers.server import clean_environment
 
@@ -37,9 +40,12 @@ class Dynrep:
 
     def start(self, *args, env=None, cwd=None):
         log = self._folder / f"{len(self._started)}.log"
-        process = Process([*self._command, *args], log, **self._options(env, cwd))
+        process = self._launch(args, log, env, cwd)
         self._started.append((args, process))
         return process
+
+    def _launch(self, args, log, env, cwd):
+        return Process([*self._command, *args], log, **self._options(env, cwd))
 
     def _options(self, env, cwd):
         fixed = {"PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "1"}
@@ -60,3 +66,33 @@ class Dynrep:
         for _args, process in self._started:
             process.close()
         shutil.rmtree(self._folder, ignore_errors=True)
+
+
+class QuickDynrep(Dynrep):
+    """Forks dynrep where that makes no difference: with no input, and no settings for Python itself."""
+
+    def run(self, *args, input=None, env=None, cwd=None, seconds=240):
+        if input is not None or self._needs_new_python(env):
+            return super().run(*args, input=input, env=env, cwd=cwd, seconds=seconds)
+        folder = Path(tempfile.mkdtemp(dir=self._folder))
+        paths = {"stdout": folder / "stdout", "stderr": folder / "stderr"}
+        with forked_group(args, **self._options(env, cwd), **paths) as child:
+            try:
+                child.wait(seconds)
+            finally:
+                stdout, stderr = (path.read_text("utf-8", "surrogateescape") for path in paths.values())
+                self._finished.append((args, child.poll(), stdout + stderr))
+        return subprocess.CompletedProcess(args, child.poll(), stdout, stderr)
+
+    def _launch(self, args, log, env, cwd):
+        if self._needs_new_python(env):
+            return super()._launch(args, log, env, cwd)
+        return ForkedProcess(args, log, **self._options(env, cwd))
+
+    def _needs_new_python(self, env):
+        read_at_start = {
+            name for name in env or {} if name.startswith(("PYTHON", "LANG", "LC_", "TZ", "TMP"))
+        }
+        if read_at_start - {"PYTHONDONTWRITEBYTECODE", "PYTHONPATH"}:
+            return True
+        return str((env or {}).get("PYTHONPATH", ROOT)) != str(ROOT)

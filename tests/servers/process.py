@@ -120,14 +120,14 @@ def _reaper():
     )
 
 
-def _tell_reaper(line):
+def tell_reaper(line):
     _reaper().stdin.write(f"{line}\n".encode())
 
 
 def scratch_folder(name):
     """A new folder, removed when this process ends."""
     folder = Path(tempfile.mkdtemp(prefix=f"dynrep-{name}-"))
-    _tell_reaper(f"+{folder}")
+    tell_reaper(f"+{folder}")
     return folder
 
 
@@ -135,13 +135,13 @@ def scratch_folder(name):
 def process_group(command, **options):
     """A `Popen` in a group of its own. Leaving kills whatever remains of the group."""
     with subprocess.Popen(list(map(str, command)), start_new_session=True, **options) as child:
-        _tell_reaper(f"+{child.pid}")
+        tell_reaper(f"+{child.pid}")
         try:
             yield child
         finally:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(child.pid, signal.SIGKILL)
-            _tell_reaper(f"-{child.pid}")
+            tell_reaper(f"-{child.pid}")
 
 
 class Process:
@@ -152,9 +152,11 @@ class Process:
         self._group = contextlib.ExitStack()
         with log.open("ab") as output:
             self._start_byte = output.tell()
-            streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
-            self._child = self._group.enter_context(process_group(command, **streams, **options))
+            self._child = self._group.enter_context(self._launch(command, output, **options))
         self.pid = self._child.pid
+
+    def _launch(self, command, output, **options):
+        return process_group(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, **options)
 
     def output(self):
         return self.log.read_bytes()[self._start_byte :].decode(errors="replace")
