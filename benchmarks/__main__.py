@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from benchmarks import replay, scale, steady, throughput
+from benchmarks import replay, s3_api, scale, steady, throughput
 from benchmarks.rig import Rig, note
 
 HEADLINE = {
@@ -19,6 +19,7 @@ FURTHER = {
     "replay-growth": lambda _: note("replay_growth", replay.growth()) and None,
     "mass-expiry": scale.mass_expiry,
     "soak": steady.soak,
+    "s3-api": s3_api.measure,  # needs the MinIO that `make interop` installs
 }
 PARTS = HEADLINE | FURTHER
 

@@ -40,12 +40,14 @@ async def test_import_publishes_what_a_bucket_holds(dynrep, kafka, s3, tmp_path)
 
 def test_import_names_what_it_leaves_out_and_a_broker_that_is_away(dynrep, tmp_path):
     (tmp_path / "a").mkdir()
-    for name in ("good", "bad\nname", "\udcff"):
+    for name in ("good", "two\nlines", "\udcff"):
         (tmp_path / "a" / name).write_bytes(b"123")
     away = {"bootstrap_servers": f"{HOST}:{free_port()}"}
     call = ["import", "--config", write_config(tmp_path / "c.toml", {"a": {"store": "a"}}, kafka=away)]
     result = dynrep.run(*call, "--site", "a", "--dry-run", "--json")
-    assert (json.loads(result.stdout)["refused"], "bad\\\\nname" in result.stderr) == (2, True)
+    report = json.loads(result.stdout)
+    assert (report["objects"], report["refused"]) == (2, 1)
+    assert "udcff" in result.stderr
     result = dynrep.run(*call, "--site", "a")
     assert (result.returncode, away["bootstrap_servers"] in result.stderr) == (1, True)
 

@@ -83,7 +83,9 @@ async def test_bad_messages_names_and_requests_change_nothing(dynrep, mosquitto,
         assert await fleet.metric("a", "skipped_total", reason="malformed") == 5
         assert await fleet.metric("a", "skipped_total", reason="newer_format") == 1
 
-        for name in ["../outside", str(tmp_path / "outside"), "link", ".dynrep/agent.db", "a\0b", "n" * 5000]:
+        for name in ["../outside", str(tmp_path / "outside"), ".dynrep/agent.db"]:
+            assert (await fleet.adopt("a", name, b"private")).outcome == "missing"  # these are escaped
+        for name in ["link", "a\0b", "n" * 5000]:
             ack = await fleet.adopt("a", name, b"private")
             assert (ack.outcome, repr(name[:200]) in ack.detail) == ("failed", True)
 

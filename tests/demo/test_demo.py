@@ -33,6 +33,8 @@ from tests.servers.prometheus import Prometheus
 pytestmark = may_install
 
 DURATION = 10
+# The demo runs `zuo`. tests/system/test_frugal.py sees this one.
+ONLY_WITH_FRUGAL = {"dynrep_audit_max_overspend": ("gauge", set())}
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +132,9 @@ def name_of(family):
 
 def test_it_exports_what_the_alerts_use_and_raises_none(demo, expositions):
     exported = {name_of(family) for family in text_string_to_metric_families("".join(expositions))}
-    assert metrics_in([*queries().values(), *(rule["expr"] for rule in alerts())]) <= exported
+    assert metrics_in([*queries().values(), *(rule["expr"] for rule in alerts())]) <= exported | set(
+        ONLY_WITH_FRUGAL
+    )
     assert {rule["health"] for rule in demo.rules["rules"]} == {"ok"}
     assert demo.fired == []
 
@@ -154,7 +158,7 @@ def test_the_manual_lists_each_metric_with_its_type_and_labels(expositions):
         name = name_of(family)
         if name.startswith("dynrep_") and not name.endswith("_created"):
             exported[name] = (family.type, {label for sample in family.samples for label in sample.labels})
-    assert documented_metrics() == exported
+    assert documented_metrics() == exported | ONLY_WITH_FRUGAL
 
 
 def test_replay_works_from_the_wheel(installed, tmp_path):

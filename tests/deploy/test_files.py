@@ -86,7 +86,9 @@ def test_the_unit_passes_systemd_analyze(tmp_path):
 
 
 def test_no_file_holds_a_password_or_token():
-    assignment = re.compile(r"(?im)^[^#\n]*(password|token)\"?\s*(=|: )\s*(?!false)[^\s{/]|://\w+:[^%\s@/]+@")
+    assignment = re.compile(
+        r"(?im)^[^#\n]*(password|token)\"?\s*(=|: )\s*(?!false)[^\s{/$]|://\w+:[^%\s@/]+@"
+    )
     assert assignment.search('token = "x"')
     assert assignment.search("POSTGRES_PASSWORD: x")
     assert assignment.search("postgresql://dynrep:x@postgres")

@@ -1,7 +1,5 @@
 """Buckets with one awkward object, or with versioning."""
 
-import json
-
 import pytest
 
 from tests.agent.stand_in import bucket_keys
@@ -46,13 +44,14 @@ def test_case_15_an_object_with_accents_in_its_headers_is_imported_and_moved(liv
     live.wait_for_files({("a", name): b"bytes" for name in objects})
 
 
-def test_case_16_a_key_with_a_control_character_is_named_and_hides_no_other(live, s3, bucket):
-    for name in "Icon\r", "report", "photos/cat", "tab\there":
+def test_case_16_a_key_with_a_control_character_is_imported_and_hides_no_other(live, s3, bucket):
+    names = ["Icon\r", "report", "photos/cat", "tab\there"]
+    for name in names:
         put(s3, f"{bucket}/{name}")
-    live.start_agents("b")
-    done = live.command("import", "--site", "b", "--dry-run", "--json")
-    assert json.loads(done.stdout)["objects"] == 2
-    assert "Icon" in done.stdout + done.stderr
+    live.start()
+    assert live.json("import", "--site", "b")["objects"] == len(names)
+    live.wait_for_copies(b=len(names))
+    assert [live.read("a", name) for name in names] == [b"bytes"] * len(names)
 
 
 def test_case_18_check_and_status_say_that_a_versioned_bucket_frees_nothing(live, s3, bucket):

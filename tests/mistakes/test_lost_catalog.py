@@ -166,6 +166,7 @@ def test_a_sqlite_catalog_moves_to_postgresql_and_the_old_file_commands_nothing(
     del live.sections["catalog"]
     live.configure()
     live.controller = live.start_controller(ready=False)
+    assert_becomes(lambda: live.probe(live.controller, "readyz"), 503)
     assert_stays(live.files, files)
     assert live.probe(live.controller, "readyz") == 503
     assert live.command("check").returncode == 1

@@ -49,7 +49,7 @@ HEADERS = {
     "x-amz-meta-author": "Zoë  Z",
     "x-amz-meta-empty": "",
 }
-BAD_NAMES = ["", "a\0b", "\udcff", "n/" * 512 + "n", "é" * 513]
+BAD_NAMES = ["", "a\0b", "\udcff", "n/" * 513 + "n", "é" * 513]
 
 
 async def put(store, name, content, replace=False, content_type=None, headers=None):
