@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: docs bench faults interop help demo test lint setup simulate servers clean
+.PHONY: docs bench faults interop help demo test test-slow lint setup simulate servers clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
@@ -21,7 +21,10 @@ demo: $(DEMO_VENV)/.installed ## Watch dynrep work on embedded brokers (ARGS=--h
 	@$(DEMO_VENV)/bin/dynrep demo $(ARGS)
 
 test: setup lint ## Set up, lint and run the tests (ARGS goes to pytest)
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
+
+test-slow: setup ## Run the few tests that take minutes each
+	$(BIN)/pytest --numprocesses 2 -m slow $(ARGS)
 
 lint: $(VENV)/.installed ## Check style, types and layers
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ from tests.security.brokers import DeployedMosquitto, SecureKafka
 from tests.security.certificates import Authority
 from tests.servers.process import HOST
 
-pytestmark = [needs_linux, may_install]
+pytestmark = [needs_linux, may_install, pytest.mark.slow]
 
 PASSWORDS = {
     user: secrets.token_hex(8)

@@ -15,7 +15,8 @@ NAMES = ["us", "eu-west", "eu-central", "japan", "china", "latam", "india", "eu-
 SITES = dict(zip(NAMES, [1, 1.1, 1.2, 1.5, 1.6, 2.1, 2.3, 2.7, 3.1, 4], strict=True))
 PRICES = {"per_size": "GiB", "transfer": 21600}
 
-pytestmark = pytest.mark.skipif(not TRACE.exists(), reason="the real trace is not beside this checkout")
+needs_trace = pytest.mark.skipif(not TRACE.exists(), reason="the real trace is not beside this checkout")
+pytestmark = [needs_trace, pytest.mark.slow]
 
 
 def test_a_dry_run_and_its_audit_agree_with_replay(deploy):
