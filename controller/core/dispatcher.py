@@ -33,7 +33,7 @@ from controller.core.working_set import CachedObject, WorkingSet
 from controller.wire import UNASKED, Ack
 
 _ALL = 2**62
-CAP_SECONDS = 61  # a minute, and the second that it may have begun in
+CAP_SECONDS = 62  # a minute, the second that it may have begun in, and one for another controller's clock
 
 
 class _Queue(NamedTuple):

@@ -165,7 +165,9 @@ class Holdings:
 
         outcome = _checked_outcome(version, ack)
         # A site that confirms rewritten bytes records them, so it cannot tell of that a second time.
-        if outcome == "rewritten" or (outcome == "held" and ack.overwritten and command.checksum is not None):
+        # It had them on record if they were confirmed before, or if they came through its agent.
+        was_on_record = command.checksum is not None or version.by_agent
+        if outcome == "rewritten" or (outcome == "held" and ack.overwritten and was_on_record):
             holding.overwritten = True
         if outcome in ("missing", "source_failed"):  # whatever turns up before a transfer is someone else's
             holding.overwritten = True
@@ -248,7 +250,8 @@ def _left_if_wrong(record: ObjectRecord, replaced: Holding) -> Version | None:
     """What the site still holds if the claim that replaces this holding turns out to be wrong."""
     version = version_of(record, replaced)
     lacked = replaced.state in ("absent", "missing") and not (replaced.command or replaced.spoiled)
-    return replaced.displaced if lacked or version.checksum is None else copy(version)
+    can_be_recognized = version.checksum is not None or version.by_agent
+    return copy(version) if can_be_recognized and not lacked else replaced.displaced
 
 
 def _may_have_outlived(record: ObjectRecord, holding: Holding, lost: Version) -> bool:

@@ -167,6 +167,7 @@ class Directory:
             if wants_etags:
                 tasks.create_task(_repeat(self.joining.describe_copies, CHORE_SECONDS))
             tasks.create_task(_repeat(self._claims.end_abandoned, CHORE_SECONDS))
+            tasks.create_task(_repeat(self._losses.search_for_missed, CHORE_SECONDS))
             tasks.create_task(_repeat(self._losses.undo_wrong_withdrawals, CHORE_SECONDS))
             tasks.create_task(_repeat(self._losses.check_after_a_lost_store, CHORE_SECONDS))
             await asyncio.sleep(FIRST_TOMBSTONES_SECONDS)

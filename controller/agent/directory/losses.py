@@ -36,6 +36,7 @@ class Losses:
         self._objects = replica.objects
         self._awaited_since = replica.steady()
         self._look_again_at = replica.steady()
+        self._last_missed = ""
 
     async def report(self, lost: NameChange) -> None:
         """Raises `PeerError` unless every site answers."""
@@ -58,6 +59,21 @@ class Losses:
         fields = {"object": lost.name, "site": lost.site, "older_version_remains": not instead.deleted}
         log.warning("no site has an object's latest version any more", extra=fields)
         await self._replica.announce(lost.name)
+
+    async def search_for_missed(self) -> None:
+        """Search for what a command did not find here. If that was the last copy, no drop will tell of it.
+
+        The next call goes on after a name that fails, so that one name cannot hold up the rest.
+        """
+        database = self._replica.database
+        while self._replica.is_complete:
+            name = database.glance(lambda table: table.next_missed(self._last_missed))
+            self._last_missed = name or ""
+            if name is None:
+                return
+            if (known := self._replica.known(name)) is not None and not known.deleted:
+                await self.report(known)
+            await database.in_directory(partial(DirectoryTable.forget_missed, name=name))
 
     async def answer_search(self, search: Search) -> Reply:
         lost = search.change

@@ -28,6 +28,7 @@ SCHEMA = """
     CREATE TABLE claims (name TEXT PRIMARY KEY, site TEXT NOT NULL, token TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE withdrawals (awaited INTEGER NOT NULL, name TEXT NOT NULL, PRIMARY KEY (awaited, name))
         WITHOUT ROWID;
+    CREATE TABLE missed (name TEXT PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE undescribed (is_copy INTEGER NOT NULL, name TEXT NOT NULL, PRIMARY KEY (is_copy, name))
         WITHOUT ROWID;
 """
@@ -87,6 +88,8 @@ class DirectoryTable:
         if record.copy is not None and record.copy.details is None:
             is_copy = not record.copy.is_original
             self._db.execute("INSERT INTO undescribed VALUES (?, ?)", (is_copy, name))
+        if record.ack is not None and record.ack.outcome == "missing":
+            self._db.execute("INSERT OR IGNORE INTO missed VALUES (?)", [name])
         if (change := change_in(self._site, name, record)) is None:
             return False
         known = self.get(name)
@@ -179,6 +182,15 @@ class DirectoryTable:
     def leave_undescribed(self, name: str) -> None:
         """Until the object's record is next saved."""
         self._db.execute("DELETE FROM undescribed WHERE is_copy IN (0, 1) AND name = ?", [name])
+
+    def next_missed(self, after: str) -> str | None:
+        """A name for which a command found no bytes here, and that has not been searched for since."""
+        rows = self._db.execute("SELECT min(name) FROM missed WHERE name > ?", [after]).fetchall()
+        name: str | None = rows[0][0]
+        return name
+
+    def forget_missed(self, name: str) -> None:
+        self._db.execute("DELETE FROM missed WHERE name = ?", [name])
 
     def withdrawals(self, awaited: bool, after: str, limit: int) -> list[str]:
         """Names whose version was withdrawn: new ones, or those whose bytes may yet come back here."""

@@ -148,6 +148,17 @@ async def test_a_version_is_withdrawn_only_if_every_site_says_that_it_lacks_it(m
 
 
 @in_mesh
+async def test_a_last_copy_that_a_command_finds_gone_leaves_the_listing_with_no_read(mesh):
+    for name in ("gone", "kept"):
+        await put(mesh.a, name, b"one")
+    del mesh.a.store.objects["gone"]
+    assert await mesh.command(mesh.a, "create", "gone", b"one") == "missing"
+    assert await mesh.command(mesh.b, "create", "kept", b"one") == "missing"
+    await asyncio.sleep(15)
+    assert await listed(mesh.c) == ["kept"]
+
+
+@in_mesh
 async def test_what_only_a_removed_site_had_leaves_the_listing_until_it_is_back(mesh):
     store(mesh.a, "overwritten", b"one")
     await mesh.command(mesh.a, "create", "overwritten", b"one", checksum=None)
