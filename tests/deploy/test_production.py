@@ -129,6 +129,9 @@ def test_an_object_written_at_the_edge_is_copied_to_the_cluster(network, authori
     for url in [*probes, f"{edge.url(8700, 'https')}/healthz"]:
         network.wait_until(lambda url=url: request(url), url)
     assert request(f"{edge.url(8700, 'https')}/objects/a/b", "PUT", b"bytes") is not None
+    # Else the read's event could reach Kafka before the write's, and would then lead to no copy.
+    written = r'confirmed_copies\{site="edge"\} 1'
+    network.wait_until(lambda: metric(hosts["controller-0"], 9464, written), "the write")
     assert request(f"{cluster.url(8700, 'https')}/objects/a/b") == b"bytes"
     for name in ("controller-0", "controller-1"):
         copied = r'confirmed_copies\{site="us"\} 1'
