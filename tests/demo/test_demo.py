@@ -132,9 +132,8 @@ def name_of(family):
 
 def test_it_exports_what_the_alerts_use_and_raises_none(demo, expositions):
     exported = {name_of(family) for family in text_string_to_metric_families("".join(expositions))}
-    assert metrics_in([*queries().values(), *(rule["expr"] for rule in alerts())]) <= exported | set(
-        ONLY_WITH_FRUGAL
-    )
+    used = metrics_in([*queries().values(), *(rule["expr"] for rule in alerts())])
+    assert used <= exported | set(ONLY_WITH_FRUGAL)
     assert {rule["health"] for rule in demo.rules["rules"]} == {"ok"}
     assert demo.fired == []
 

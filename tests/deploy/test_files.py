@@ -87,10 +87,11 @@ def test_the_unit_passes_systemd_analyze(tmp_path):
 
 def test_no_file_holds_a_password_or_token():
     assignment = re.compile(
-        r"(?im)^[^#\n]*(password|token)\"?\s*(=|: )\s*(?!false)[^\s{/$]|://\w+:[^%\s@/]+@"
+        r"(?im)^[^#\n]*(password|token)\"?\s*(=|: )\s*(?!false|\$[{(])[^\s{/]|://\w+:[^%\s@/]+@"
     )
     assert assignment.search('token = "x"')
     assert assignment.search("POSTGRES_PASSWORD: x")
+    assert assignment.search("POSTGRES_PASSWORD: $ecret")
     assert assignment.search("postgresql://dynrep:x@postgres")
     assert [path.name for path in shipped_files() if assignment.search(path.read_text())] == []
     assert "Secret" not in {resource["kind"] for resource in resources()}
