@@ -51,7 +51,8 @@ class Command(Struct, kw_only=True, omit_defaults=True, gc=False):
     source: str | None = None  # transfer
     create: bool = False  # transfer: keep the bytes. If not, it only tells waiting readers, and has no ack
 
-    witnesses: list[Witness] = []  # drop: one of these must vouch first
+    witnesses: list[Witness] = []  # drop: `min_copies` of these must vouch first
+    min_copies: int = 1  # drop
     deleted: bool = False  # drop: the object was deleted, so no witness is needed
     aside: bool = False  # drop: the bytes of a write that lost; set them aside instead of deleting them
     deleted_at: float | None = None  # drop: when the object was deleted

@@ -28,6 +28,7 @@ class Event(Struct, frozen=True, gc=False):
     sent: int | None = None  # the bytes that a read took, if they are not the object's size
     served_by: str | None = None  # the site of the bucket that served a read, if a log says so
     via: Via | None = None  # None for an event that a user's own producer vouches for
+    held_at: str | None = None  # another site, whose agent tells of this write because it holds the bytes too
 
 
 def bytes_sent(read: Event, size_bytes: int) -> int:

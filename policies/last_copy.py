@@ -4,9 +4,7 @@ Each of them counts the copies that it can vouch for: a policy those that it des
 that sites have confirmed, and an agent those that it has just checked at its peers.
 """
 
-MIN_COPIES = 1
 
-
-def may_drop(other_copies: int) -> bool:
+def may_drop(other_copies: int, min_copies: int = 1) -> bool:
     """Whether a copy may go, given how many others of the same version would remain."""
-    return other_copies >= MIN_COPIES
+    return other_copies >= max(1, min_copies)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from policies.events import Event
 from policies.prices import Prices
+from policies.rules import Rule, find_rule
 
 DAY_SECONDS = 86400.0
 WEEK_SECONDS = 7 * DAY_SECONDS
@@ -22,6 +23,11 @@ class Terms:
     keep_origin: tuple[str, ...] = ()  # key prefixes; the empty one matches every object
     fixed_lifetime_seconds: float = DAY_SECONDS
     max_overspend: float = DEFAULT_MAX_OVERSPEND  # the share by which `frugal` may cost more than `home`
+    rules: tuple[Rule, ...] = ()  # the longest prefix first
+
+    def rule_for(self, name: str) -> Rule | None:
+        """The placement rule that binds this object. With none, one copy anywhere is enough."""
+        return find_rule(self.rules, name)
 
     def pins(self, name: str) -> bool:
         """Whether this object's first copy must never be dropped."""

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from controller.admin.survey import PlacedClients, Proposal
-from controller.config.reference import SITE, Key, sections
+from controller.config.reference import RULES, SITE, Key, sections
 from controller.errors import UsageError
 
 _HEAD = """\
@@ -40,6 +40,8 @@ def starter_text(proposal: Proposal | None = None) -> str:
     for title, keys in sections().items():
         if title == SITE:
             parts += _site_sections(keys, prices)
+        elif title == RULES:
+            parts.append("# " + _section(title, keys, {}))  # an empty rule would be an error
         elif title == "source" and proposal is not None:
             parts += _source_sections(keys, proposal)
         else:

@@ -70,7 +70,7 @@ class _Agent:
         self._process = _unique()
         self._clock = SiteClock(time.time, time.monotonic)
         self._objects = LocalObjects(
-            name, state.store, state.database, self._clock.now, _unique, state.reserve
+            name, state.store, state.database, self._clock.now, _unique, state.reserve, config.terms().rules
         )
         self._ownership = Ownership(name, state.store, state.database, time.monotonic)
         metrics.refusing.set_function(lambda: self._ownership.refusal is not None)

@@ -8,8 +8,8 @@ the agent deletes nothing until it has seen for itself that three things are tru
 2. The bytes here are exactly the version that the command names: the same checksum, and not written again
    since they were confirmed.
 3. Another site has just hashed its own copy of the current version, and vouches that it is keeping it: see
-   `LocalObjects.vouch`. Only a user's delete needs no such witness, and then the last copy can go to the
-   trash.
+   `LocalObjects.vouch`. Under a placement rule, `min_copies` sites must do so. Only a user's delete needs no
+   witness, and then the last copy can go to the trash.
 
 A site never vouches while it is dropping the same object, so two sites cannot each go on the other's word.
 """
@@ -152,9 +152,9 @@ async def _ask_witnesses(objects: LocalObjects, peers: Peers, command: Command) 
             refusals.append(f"{witness.site}: {error}")
             continue
         vouched += 1
-        if may_drop(vouched):
+        if may_drop(vouched, command.min_copies):
             return None
-    return "; ".join(refusals) if refusals else "the command names no witness"
+    return "; ".join(refusals) if refusals else "the command names too few witnesses"
 
 
 async def _ask_witness(objects: LocalObjects, peers: Peers, name: str, witness: Witness) -> None:

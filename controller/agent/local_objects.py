@@ -37,6 +37,7 @@ from controller.agent.stores.base import (
     StoreFullError,
 )
 from policies.events import Event
+from policies.rules import Rule, find_rule
 
 T = TypeVar("T")
 
@@ -74,7 +75,14 @@ class LockedObject:
 
 class LocalObjects:
     def __init__(
-        self, site: str, store: Store, records: Records, clock: TimeSource, unique: Unique, space: Space
+        self,
+        site: str,
+        store: Store,
+        records: Records,
+        clock: TimeSource,
+        unique: Unique,
+        space: Space,
+        rules: Sequence[Rule] = (),
     ) -> None:
         self.site = site
         self.store = store
@@ -82,6 +90,7 @@ class LocalObjects:
         self.clock = clock
         self.unique = unique
         self.space = space
+        self.rules = rules
         # The store requests that clients would have paid for without dynrep too: one for each read or write.
         self.client_gets = 0
         self.client_puts = 0
@@ -155,6 +164,11 @@ class LocalObjects:
             staged = await self.store.stage(stream, content_type, headers, draft)
         return Received(staged, digest.hexdigest(), size)
 
+    def may_hold(self, name: str) -> bool:
+        """Whether the placement rules let this object's bytes rest at this site, in any form."""
+        rule = find_rule(self.rules, name)
+        return rule is None or self.site in rule.sites
+
     def check_room(self) -> None:
         if self.space.full:
             raise StoreFullError("the disk is full; delete something, or run `dynrep trash --empty`")
@@ -203,7 +217,12 @@ class LocalObjects:
         return True
 
     def write_event(self, name: str, copy: Copy) -> Event:
-        return Event(copy.written_at, name, self.site, copy.size, "write", copy.tag, via="agent")
+        """Every site that holds a write tells of it, so the controller hears even if the writer is lost."""
+        writer = copy.writer or self.site
+        held_at = self.site if copy.writer else None
+        return Event(
+            copy.written_at, name, writer, copy.size, "write", copy.tag, via="agent", held_at=held_at
+        )
 
     @contextlib.contextmanager
     def dropping(self, name: str) -> Iterator[None]:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Mapping
 from math import inf, isfinite
 from typing import Any, TypeVar
 
@@ -80,7 +80,7 @@ class HttpPeers:
     async def fetch(self, site: str, name: str, version: str, checksum: str) -> AsyncIterator[Download]:
         query = {"object": name, "version": version, "checksum": checksum, "details": 1}
         async with (
-            self._request("GET", site, protocol.COPY, query) as response,
+            self.request("GET", site, protocol.COPY, query) as response,
             contextlib.aclosing(self._chunks(response, site)) as chunks,
         ):
             yield Download(chunks, response.headers.get(protocol.TYPE_HEADER), await _details(response))
@@ -110,7 +110,7 @@ class HttpPeers:
 
     async def ask_directory(self, site: str, question: Question) -> SignedReply:
         body = msgspec.json.encode(question)
-        async with self._request("POST", site, protocol.DIRECTORY, {}, body=body) as response:
+        async with self.request("POST", site, protocol.DIRECTORY, {}, body=body) as response:
             return await _decoded(response, SignedReply)
 
     async def look(self, site: str, name: str, by_records: bool = False) -> tuple[Sighting | None, float]:
@@ -119,7 +119,7 @@ class HttpPeers:
         With `by_records` it need not ask its store.
         """
         query = {"object": name, "by_records": int(by_records)}
-        async with self._request("HEAD", site, protocol.OBJECT, query, (200, 404)) as response:
+        async with self.request("HEAD", site, protocol.OBJECT, query, (200, 404)) as response:
             headers = response.headers
             try:
                 deleted_at = float(headers[protocol.DELETED_HEADER])
@@ -140,7 +140,7 @@ class HttpPeers:
         Only the first request for a read is one that its client would have paid for without dynrep too.
         """
         query = {"object": name, "etag": seen.etag, "start": start, "stop": stop, "more": int(not is_first)}
-        async with self._request("GET", seen.site, protocol.OBJECT, query) as response:
+        async with self.request("GET", seen.site, protocol.OBJECT, query) as response:
             try:
                 async for chunk in response.content.iter_any():
                     yield chunk
@@ -205,14 +205,14 @@ class HttpPeers:
             pass
 
     async def _call(self, method: str, site: str, path: str, query: dict[str, Any], kind: type[T]) -> T:
-        async with self._request(method, site, path, query) as response:
+        async with self.request(method, site, path, query) as response:
             return await _decoded(response, kind)
 
     async def _lines(
         self, method: str, site: str, path: str, query: dict[str, Any], kind: type[L]
     ) -> AsyncGenerator[L, None]:
         """Raises `PeerError` unless the answer is complete."""
-        async with self._request(method, site, path, query) as response:
+        async with self.request(method, site, path, query) as response:
             try:
                 async for text in response.content:
                     if not text.strip():
@@ -228,15 +228,16 @@ class HttpPeers:
         raise PeerError("the listing was cut short")
 
     @contextlib.asynccontextmanager
-    async def _request(
+    async def request(
         self,
         method: str,
         site: str,
         path: str,
         query: dict[str, Any],
         statuses: tuple[int, ...] = (200,),
-        body: bytes | None = None,
+        body: bytes | AsyncIterable[bytes] | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Raises `PeerError` unless that very site answers, with one of `statuses`."""
         if site not in self._urls:
             raise PeerError("it has no url in this config")
         try:

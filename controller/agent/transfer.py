@@ -27,6 +27,8 @@ async def transfer(
     arrivals: Arrivals | None = None,
 ) -> Ack:
     """With `arrivals`, the transfer shares its bytes with the site's readers."""
+    if not objects.may_hold(locked.name):
+        return answer(command, "failed", "the rules in this agent's config allow no copy at this site")
     in_the_way = await objects.store.stat(locked.name)
     if in_the_way is not None:
         found = await objects.checksum(locked.name, in_the_way)

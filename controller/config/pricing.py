@@ -5,9 +5,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from controller.config.section import NotNegative, Section
+from controller.config.rules import RuleSection, resolve_rules
+from controller.config.section import Count, NotNegative, Section
 from policies.prices import Prices
 from policies.registry import policy_class
+from policies.rules import Rule
 from policies.terms import DAY_SECONDS, DEFAULT_MAX_OVERSPEND, WEEK_SECONDS, Terms
 
 UNIT_BYTES = {"GiB": 2.0**30, "GB": 1e9, "byte": 1.0}
@@ -40,6 +42,8 @@ class SitePrices(Section):
     """The price of one GET at this site, in place of `prices.get_fee`."""
     put_fee: NotNegative | None = None
     """The price of one PUT at this site, in place of `prices.put_fee`."""
+    counts_as_copy: bool = True
+    """Whether a copy here counts toward `min_copies`. Set it to `false` for a cache that may be lost."""
 
 
 class Pricing(Section):
@@ -55,6 +59,9 @@ class Pricing(Section):
     """How long the `fixed` policy keeps a copy after a read."""
     max_overspend: NotNegative = DEFAULT_MAX_OVERSPEND
     """The share by which the `frugal` policy may cost more than leaving each object at home: 0.01 is 1%."""
+    min_copies: Count = 1
+    """How many copies each object always has, unless a rule says otherwise."""
+    rules: list[RuleSection] = []  # noqa: RUF012
     prices: PricesSection
 
     def site_prices(self) -> dict[str, SitePrices]:
@@ -91,6 +98,7 @@ class Pricing(Section):
             for site in site_prices.transfer_to:
                 if site == source or site not in names.values():
                     raise ValueError(f"sites.{source}.transfer_to: {site!r} is not one of the other sites")
+        self._rules()
         return self
 
     def terms(self) -> Terms:
@@ -106,7 +114,13 @@ class Pricing(Section):
             keep_origin=tuple(prefixes),
             fixed_lifetime_seconds=self.fixed_lifetime_seconds,
             max_overspend=self.max_overspend,
+            rules=self._rules(),
         )
+
+    def _rules(self) -> tuple[Rule, ...]:
+        sites = self.site_prices()
+        counted = [name for name, site in sites.items() if site.counts_as_copy]
+        return resolve_rules(self.rules, self.min_copies, list(sites), counted)
 
     def _price_list(self) -> Prices:
         sites = self.site_prices()

@@ -8,9 +8,11 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from controller.config.model import Config
+from controller.config.rules import RuleSection
 from controller.config.site import SiteSection
 
 SITE = "sites.NAME"
+RULES = "[rules]"  # a list of tables, whose title has two pairs of brackets
 
 
 class Key(NamedTuple):
@@ -29,9 +31,11 @@ def sections() -> dict[str, list[Key]]:
     for name, field in Config.model_fields.items():
         if name == "sites":
             models[SITE] = SiteSection
+        elif name == "rules":
+            models[RULES] = RuleSection
         elif isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
             models[name] = field.annotation
-    nested = {*models, "sites"}
+    nested = {*models, "sites", "rules"}
     return {title: list(_keys(model, set() if title else nested)) for title, model in models.items()}
 
 

@@ -90,7 +90,7 @@ class Misses:
         return is_young and not offer.intake.is_crowded and not offer.overlaps(span)
 
     def _may_become_copy(self, name: str, is_heard: bool) -> bool:
-        if self._objects.space.full or self._arrivals.is_full:
+        if self._objects.space.full or self._arrivals.is_full or not self._objects.may_hold(name):
             return False
         return self._arrivals.is_ordered(name) or (is_heard and self._copying is not Copying.NEVER)
 
