@@ -14,6 +14,9 @@ class Policy:
     and the last copy for ever.
     """
 
+    # Whether, under a rule, the policy itself makes the copies that `home` has.
+    keeps_home = False
+
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
         self.prices = prices = terms.prices
@@ -54,7 +57,13 @@ class Policy:
 
         Keeping a copy for one break-even time then costs at most twice the optimum (`docs/proofs.md`).
         """
-        return self.terms.pins_all and not self.prices.has_fees and self.prices.is_cheapest_source(home)
+        if self.terms.rules or self.prices.has_fees:
+            return False
+        return self.terms.pins_all and self.prices.is_cheapest_source(home)
+
+    def _is_papers_model(self) -> bool:
+        """Whether the terms are those for which the paper proves its bounds."""
+        return self.prices.uniform and not self.prices.has_fees and not self.terms.rules
 
     def allowance(self, site: str, size_bytes: int) -> float:
         """What a version born at `site` may cost beyond `bound` times its optimum."""
@@ -89,6 +98,10 @@ class Policy:
         """
         for site in list(copies.until):
             copies.keep(site, now + self.break_even(copies, site))
+
+    def idle_at(self, copies: Copies) -> float:
+        """Under a rule: from when the only copy is kept just because one must be. Its expiry says so too."""
+        return inf
 
     def save(self) -> bytes:
         """What the policy has learnt across objects, to be stored with each batch."""

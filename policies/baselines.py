@@ -1,10 +1,18 @@
 """What people do without dynrep. None has a bound; they are there to measure the saving against."""
 
+from collections.abc import Iterable
 from math import inf
 
 from policies.base import Policy
 from policies.copies import Copies
+from policies.rules import Rule
 from policies.terms import DAY_SECONDS
+
+
+def keep_home_copies(copies: Copies, sites: Iterable[str], rule: Rule) -> None:
+    """Keep for ever these of the copies that `home` has under a rule."""
+    for site in sites:
+        copies.keep(site, inf, "home" if site == copies.first else rule.reason_for(site, copies.until))
 
 
 class Forever(Policy):
@@ -35,6 +43,8 @@ class Everywhere(Forever):
 class Home(Policy):
     """One copy, where the version was born. Every other site reads it remotely."""
 
+    keeps_home = True
+
     def on_birth(self, copies: Copies, site: str, now: float) -> None:
         copies.keep(site, inf)
 
@@ -42,11 +52,16 @@ class Home(Policy):
         pass
 
     def on_inherit(self, copies: Copies, now: float) -> None:
-        copies.keep(copies.first, inf, "home")
+        if self.keeps_home and copies.binding is not None:
+            keep_home_copies(copies, copies.binding.home, self.terms.rules[copies.binding.rule])
+        else:
+            copies.keep(copies.first, inf, "home")
 
 
 class Fixed(Home):
     """The first copy stays; any other lives a fixed time after a read, as in a cache."""
+
+    keeps_home = False
 
     def lifetime_seconds(self) -> float:
         return self.terms.fixed_lifetime_seconds

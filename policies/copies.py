@@ -11,6 +11,15 @@ class PolicyError(Exception):
     """A policy asked for something that the model forbids."""
 
 
+class Binding(Struct, array_like=True, gc=False):
+    """What a version under a placement rule carries besides its copies. Stored: add fields at the end."""
+
+    rule: int  # its place among `Terms.rules`
+    home: tuple[str, ...]  # where `home` keeps this version
+    wishes: dict[str, float]  # the copies as the policy sees them
+    idle_at: float = inf  # from then on, the policy wishes a copy only because it cannot drop the last one
+
+
 class Copies(Struct, array_like=True, gc=False):
     """Stored: add fields at the end, with defaults.
 
@@ -25,6 +34,11 @@ class Copies(Struct, array_like=True, gc=False):
     moves: list[tuple[str, str, list[str] | None]] = []  # site, reason and, for a new copy, who could send it
     first: str = ""  # where the version was born
     pinned: bool = False  # by `keep_origin`: the copy at `first` never expires, and `drop` leaves it
+    binding: Binding | None = None  # None for an object with no placement rule
+
+    def with_wishes(self, wishes: dict[str, float]) -> "Copies":
+        """What a policy is shown of a version under a rule. The memo is shared."""
+        return Copies(self.size, dict(wishes), self.memo, inf, [], self.first, self.pinned, self.binding)
 
     def keep(self, site: str, until: float, reason: str = "miss") -> None:
         """Hold a copy at `site` until then. If it has none, one is transferred there for `reason`."""

@@ -3,12 +3,15 @@
 A policy never touches the ledger. It changes an object's `Copies`, which lists each new and each dropped copy
 among its `moves`. The placer then checks those moves, prices them and reports each as a `Decision`. Expiries
 fire late, when the caller next passes the object, and are billed at the time at which they were due.
+
+For an object under a placement rule the policy changes only its wishes, and the binder makes the moves.
 """
 
 from collections.abc import Callable, Collection
 from math import inf
 
-from policies.copies import Copies, PolicyError
+from policies.binder import Binder
+from policies.copies import Binding, Copies, PolicyError
 from policies.events import Action, Decision, Event, bytes_sent
 from policies.ledger import Ledger
 from policies.lifecycle import Verdict
@@ -28,6 +31,7 @@ class Placer:
         self.prices = terms.prices
         self.policy = make_policy(terms)
         self.ledger = ledger
+        self._binder = Binder(terms)
         self._on_decision = on_decision
         self._rank = terms.prices.expiry_rank
         self._count_keys: dict[Action, dict[str, str]] = {"create": {}, "drop": {}, "transfer": {}}
@@ -39,10 +43,16 @@ class Placer:
             self.expire(name, copies, now)
         if verdict != "read":
             if verdict == "first_read":
-                copies = self._birth(name, self.terms.first_seen_at(event), event.size, now, "first_seen")
+                copies = self._create(name, self.terms.first_seen_at(event), event.size, now, "first_seen")
+                if copies.binding is not None:
+                    self._first_bound_read(copies, copies.binding, event, now)
+                    return copies
+                self._birth(name, copies, now)
             elif verdict == "write":
                 self._end(name, copies, now, "overwritten")
-                return self._birth(name, event.site, event.size, now, "written")
+                copies = self._create(name, event.site, event.size, now, "written")
+                self._birth(name, copies, now)
+                return copies
             elif verdict == "delete":
                 self._end(name, copies, now, "deleted")
                 return None
@@ -50,6 +60,10 @@ class Placer:
                 return copies
         if copies is None:
             return None
+        if copies.binding is not None:
+            wished = self._ask_about_read(copies, copies.binding.wishes, event, now)
+            self._bound_read(copies, copies.binding, wished, event, now)
+            return copies
         site = event.site
         hit = site in copies.until
         sent = copies.size if event.sent is None else bytes_sent(event, copies.size)
@@ -67,22 +81,18 @@ class Placer:
 
     def expire(self, name: str, copies: Copies, before: float) -> None:
         """Fire the expiries earlier than `before`, in order."""
-        until = copies.until
-        rank = self._rank
+        if copies.binding is not None:
+            self._expire_bound(name, copies, copies.binding, before)
+            return
         previous = -inf
         repeats = 0
         while True:
-            due = inf
-            site = ""
-            for other, expiry in until.items():
-                if expiry < due or (expiry == due and site and rank[other] < rank[site]):
-                    due = expiry
-                    site = other
+            site, due = self._next_expiry(copies)
             if due >= before:
                 break
             repeats = repeats + 1 if due <= previous else 0
             if repeats > MAX_EXPIRIES_AT_ONE_INSTANT:
-                raise PolicyError(f"policy {self.terms.policy} neither drops nor renews a copy of {name!r}")
+                raise self._stuck(name)
             previous = due
             self.policy.on_expiry(copies, site, due)
             self._book(name, copies, due)
@@ -91,23 +101,39 @@ class Placer:
     def inherit(self, name: str, copies: Copies, now: float) -> None:
         """Hand the policy copies that were placed, and expired up to `now`, under other terms."""
         copies.memo.clear()
-        copies.pinned = False
         if copies.first not in self.prices.storage:
             copies.first = max(copies.until, key=self._rank.__getitem__)
         for site in copies.until:
             copies.until[site] = now  # whatever the policy does not renew is its to drop
         copies.due = now
-        if self.terms.pins(name):
-            copies.keep(copies.first, inf, "origin")
-            copies.pinned = True
-        self.policy.on_inherit(copies, now)
-        self._book(name, copies, now)
-        copies.due = min(copies.until.values())
+        copies.pinned = self.terms.pins(name)
+        binding = copies.binding = self._binder.bind(name, copies, self.policy)
+        wished = copies if binding is None else copies.with_wishes(binding.wishes)
+        if copies.pinned:
+            wished.pinned = False
+            wished.keep(copies.first, inf, "origin")
+            wished.pinned = True
+        self.policy.on_inherit(wished, now)
+        if binding is None:
+            self._book(name, copies, now)
+            copies.due = min(copies.until.values())
+        else:
+            binding.idle_at = self.policy.idle_at(wished)
+            self._grant(name, copies, binding, wished, now)
 
-    def evacuate(self, name: str, copies: Copies, now: float, removed_sites: Collection[str]) -> None:
+    def evacuate(
+        self,
+        name: str,
+        copies: Copies,
+        now: float,
+        removed_sites: Collection[str],
+        new_terms: Terms | None = None,
+    ) -> None:
         """Under the old terms, take the copies off sites that are leaving. `inherit` must follow.
 
-        If the first site leaves, the cheapest that still has a copy takes its place for `keep_origin`.
+        They go where the object's rule wants them: the one in `new_terms` if those are given, or else its
+        present one. If the first site leaves, the cheapest that still has a copy takes its place for
+        `keep_origin`.
         """
         remaining = [site for site in self.prices.sites if site not in removed_sites]
         if not remaining:
@@ -115,6 +141,9 @@ class Placer:
         self.expire(name, copies, now)
         cheapness = self._rank.__getitem__
         leaving = [site for site in copies.until if site in removed_sites]
+        if leaving and (rule := (new_terms or self.terms).rule_for(name)) is not None:
+            for site in self._binder.replacements(rule, copies.until, removed_sites):
+                copies.keep(site, inf, "evacuated")
         if len(leaving) == len(copies.until):
             copies.keep(max(remaining, key=cheapness), inf, "evacuated")
         if copies.first in removed_sites:
@@ -123,20 +152,114 @@ class Placer:
             copies.drop(site, "evacuated")
         self._book(name, copies, now)
 
-    def _birth(self, name: str, site: str, size_bytes: int, now: float, reason: str) -> Copies:
+    def _create(self, name: str, site: str, size_bytes: int, now: float, reason: str) -> Copies:
+        """Book a version's first copy."""
         copies = Copies(size_bytes, {site: inf}, first=site, pinned=self.terms.pins(name))
         self.ledger.add_copy(site, size_bytes, now)
         self._decide(now, "create", name, site, reason, size_bytes)
-        self.policy.on_birth(copies, site, now)
-        self._book(name, copies, now)
+        if self.terms.rules:
+            copies.binding = self._binder.bind(name, copies, self.policy)
         return copies
+
+    def _birth(self, name: str, copies: Copies, now: float) -> None:
+        binding = copies.binding
+        if binding is None:
+            self.policy.on_birth(copies, copies.first, now)
+            self._book(name, copies, now)
+        else:
+            wished = self._ask_about_birth(copies, now)
+            binding.idle_at = self.policy.idle_at(wished)
+            self._grant(name, copies, binding, wished, now)
 
     def _end(self, name: str, copies: Copies | None, now: float, reason: str) -> None:
         if copies is not None:
-            self.policy.on_end(copies, now)
+            binding = copies.binding
+            self.policy.on_end(copies if binding is None else copies.with_wishes(binding.wishes), now)
             for site in copies.until:
                 self.ledger.remove_copy(site, copies.size, now)
                 self._decide(now, "drop", name, site, reason, copies.size)
+
+    def _next_expiry(self, copies: Copies) -> tuple[str, float]:
+        rank = self._rank
+        due = inf
+        site = ""
+        for other, expiry in copies.until.items():
+            if expiry < due or (expiry == due and site and rank[other] < rank[site]):
+                due = expiry
+                site = other
+        return site, due
+
+    def _stuck(self, name: str) -> PolicyError:
+        return PolicyError(f"policy {self.terms.policy} neither drops nor renews a copy of {name!r}")
+
+    def _ask_about_birth(self, copies: Copies, now: float) -> Copies:
+        wished = copies.with_wishes({copies.first: inf})
+        if copies.first not in copies.until:  # `keep_origin` could not keep the copy where it was born
+            wished.moves.append((copies.first, "sites", list(copies.until)))
+        self.policy.on_birth(wished, copies.first, now)
+        return wished
+
+    def _ask_about_read(self, copies: Copies, wishes: dict[str, float], event: Event, now: float) -> Copies:
+        wished = copies.with_wishes(wishes)
+        sent = bytes_sent(event, copies.size)
+        if sent < copies.size:
+            self.policy.on_range_read(wished, event.site, now, sent)
+        else:
+            self.policy.on_read(wished, event.site, now)
+        return wished
+
+    def _first_bound_read(self, copies: Copies, binding: Binding, event: Event, now: float) -> None:
+        """The policy is asked about the read first, so that the rule adds no copy only to drop it at once."""
+        at_birth = self._ask_about_birth(copies, now)
+        wished = self._ask_about_read(copies, at_birth.until, event, now)
+        next_holder = event.site if event.site in wished.until else None
+        self._grant(event.object, copies, binding, at_birth, now, next_holder)
+        self._bound_read(copies, binding, wished, event, now)
+
+    def _bound_read(self, copies: Copies, binding: Binding, wished: Copies, event: Event, now: float) -> None:
+        name = event.object
+        site = event.site
+        hit = site in copies.until
+        self._check_expiries(name, wished, now)
+        binding.idle_at = self.policy.idle_at(wished)
+        self._binder.grant(copies, binding, wished, now, reader=site)
+        if hit:
+            self.ledger.accounts[site].hits += 1
+            self._book(name, copies, now)
+        else:
+            self._miss(name, copies, site, bytes_sent(event, copies.size), now)
+
+    def _expire_bound(self, name: str, copies: Copies, binding: Binding, before: float) -> None:
+        """All the expiries of an instant are granted together, so that the cheapest copies are held back."""
+        while (now := copies.due) < before:
+            wished = copies.with_wishes(binding.wishes)
+            is_idle = binding.idle_at <= now
+            for _ in range(MAX_EXPIRIES_AT_ONE_INSTANT):
+                site, due = self._next_expiry(wished)
+                if due > now:
+                    break
+                is_idle = is_idle or len(wished.until) == 1
+                self.policy.on_expiry(wished, site, now)
+                self._check_expiries(name, wished, now)
+            else:
+                raise self._stuck(name)
+            binding.idle_at = now if is_idle else self.policy.idle_at(wished)
+            self._binder.grant(copies, binding, wished, now)
+            self._binder.relocate(copies, binding, now)
+            self._book(name, copies, now)
+
+    def _grant(
+        self,
+        name: str,
+        copies: Copies,
+        binding: Binding,
+        wished: Copies,
+        now: float,
+        next_holder: str | None = None,
+    ) -> None:
+        self._check_expiries(name, wished, now)
+        self._binder.grant(copies, binding, wished, now, next_holder=next_holder)
+        self._book(name, copies, now)
 
     def _miss(self, name: str, copies: Copies, site: str, sent: int, now: float) -> None:
         """Book a read at a site that had no copy. The policy has just seen it."""

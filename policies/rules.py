@@ -54,6 +54,17 @@ class Rule:
         ]
         return added + spare[:missing]
 
+    def home(self, prices: Prices, birth_site: str) -> tuple[str, ...]:
+        """Where `home` keeps a version that was born there, in the order in which the copies are made."""
+        additions = self.additions(prices, [birth_site])
+        return (birth_site, *additions) if birth_site in self.sites else tuple(additions)
+
+    def reason_for(self, site: str, holders: Iterable[str]) -> Breach:
+        """The part of the rule for which a copy is added at `site`."""
+        if site in self.pin:
+            return "pin"
+        return "min_copies" if any(holder in self.sites for holder in holders) else "sites"
+
     def standbys(self, prices: Prices, holders: Collection[str]) -> list[str]:
         """The counted sites with no copy, best first: the pins, and then by the cost of one more copy.
 

@@ -12,7 +12,7 @@ class Simple(Policy):
     def bound(self) -> float | None:
         if all(map(self._is_ski_rental, self.prices.sites)):
             return 2.0
-        return 3.0 if self.prices.uniform and not self.prices.has_fees else None
+        return 3.0 if self._is_papers_model() else None
 
     def bound_for(self, home: str) -> float | None:
         return 2.0 if self._is_ski_rental(home) else self.bound()

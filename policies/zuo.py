@@ -27,9 +27,7 @@ class Zuo(Policy):
     def bound(self) -> float | None:
         if all(map(self._is_ski_rental, self.prices.sites)):
             return 2.0
-        if not self.prices.uniform or self.prices.has_fees:
-            return None
-        return paper_bound(self.prices)
+        return paper_bound(self.prices) if self._is_papers_model() else None
 
     def bound_for(self, home: str) -> float | None:
         return 2.0 if self._is_ski_rental(home) else self.bound()

@@ -89,6 +89,9 @@ class Adaptive(Zuo):
         if self._guard is not None and not had_home and home in copies.until:
             self._guard.count_move(copies)
 
+    def idle_at(self, copies: Copies) -> float:
+        return inf if copies.memo["anchor"] == GUARDED else copies.memo["lease"]
+
     def save(self) -> bytes:
         return self._learning.save()
 
