@@ -33,7 +33,7 @@ lint: $(VENV)/.installed ## Check style, types and layers
 	$(BIN)/lint-imports
 
 setup: $(VENV)/.installed ## Install the venv and the servers that the tests start
-	@sh tests/servers/install.sh kafka mosquitto postgres prometheus deploy
+	@sh tests/servers/install.sh kafka mosquitto postgres prometheus deploy model
 	@sh tests/servers/install_seaweedfs.sh $(BIN)
 	@$(BIN)/python -m tests.servers.kafka_jars
 

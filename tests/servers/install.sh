@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs the system packages that the named servers lack: kafka, mosquitto, postgres, prometheus, alertmanager.
-# `deploy` stands for the tools that the tests of deploy/ need.
+# `deploy` stands for the tools that the tests of deploy/ need, and `model` for those of tests/model/.
 set -eu
 PATH="$PATH:/usr/sbin:/usr/local/sbin"
 
@@ -10,6 +10,9 @@ has_java() {
     major=$(java -version 2>&1 | sed -n 's/.* version "\([0-9]*\).*/\1/p')
     [ "${major:-0}" -ge 17 ]
 }
+
+# spin calls gcc by that name, and its verifier needs the C library's headers.
+has_c_compiler() { echo '#include <stdio.h>' | gcc -E - >/dev/null 2>&1; }
 
 missing() {
     for server in "$@"; do
@@ -25,6 +28,10 @@ missing() {
         deploy)
             has openssl || printf ' openssl'
             [ "$(uname)" != Linux ] || has systemd-analyze || printf ' systemd'
+            ;;
+        model)
+            has spin || printf ' spin'
+            has_c_compiler || printf ' gcc libc6-dev'
             ;;
         esac
     done
