@@ -81,6 +81,7 @@ class Auditor:
                     self.guarantees.note_range_read(event.site, frontier.size - event.sent)
         sites = [read.site for read in reads]
         read_in_bulk(self.optimum, self.terms.prices, frontiers, sites, times, [read.sent for read in reads])
+        self.optimum.price_unread(frontier for frontier, _ in ended)
         self.books.growth.gained += fsum(self.optimum.cost(frontier, now) for frontier, now in ended)
 
     def _birth(self, event: Event, now: float) -> Frontier:
@@ -151,7 +152,8 @@ class Auditor:
 
         books.window = self._judge_window(checkpoint, start, before, after)
         books.exceeded_windows += books.window.exceeded
-        books.growth.gained = 0.0
+        # A lower bound can dip. The total then waits for it, or the dips would add up to too much.
+        books.growth.gained = min(0.0, books.growth.gained)
         books.at_cut = True
         books.events = books.events_at_cut = checkpoint.events
         books.second_transfer_at_cut = checkpoint.second_transfer

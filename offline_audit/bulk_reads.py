@@ -8,12 +8,11 @@ import numpy as np
 
 from offline_audit.frontier import Frontier
 from offline_audit.optimum import Method, Optimum
-from offline_audit.steps import Floats, Indexes, Steps
+from offline_audit.steps import MAX_WIDTH, Floats, Indexes, Steps
 from offline_audit.stream import Stream
 from policies.prices import Prices
 
 MIN_WIDTH = Stream.min_width
-MAX_WIDTH = 512  # keeps a step's arrays in the processor's cache
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ def trends_in_bulk(
     optimum: Optimum, prices: Prices, frontiers: Sequence[Frontier], now: float
 ) -> list[tuple[float, float, float]]:
     """The same as `optimum.trend` of each frontier."""
-    if len(frontiers) < MIN_VERSIONS:
+    optimum.price_unread(frontiers)
+    if len(frontiers) < MIN_VERSIONS or any(frontier.ruled is not None for frontier in frontiers):
         return [optimum.trend(frontier, now) for frontier in frontiers]
     rates = np.array(list(prices.rate.values()))
     sizes = np.array([frontier.size for frontier in frontiers], np.float64)

@@ -11,21 +11,31 @@ One of three methods does the work, chosen by the prices:
 
 Each leaves in the version's `Frontier` the least cost of ending with a copy at each site. The cost at any
 later time follows from that, since with no further read one copy is enough.
+
+The optimum obeys the placement rules. Each rule has a method of its own: `RuledSetSearch` if it allows up to
+`MAX_SITES` sites, and else `DutySearch`. These leave the least cost of ending with each smallest set of
+holders that the rule accepts.
 """
 
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from functools import cached_property
 from math import inf
 from typing import Protocol
 
-from offline_audit.frontier import Frontier
+from offline_audit.duty_search import DutySearch
+from offline_audit.frontier import Frontier, Ruled
 from offline_audit.holder_sets import MAX_SITES
+from offline_audit.homes import home_sites
 from offline_audit.lower_bound import LowerBound
-from offline_audit.set_search import SetSearch
-from offline_audit.steps import Steps
-from offline_audit.stream import Stream
+from offline_audit.set_search import RuledSetSearch, SetSearch
+from offline_audit.steps import MAX_WIDTH, Steps
+from offline_audit.stream import Stream, ignores_sources
 from policies.base import Policy
 from policies.events import Event
 from policies.lifecycle import Verdict
+from policies.rules import Rule
 from policies.terms import Terms
 
 __all__ = ["MAX_SITES", "Frontier", "Optimum", "inherited_allowance"]
@@ -36,16 +46,13 @@ class Method(Protocol):
 
     min_width: int  # the fewest versions for which `run` is faster than `read`
 
-    def start(self, frontier: Frontier, given: Collection[int]) -> None:
-        """Complete a new frontier, whose `held` has only the copies that it may keep without a move."""
-
     def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None: ...
 
     def run(self, steps: Steps) -> None: ...
 
 
 class Optimum:
-    """Prices versions one read at a time. `exact` is False when its costs are only a lower bound.
+    """Prices versions one read at a time. `exact` is False when some costs are only a lower bound.
 
     It holds no object: the caller keeps each one's `Frontier` and passes its events in order of time.
     """
@@ -56,14 +63,28 @@ class Optimum:
         self._index = {site: index for index, site in enumerate(prices.sites)}
         self._rates = list(prices.rate.values())
         self._stream = Stream(prices)
-        self._method: Method
-        if all(len(set(inbound.values())) == 1 for inbound in prices.tariffs.values()):
+        self._method: Stream | SetSearch | LowerBound
+        if ignores_sources(prices):
             self._method = self._stream
         elif len(prices.sites) <= MAX_SITES:
             self._method = SetSearch(prices)
         else:
             self._method = LowerBound(prices)
-        self.exact = not isinstance(self._method, LowerBound)
+        self._rules = {rule.prefix: rule for rule in terms.rules}
+        self._ruled_methods: dict[Rule, RuledSetSearch | DutySearch] = {}
+        self._by_prefix_and_pin: dict[tuple[str, str], RuledSetSearch | DutySearch] = {}
+
+    @cached_property
+    def exact(self) -> bool:
+        has_unruled_objects = "" not in self._rules
+        if has_unruled_objects and not self.is_exact_under(None):
+            return False
+        return all(map(self.is_exact_under, self._terms.rules))
+
+    def is_exact_under(self, rule: Rule | None) -> bool:
+        if rule is None:
+            return not isinstance(self._method, LowerBound)
+        return self._ruled_method(rule.prefix, "").exact
 
     def apply(
         self, frontier: Frontier | None, verdict: Verdict, event: Event, now: float
@@ -80,7 +101,10 @@ class Optimum:
         return frontier, 0.0
 
     def birth(self, site: str, size_bytes: int, now: float, name: str = "") -> Frontier:
-        return self.inherit(name, size_bytes, now, site, [site])
+        first = site
+        if self._rules and (rule := self._terms.rule_for(name)) is not None:
+            first = home_sites(self._terms.prices, rule, site)[0]
+        return self._start(name, size_bytes, now, first, [self._index[site]])
 
     def inherit(
         self, name: str, size_bytes: int, now: float, first: str, holders: Collection[str] | None = None
@@ -90,16 +114,22 @@ class Optimum:
         `first` is `Copies.first`. `holders` are its sites before `Placer.inherit`; if they are unknown,
         every site is taken to have a copy. Add `inherited_allowance` for the same holders.
         """
-        count = len(self._rates)
-        pinned = self._terms.pins(name)
-        given = set(range(count)) if holders is None else {self._index[site] for site in holders}
-        if pinned:
+        given = set(self._index.values()) if holders is None else {self._index[site] for site in holders}
+        if self._terms.pins(name):
             given.add(self._index[first])
-        frontier = Frontier(size_bytes, now, 0.0, [inf] * count, [-inf] * count, first, pinned)
+        return self._start(name, size_bytes, now, first, given)
+
+    def _start(self, name: str, size_bytes: int, now: float, first: str, given: Collection[int]) -> Frontier:
+        last = [-inf] * len(self._rates)
         for site in given:
-            frontier.last[site] = now
-            if not pinned or site == self._index[first]:
-                frontier.held[site] = 0.0
+            last[site] = now
+        frontier = Frontier(size_bytes, now, 0.0, [], last, first, self._terms.pins(name))
+        if self._rules and (rule := self._terms.rule_for(name)) is not None:
+            frontier.ruled = Ruled(rule.prefix, sorted(given))
+            return frontier
+        frontier.held = [inf] * len(last)
+        for site in [self._index[first]] if frontier.pinned else given:
+            frontier.held[site] = 0.0
         self._method.start(frontier, given)
         return frontier
 
@@ -114,29 +144,67 @@ class Optimum:
 
     def method_of(self, frontier: Frontier) -> Method:
         """A stored version that began under the plain lower bound, which is `Stream`, stays with it."""
+        if frontier.ruled is not None:
+            return self._ruled_method(frontier.ruled.prefix, frontier.first if frontier.pinned else "")
         return self._stream if frontier.sets is None and frontier.levels is None else self._method
+
+    def price_unread(self, frontiers: Iterable[Frontier]) -> None:
+        """Price the first copies of versions under rules. `cost` and `trend` would do it one at a time."""
+        if not self._rules:
+            return
+        unpriced = defaultdict(list)
+        for frontier in frontiers:
+            if frontier.ruled is not None and not frontier.held:
+                pinned_at = frontier.first if frontier.pinned else ""
+                unpriced[self._ruled_method(frontier.ruled.prefix, pinned_at)].append(frontier)
+        for method, versions in unpriced.items():
+            for first in range(0, len(versions), MAX_WIDTH):
+                method.price_unread(versions[first : first + MAX_WIDTH])
 
     def cost(self, frontier: Frontier, now: float) -> float:
         """The least that this version could have cost from its birth to `now`."""
+        rates = self._rates_of(frontier)
         if not frontier.size:
             return self._cost_of_empty(frontier)
         elapsed = now - frontier.at
-        least = min([cost + rate * elapsed for cost, rate in zip(frontier.held, self._rates, strict=True)])
+        least = min([cost + rate * elapsed for cost, rate in zip(frontier.held, rates, strict=True)])
         return frontier.size * (frontier.base + least)
 
     def trend(self, frontier: Frontier, now: float) -> tuple[float, float, float]:
         """The cost at `now`, its growth per second, and until when that holds if no read comes."""
+        rates = self._rates_of(frontier)
         size = frontier.size
         if not size:
             return self._cost_of_empty(frontier), 0.0, inf
         elapsed = now - frontier.at
-        lines = [(cost + rate * elapsed, rate) for cost, rate in zip(frontier.held, self._rates, strict=True)]
+        lines = [(cost + rate * elapsed, rate) for cost, rate in zip(frontier.held, rates, strict=True)]
         least, slope = min(lines)
         bend = min(((cost - least) / (slope - rate) for cost, rate in lines if rate < slope), default=inf)
         return size * (frontier.base + least), size * slope, now + bend
 
+    def _rates_of(self, frontier: Frontier) -> list[float]:
+        """The storage rate that goes with each entry of `held`, which this completes."""
+        if frontier.ruled is None:
+            return self._rates
+        if not frontier.held:
+            self.price_unread([frontier])
+        return frontier.ruled.rates
+
+    def _ruled_method(self, prefix: str, pinned_at: str) -> RuledSetSearch | DutySearch:
+        """The copy that `keep_origin` keeps is one more pin."""
+        method = self._by_prefix_and_pin.get((prefix, pinned_at))
+        if method is None:
+            rule = self._rules[prefix]
+            pin = tuple(site for site in rule.sites if site in rule.pin or site == pinned_at)
+            rule = replace(rule, prefix="", pin=pin)  # alike rules share a method, and so their steps
+            if rule not in self._ruled_methods:
+                search = RuledSetSearch if len(rule.sites) <= MAX_SITES else DutySearch
+                self._ruled_methods[rule] = search(self._terms.prices, rule)
+            method = self._by_prefix_and_pin[prefix, pinned_at] = self._ruled_methods[rule]
+        return method
+
     def _cost_of_empty(self, frontier: Frontier) -> float:
-        """Nothing, except for the fees in a stored state from when remote reads were charged them."""
+        """Only fees: for the copies that a rule needs, or from when remote reads were charged them."""
         return frontier.base + min(frontier.held) if self._terms.prices.has_fees else 0.0
 
 

@@ -1,47 +1,55 @@
-"""Runs `HolderSets` on frontiers: one read at a time, or many versions side by side in arrays."""
+"""Runs `HolderSets` on frontiers: one read at a time, or many versions side by side in arrays.
+
+The arrays go by set or by addition, and then by version.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import groupby
 from math import inf
 
 import numpy as np
 
-from offline_audit.frontier import Frontier
+from offline_audit.frontier import Frontier, ruled_state
 from offline_audit.holder_sets import HolderSets
+from offline_audit.last_holders import LastHolders
 from offline_audit.steps import Floats, Indexes, Steps
 from policies.prices import Prices
+from policies.rules import Rule
 
 
 @dataclass(frozen=True)
 class _Layer:
-    """The sets of one size, and every way to reach each by adding one site to a smaller set."""
+    """The sets of one size, and every way to reach each: by staying, or by adding a site to a smaller set."""
 
     sets: Indexes
-    smaller: Indexes  # by the member that joins, and by set
-    rows: slice  # of these additions, among all
+    before: Indexes  # by way and by set
+    rows: slice  # of these ways, among all
 
 
 class SetSearch:
-    min_width = 3  # a step over fewer versions takes longer than their plain reads
-
-    def __init__(self, prices: Prices) -> None:
-        self._sets = HolderSets(prices)
+    def __init__(self, prices: Prices, rule: Rule | None = None) -> None:
+        self._sets = sets = HolderSets(prices, rule)
         self._index = {site: index for index, site in enumerate(prices.sites)}
         self._rates = list(prices.rate.values())
-        self._byte_prices = self._sets.byte_prices.tolist()
-        self._move_fees = (self._sets.get_fees[:, None] + self._sets.put_fees).tolist()
-        self._single_sets = [1 << site for site in range(len(prices.sites))]
+        self._byte_prices = sets.byte_prices.tolist()
+        self._move_fees = (sets.get_fees[:, None] + sets.put_fees).tolist()
+        self._single_sets = [1 << bit for bit in range(len(sets.sites))]
+        # A step over fewer versions takes longer than their plain reads, which grow faster with the sites.
+        self.min_width = 1 if len(sets.sites) > 4 else 2
 
-        members = self._sets.members
         self._layers: list[_Layer] = []
-        self._joining = np.empty(0, np.intp)
-        for count in range(2, len(prices.sites) + 1):
-            sets = np.flatnonzero(members.sum(axis=1) == count)
-            joining = np.nonzero(members[sets])[1].reshape(len(sets), count).T
-            rows = slice(len(self._joining), len(self._joining) + joining.size)
-            self._layers.append(_Layer(sets, np.ascontiguousarray(sets ^ (1 << joining)), rows))
-            self._joining = np.append(self._joining, joining)
-        self._smaller = np.concatenate([layer.smaller.ravel() for layer in self._layers])
+        self._before = np.empty(0, np.intp)  # by way
+        self._joining = np.empty(0, np.intp)  # the bit that each way adds, or -1
+        for count in range(2, len(sets.sites) + 1):
+            layer = np.flatnonzero(sets.members.sum(axis=1) == count)
+            joining = np.nonzero(sets.members[layer])[1].reshape(len(layer), count).T
+            before = np.vstack([layer, layer ^ (1 << joining)])
+            self._layers.append(
+                _Layer(layer, before, slice(len(self._before), len(self._before) + before.size))
+            )
+            self._before = np.append(self._before, before)
+            self._joining = np.append(self._joining, np.vstack([np.full(len(layer), -1), joining]))
 
     def start(self, frontier: Frontier, given: Collection[int]) -> None:
         """Price only the single sites. Many versions are never read, and the others start faster in bulk."""
@@ -60,50 +68,95 @@ class SetSearch:
                 held[site] = min(held[site], held[source] + move)
 
     def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None:
-        before = frontier.sets or self._sets.start(_given(frontier), frontier.size)
+        before = frontier.sets or self._sets.start(self._given(frontier), frontier.size)
         pinned = self._index[frontier.first] if frontier.pinned else None
-        self._store(frontier, self._sets.read(before, frontier.size, elapsed, reader, pinned, share))
+        frontier.sets = self._sets.read(before, frontier.size, elapsed, reader, pinned, share)
+        self._store_held(frontier, [frontier.sets[single] / frontier.size for single in self._single_sets])
 
     def run(self, steps: Steps) -> None:
-        """`read` for many versions at once. Arrays go by set or addition, and then by version."""
-        sets = self._sets
+        """`read` for many versions at once."""
         sizes = steps.sizes()
-        moves = sets.move_costs(sizes)[self._smaller, self._joining]
-        copies = sets.copy_costs(sizes)[self._smaller, self._joining]
-        to_reader = self._joining[:, None] == np.arange(len(self._rates))  # by addition and reader
-        rates = sets.rates[:, None]
+        moves = self._move_prices(sizes)
+        prices, price_columns = self._prices_at_reads(steps, moves)
         byte_seconds = steps.elapsed * sizes[steps.columns]
         sent_bytes = steps.shares * sizes[steps.columns]
+        rates = self._sets.rates[:, None]
+        read_prices = self._sets.read_prices
+        readers = steps.readers
         forbidden = self._forbidden_sets(steps.versions)
 
-        final = self._costs_before(steps.versions, moves)
-        costs = final
-        for width, span in steps.spans():
-            if width < costs.shape[1]:  # set the finished versions aside, and keep the rest contiguous
-                final[:, width : costs.shape[1]] = costs[:, width:]
-                costs = costs[:, :width].copy()
-            readers = steps.readers[span]
-            costs += rates * byte_seconds[span]
-            if forbidden is not None:
-                costs += forbidden[:, :width]
-            self._add(costs, np.where(to_reader.take(readers, axis=1), copies[:, :width], moves[:, :width]))
-            costs += sets.read_prices.take(readers, axis=1) * sent_bytes[span]
-            self._drop(costs)
-        final[:, : costs.shape[1]] = costs
+        final = self._costs_before(steps.versions, sizes, moves)
+        start = 0
+        for width, equally_wide in groupby(steps.widths):
+            # A measured hot loop. Most steps are narrow, so its time goes by the number of calls to numpy.
+            costs = final[:, :width].copy()
+            step_prices = np.empty((len(prices), width))
+            additions = self._additions(step_prices)
+            drops = self._drops(costs)
+            for _ in equally_wide:
+                span = slice(start, start + width)
+                start += width
+                costs += rates * byte_seconds[span]
+                if forbidden is not None:
+                    costs += forbidden[:, :width]
+                prices.take(price_columns[span], 1, step_prices, "clip")
+                _add(costs, additions)
+                costs += read_prices.take(readers[span], 1) * sent_bytes[span]
+                _drop(drops)
+            final[:, :width] = costs
         for version, after in zip(steps.versions, final.T.tolist(), strict=True):
-            self._store(version, after)
+            version.sets = after
+        self._store_costs(steps.versions, final)
 
-    def _costs_before(self, versions: list[Frontier], moves: Floats) -> Floats:
+    def _move_prices(self, sizes: Floats) -> Floats:
+        """The price of each way, if no reader causes it."""
+        moves = self._sets.move_costs(sizes)[self._before, self._joining]
+        moves[self._joining < 0] = 0.0
+        return moves
+
+    def _prices_at_reads(self, steps: Steps, moves: Floats) -> tuple[Floats, Indexes]:
+        """The price of each way for each version and reader that occur together, and each read's column."""
+        sets = self._sets
+        pairs = steps.readers * len(steps.versions) + steps.columns
+        occurs = np.bincount(pairs) > 0
+        readers, columns = np.divmod(np.flatnonzero(occurs), len(steps.versions))
+        prices = moves.take(columns, axis=1)
+        sizes = steps.sizes()[columns]
+        for bit, site in enumerate(sets.sites.tolist()):
+            ways = np.flatnonzero(self._joining == bit)
+            span = slice(*np.searchsorted(readers, [site, site + 1]))
+            byte_prices = sets.read_prices[self._before[ways], site]
+            prices[ways, span] = byte_prices[:, None] * sizes[span] + sets.put_fees[site]
+        return prices, (np.cumsum(occurs) - 1)[pairs]
+
+    def _costs_before(self, versions: list[Frontier], sizes: Floats, moves: Floats) -> Floats:
         costs = np.full((len(self._sets.rates), len(versions)), inf)
-        for column, version in enumerate(versions):
-            if not version.sets:
-                costs[sum(1 << site for site in _given(version)), column] = 0.0
-        self._add(costs, moves)
-        self._drop(costs)
-        for column, version in enumerate(versions):
-            if version.sets:
-                costs[:, column] = version.sets
+        if unread := [column for column, version in enumerate(versions) if not version.sets]:
+            costs[[self._sets.mask_of(self._given(versions[column])) for column in unread], unread] = 0.0
+            _add(costs, self._additions(self._first_moves(versions, sizes, moves, costs)))
+            _drop(self._drops(costs))
+        if read := [column for column, version in enumerate(versions) if version.sets]:
+            costs[:, read] = np.array([versions[column].sets for column in read]).T
         return costs
+
+    def _additions(self, prices: Floats) -> list[tuple[Indexes, Indexes, Floats]]:
+        """For each layer its sets, their ways and a view of the ways' prices."""
+        return [
+            (layer.sets, layer.before, prices[layer.rows].reshape(*layer.before.shape, -1))
+            for layer in self._layers
+        ]
+
+    def _drops(self, costs: Floats) -> list[tuple[Floats, Floats]]:
+        """For each site, views of the sets without it and of the same sets with it."""
+        pairs = [costs.reshape(-1, 2, single * costs.shape[1]) for single in self._single_sets]
+        return [(pair[:, 0], pair[:, 1]) for pair in pairs]
+
+    def _given(self, unread: Frontier) -> list[int]:
+        return [site for site, last in enumerate(unread.last) if last > -inf]
+
+    def _first_moves(self, versions: list[Frontier], sizes: Floats, moves: Floats, costs: Floats) -> Floats:
+        """The price of each way at a version's first instant. It may also lower `costs` of single sites."""
+        return moves
 
     def _forbidden_sets(self, versions: list[Frontier]) -> Floats | None:
         """Infinite for each set that lacks its version's pinned copy. None if no version is pinned."""
@@ -113,26 +166,72 @@ class SetSearch:
         has_first = self._sets.members[:, [self._index[version.first] for version in versions]]
         return np.where(pinned & ~has_first, inf, 0.0)
 
-    def _add(self, costs: Floats, prices: Floats) -> None:
-        for layer in self._layers:
-            ways = costs.take(layer.smaller, axis=0)
-            ways += prices[layer.rows].reshape(ways.shape)
-            costs[layer.sets] = np.minimum(np.minimum.reduce(ways), costs.take(layer.sets, axis=0))
+    def _store_costs(self, versions: list[Frontier], costs: Floats) -> None:
+        per_byte = costs[self._single_sets] / np.array([version.size for version in versions], np.float64)
+        for version, held in zip(versions, per_byte.T.tolist(), strict=True):
+            self._store_held(version, held)
 
-    def _drop(self, costs: Floats) -> None:
-        for single in self._single_sets:
-            pairs = costs.reshape(-1, 2, single * costs.shape[1])
-            without = pairs[:, 0]
-            np.minimum(without, pairs[:, 1], out=without)
-
-    def _store(self, frontier: Frontier, costs: list[float]) -> None:
+    def _store_held(self, frontier: Frontier, held: list[float]) -> None:
         # With no further read one copy is enough, so the sets of one site decide the cost.
-        frontier.sets = costs
-        frontier.held = [costs[single] / frontier.size for single in self._single_sets]
         if frontier.pinned:
             first = self._index[frontier.first]
-            frontier.held = [cost if site == first else inf for site, cost in enumerate(frontier.held)]
+            held = [cost if site == first else inf for site, cost in enumerate(held)]
+        frontier.held = held
 
 
-def _given(unread: Frontier) -> list[int]:
-    return [site for site, last in enumerate(unread.last) if last > -inf]
+class RuledSetSearch(SetSearch):
+    """The search under one rule, whose pins must include the copy that `keep_origin` keeps."""
+
+    exact = True
+
+    def __init__(self, prices: Prices, rule: Rule) -> None:
+        super().__init__(prices, rule)
+        accepted = set(np.flatnonzero(self._sets.forbidden == 0).tolist())
+        self._smallest = [
+            mask
+            for mask in sorted(accepted)
+            if not any(mask & single and mask ^ single in accepted for single in self._single_sets)
+        ]
+        self._last_holders = LastHolders(self._sets.rates[self._smallest])
+
+    def price_unread(self, versions: list[Frontier]) -> None:
+        sizes = np.array([version.size for version in versions], np.float64)
+        self._store_costs(versions, self._costs_before(versions, sizes, self._move_prices(sizes)))
+
+    def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None:
+        if not frontier.sets:
+            self.run(Steps.of_one_read(frontier, reader, elapsed, share))
+            return
+        frontier.sets = self._sets.read(frontier.sets, frontier.size, elapsed, reader, None, share)
+        self._store_costs([frontier], np.array(frontier.sets)[:, None])
+
+    def _given(self, unread: Frontier) -> list[int]:
+        return ruled_state(unread).given
+
+    def _first_moves(self, versions: list[Frontier], sizes: Floats, moves: Floats, costs: Floats) -> Floats:
+        """A copy at a site that is not allowed is a source at this instant, and never again."""
+        barrier = np.full((len(self._rates), 1, len(versions)), inf)
+        for column, version in enumerate(versions):
+            barrier[self._given(version), 0, column] = 0.0
+        barrier[self._sets.sites] = inf
+        from_outside = np.minimum.reduce(self._sets.direct_move_costs(sizes) + barrier)  # by bit and version
+        costs[self._single_sets] = np.minimum(costs[self._single_sets], costs[0] + from_outside)
+        return np.minimum(moves, from_outside[self._joining])
+
+    def _forbidden_sets(self, versions: list[Frontier]) -> Floats:
+        return self._sets.forbidden[:, None]
+
+    def _store_costs(self, versions: list[Frontier], costs: Floats) -> None:
+        self._last_holders.store(versions, costs[self._smallest])
+
+
+def _add(costs: Floats, additions: list[tuple[Indexes, Indexes, Floats]]) -> None:
+    for sets, before, prices in additions:
+        ways = costs.take(before, 0)
+        ways += prices
+        costs[sets] = np.minimum.reduce(ways)
+
+
+def _drop(drops: list[tuple[Floats, Floats]]) -> None:
+    for without, with_site in drops:
+        np.minimum(without, with_site, out=without)

@@ -15,6 +15,8 @@ from offline_audit.frontier import Frontier
 Floats = NDArray[np.float64]
 Indexes = NDArray[np.intp]
 
+MAX_WIDTH = 512  # keeps a step's arrays in the processor's cache
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -26,6 +28,11 @@ class Steps:
     readers: Indexes
     elapsed: Floats  # seconds since the version's previous read
     shares: Floats  # the part of the object that the read took
+
+    @classmethod
+    def of_one_read(cls, version: Frontier, reader: int, elapsed: float, share: float) -> "Steps":
+        only = np.zeros(1, np.intp)
+        return cls([version], [1], only, only + reader, np.array([elapsed]), np.array([share]))
 
     def spans(self) -> Iterator[tuple[int, slice]]:
         """Each step's width, and where its reads are in the arrays."""

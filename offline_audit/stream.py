@@ -26,6 +26,11 @@ from offline_audit.steps import Floats, Indexes, Steps
 from policies.prices import Prices
 
 
+def ignores_sources(prices: Prices) -> bool:
+    """Whether each site pays the same price and fee for a transfer from any other."""
+    return all(len(set(inbound.values())) == 1 for inbound in prices.tariffs.values())
+
+
 class Stream:
     min_width = 6  # a step over fewer versions takes longer than their plain reads
 
@@ -41,6 +46,7 @@ class Stream:
         self._cached_moves = lru_cache(maxsize=4096)(self._price_moves)
 
     def start(self, frontier: Frontier, given: Collection[int]) -> None:
+        """Complete a new frontier, whose `held` has only the copies that it may keep without a move."""
         if not frontier.pinned:
             frontier.held = list(self._moves(frontier.size))
             for site in given:

@@ -1,4 +1,4 @@
-"""An exhaustive search for one version's optimum. It takes only the fields of `Prices` from the product."""
+"""An exhaustive search for one version's optimum. It takes only the fields of `Prices` and `Rule`."""
 
 import random
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from heapq import heappop, heappush
 
 from offline_audit.optimum import Optimum
 from policies.prices import Prices
+from policies.rules import Rule
 from policies.terms import Terms
 
 
@@ -17,11 +18,19 @@ class Case:
     pinned: bool
     reads: list  # (time, site, bytes sent or None)
     horizon: float
+    rule: Rule | None = None
+    kept: str | None = None  # what `keep_origin` keeps of a version that was born where it is not allowed
+
+    def terms(self):
+        rules = () if self.rule is None else (self.rule,)
+        return Terms(self.prices, self.holders[0], keep_origin=("",) if self.pinned else (), rules=rules)
 
     def optimum(self):
-        return Optimum(Terms(self.prices, self.holders[0], keep_origin=("",) if self.pinned else ()))
+        return Optimum(self.terms())
 
     def start(self, optimum):
+        if len(self.holders) == 1:
+            return optimum.birth(self.holders[0], self.size, 0.0, "x")
         return optimum.inherit("x", self.size, 0.0, self.holders[0], self.holders)
 
     def cost(self):
@@ -39,7 +48,14 @@ def searched_cost(case):
     def per_byte(source, site):
         return prices.routes.get(source, {}).get(site, prices.transfer) / prices.unit_bytes
 
-    agenda, before = [], 0.0
+    rule = case.rule or Rule("", prices.sites, prices.sites)
+    needed = {*rule.pin, *([case.kept or case.holders[0]] if case.pinned else [])}
+
+    def obeys(holders):
+        counted = sum(site in rule.counted for site in holders)
+        return needed <= set(holders) <= set(rule.sites) and counted >= rule.min_copies
+
+    agenda, before = [("start", None)], 0.0
     for time, site, sent in [*case.reads, (case.horizon, None, None)]:
         agenda += [("wait", (time - before) / 2)] * 2
         if site is not None:
@@ -54,16 +70,20 @@ def searched_cost(case):
         if (done, holders) in seen:
             continue
         seen.add((done, holders))
+        if done and not obeys(holders):
+            continue
         options = []
         for site in prices.storage:
             if site not in holders:
-                for source in holders:
+                for source in holders if site in rule.sites else []:
                     fees = prices.get_fees.get(source, 0) + prices.put_fees.get(site, 0)
                     options.append((per_byte(source, site) * size + fees, done, {*holders, site}))
-            elif len(holders) > 1 and not (case.pinned and site == case.holders[0]):
+            elif len(holders) > 1:
                 options.append((0, done, set(holders) - {site}))
         what, amount = agenda[done]
-        if what == "wait":
+        if what == "start":
+            options.append((0, done + 1, holders))
+        elif what == "wait":
             rate = sum(prices.storage[site] for site in holders) / prices.unit_bytes / prices.unit_seconds
             options.append((rate * size * amount, done + 1, holders))
         elif what in holders:
@@ -111,3 +131,28 @@ def random_case(rng, prices, max_reads=14):
 def random_cases(seed, count, by_source, max_sites=4):
     rng = random.Random(seed)
     return [random_case(rng, random_prices(rng, rng.randint(1, max_sites), by_source)) for _ in range(count)]
+
+
+def random_rule(rng, sites, prefix=""):
+    def some(of, share):
+        return tuple(site for site in of if rng.random() < share)
+
+    allowed = some(sites, rng.choice([0.6, 1])) or (rng.choice(sites),)
+    counted = some(allowed, rng.choice([0.6, 1])) or (rng.choice(allowed),)
+    pin = some(allowed, rng.choice([0, 0, 0.3]))
+    return Rule(prefix, allowed, counted, pin, rng.randint(1, min(len(counted), 4)))
+
+
+def random_ruled_case(rng, prices, rule, max_reads=10):
+    case = random_case(rng, prices, max_reads)
+    case.rule = rule
+    if case.pinned and case.holders[0] not in rule.sites:
+        del case.holders[1:]
+        case.kept = rule.additions(prices, case.holders)[0]
+    return case
+
+
+def random_ruled_cases(seed, count, by_source, min_sites=1, max_sites=5):
+    rng = random.Random(seed)
+    lists = (random_prices(rng, rng.randint(min_sites, max_sites), by_source) for _ in range(count))
+    return [random_ruled_case(rng, prices, random_rule(rng, prices.sites)) for prices in lists]
