@@ -15,6 +15,7 @@ from offline_audit.idle_storage import IdleCost, IdleStorage
 from offline_audit.one_site import OneSite
 from offline_audit.optimum import Frontier, Optimum
 from offline_audit.own_requests import OwnRequests
+from offline_audit.rule_costs import RuleCost, RuleCosts
 from offline_audit.trash_storage import TrashStorage
 from policies.copies import Copies
 from policies.events import Decision, Event
@@ -22,6 +23,7 @@ from policies.ledger import Ledger
 from policies.lifecycle import Life, Verdict, judge
 from policies.placer import Placer
 from policies.registry import BASELINES
+from policies.rules import Rule
 from policies.terms import DAY_SECONDS, Terms
 
 BATCH_EVENTS = 16_384
@@ -55,6 +57,7 @@ class Result:
     trash: float = 0.0  # what each of dynrep's policies pays to keep deleted objects aside
     writes: int = 0  # those that began a version
     longest_silence_seconds: float = 0.0  # between two events or before the horizon; 0 unless it is long
+    rule_costs: list[RuleCost] = field(default_factory=list)  # under the first policy
 
     def ratio(self, policy: str) -> float | None:
         return self.ledgers[policy].total / self.optimum if self.optimum > 0 else None
@@ -114,6 +117,10 @@ class Comparison:
                 listener = _both(self._own_requests[policy].add, listener)
             self._placers.append(Placer(replace(terms, policy=policy), Ledger(), listener))
 
+        self._rule_costs = None
+        if terms.rules and policies:
+            self._rule_costs = RuleCosts(self._placers[0].terms, policies[0] in self._own_requests)
+
         # Objects are numbered as they appear, and each list has one entry for each.
         self._numbers: dict[str, int] = {}
         self._lives: list[Life | None] = []
@@ -151,6 +158,8 @@ class Comparison:
                 self._idle.feed(judged)
             if self._one_site is not None:
                 self._one_site.feed(judged)
+            if self._rule_costs is not None:
+                self._rule_costs.feed(judged)
             for placer, copies in zip(self._placers, self._copies, strict=True):
                 apply = placer.apply
                 for number, verdict, event, now in judged:
@@ -164,9 +173,10 @@ class Comparison:
                 if copies is not None and copies.due < horizon:
                     placer.expire(name, copies, horizon)
             placer.ledger.accrue(self._terms.prices, horizon)
-        live = fsum(
-            self._optimum.cost(frontier, horizon) for frontier in self._frontiers if frontier is not None
-        )
+        frontiers = [frontier for frontier in self._frontiers if frontier is not None]
+        self._optimum.price_unread(frontiers)
+        live = fsum(self._optimum.cost(frontier, horizon) for frontier in frontiers)
+        rule_costs = [] if self._rule_costs is None else self._rule_costs.costs(horizon)
         last_silence = 0.0 if self._latest is None else horizon - self._latest
         silence = max(self._longest_silence, last_silence)
         ledgers = {placer.terms.policy: deepcopy(placer.ledger) for placer in self._placers}
@@ -175,7 +185,7 @@ class Comparison:
             events=self._events,
             objects=len(self._numbers),
             optimum=self._ended + live,
-            exact=self._optimum.exact,
+            exact=self._is_exact(rule_costs),
             ledgers=ledgers,
             unused=dict(self._unused),
             other_sizes=self._other_sizes,
@@ -188,7 +198,17 @@ class Comparison:
             trash=self._trash.cost(horizon),
             writes=self._writes,
             longest_silence_seconds=silence if silence >= MIN_SILENCE_SECONDS else 0.0,
+            rule_costs=rule_costs,
         )
+
+    def _is_exact(self, rule_costs: list[RuleCost]) -> bool:
+        """A rule that binds none of these objects makes no difference."""
+        if not rule_costs:
+            return self._optimum.exact
+        rules: list[Rule | None] = [cost.rule for cost in rule_costs if cost.objects]
+        if sum(cost.objects for cost in rule_costs) < len(self._numbers):
+            rules.append(None)
+        return all(map(self._optimum.is_exact_under, rules))
 
     def _look_for_silence(self, judged: _Judged) -> None:
         *_, first = judged[0]
@@ -246,7 +266,7 @@ class Comparison:
             self._waiting_ends.append((frontier, now))
         if verdict == "delete":
             if frontier is not None:
-                self._trash.add(event.site, frontier.size, now)
+                self._trash.add(event.site, frontier.size, now, self._terms.rule_for(event.object))
             self._frontiers[number] = None
             return verdict
         home = event.site if verdict == "write" else self._terms.first_seen_at(event)
@@ -262,6 +282,7 @@ class Comparison:
         waiting = self._waiting_reads
         prices = self._terms.prices
         read_in_bulk(self._optimum, prices, waiting.frontiers, waiting.sites, waiting.times, waiting.sents)
+        self._optimum.price_unread(frontier for frontier, _ in self._waiting_ends)
         self._ended += fsum(self._optimum.cost(frontier, now) for frontier, now in self._waiting_ends)
         self._waiting_reads = _WaitingReads()
         self._waiting_ends = []

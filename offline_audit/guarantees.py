@@ -36,7 +36,9 @@ class Guarantees:
     def start(self) -> None:
         """Call once, at a baseline."""
         self._books.basis.bound = self._bounds[self._policy.terms.origin]
-        self._books.basis.max_overspend = self._policy.max_overspend()
+        # A plug-in may know nothing of rules, and then has no say in the copies that they add.
+        can_promise = self._policy.keeps_home or not self._policy.terms.rules
+        self._books.basis.max_overspend = self._policy.max_overspend() if can_promise else None
 
     def require_bound_for(self, home: str) -> None:
         """Withdraw the bound unless it holds for versions born at `home`."""
@@ -73,6 +75,9 @@ class Guarantees:
     def _proven_bound(self, home: str, exact_optimum: bool) -> float | None:
         # A plug-in may still claim a bound from when a remote read cost as much as a copy.
         if self._prices.has_fees:
+            return None
+        # No bound is proven under a rule, and the ledger does not tell the other objects' costs apart.
+        if self._policy.terms.rules:
             return None
         # The lower bound is the optimum itself if a copy must stay at every site's cheapest source.
         if exact_optimum or (self._policy.terms.pins_all and self._prices.is_cheapest_source(home)):

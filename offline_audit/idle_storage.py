@@ -1,14 +1,16 @@
 """How much of the bill is for storing data that nobody reads, and what a store's tiering would take off it.
 
 dynrep chooses sites, never storage classes. Where idle data is most of the bill, a colder class saves more
-than any placement, and a replay must say so. Every version is priced where it was born, as under `home`.
+than any placement, and a replay must say so. Every version is priced at the sites where `home` keeps it.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 from policies.events import Event
 from policies.lifecycle import Verdict
+from policies.rules import Rule
 from policies.terms import DAY_SECONDS, Terms
 
 # S3 Intelligent-Tiering in us-east-1 stands for all stores. A GB-month costs $0.023, then $0.0125 after
@@ -50,6 +52,7 @@ class IdleStorage:
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
         self._versions: dict[int, _StoredVersion] = {}
+        self._home_rate = cache(self._add_up_rates)
         self._past = IdleCost()  # of the idle spells that have ended
 
     def feed(self, judged: Iterable[tuple[int, Verdict, Event, float]]) -> None:
@@ -74,6 +77,10 @@ class IdleStorage:
             self._past += ended.idle_cost(now)
         if verdict != "delete":
             home = event.site if verdict == "write" else self._terms.first_seen_at(event)
-            self._versions[number] = _StoredVersion(
-                event.size, self._terms.prices.rate[home] * event.size, now
-            )
+            rate = self._home_rate(self._terms.rule_for(event.object), home)
+            self._versions[number] = _StoredVersion(event.size, rate * event.size, now)
+
+    def _add_up_rates(self, rule: Rule | None, birth_site: str) -> float:
+        prices = self._terms.prices
+        sites = [birth_site] if rule is None else rule.home(prices, birth_site)
+        return sum(prices.rate[site] for site in sites)

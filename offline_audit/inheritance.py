@@ -17,11 +17,13 @@ from offline_audit.shadows import Shadow
 from offline_audit.tracking import Tracked
 from offline_audit.windows import HOME
 from policies.copies import Copies
+from policies.ledger import Ledger
 from policies.lifecycle import Life
 from policies.prices import Prices
 
+_InCatalog = tuple[Life | None, str]
 # Takes names, and gives the life and the first site of each object that the catalog has now.
-FindFirsts = Callable[[Collection[str]], Mapping[str, tuple[Life | None, str]]]
+FindFirsts = Callable[[Collection[str]], Mapping[str, _InCatalog]]
 
 
 def describe(auditor: Auditor) -> None:
@@ -52,19 +54,21 @@ def change_terms(old: Auditor, new: Auditor, objects: dict[str, Tracked], find_f
     now = books.clock
     sites = new.terms.prices.storage
     live = {name: tracked.frontier for name, tracked in objects.items() if tracked.frontier is not None}
-    moved = find_firsts([name for name, frontier in live.items() if frontier.first not in sites])
+    moved = find_firsts([name for name, frontier in live.items() if not _can_stay(new, name, frontier.first)])
     former = {shadow.policy: shadow for shadow in old.shadows}
+    homes_ledger = former[HOME].state.ledger if HOME in former else Ledger()
+    homes_transfers = homes_ledger.transfer
     for name, frontier in live.items():
         tracked = objects[name]
         first = frontier.first
         if first not in sites:
-            first = _new_first(new, tracked.life, moved.get(name))
+            first = _new_first(new, name, tracked.life, moved.get(name))
         readers = [site for site in _recent_readers(frontier, old.terms.prices, now) if site in sites]
         shadows = {}
         for shadow in new.shadows:
             if shadow.policy not in former:
                 copies = shadow.adopt(name, frontier.size, first, [first, *readers], now)
-            elif shadow.policy == HOME and first != frontier.first:
+            elif shadow.policy == HOME and first != tracked.shadows[HOME].first:
                 copies = _move_home(new, former[HOME], shadow, name, tracked.shadows[HOME], first)
             else:
                 copies = tracked.shadows[shadow.policy]
@@ -72,35 +76,73 @@ def change_terms(old: Auditor, new: Auditor, objects: dict[str, Tracked], find_f
             shadows[shadow.policy] = copies
         tracked.shadows = shadows
         tracked.cost = tracked.slope = 0.0
-        tracked.frontier = new.optimum.inherit(name, frontier.size, now, first)
+        tracked.frontier = _inherit_optimum(new, name, frontier.size, first, tracked.life, moved.get(name))
         new.guarantees.require_bound_for(first)
         if books.basis.bound is not None:
             books.allowance += inherited_allowance(new.policy, frontier.size)
+    # The controller's moves for the new terms are on its bill, so those of `home` must be on the other.
+    books.savings.add_changeover(now, home=homes_ledger.transfer - homes_transfers)
     books.basis.inherited += len(live)
     new.unsettled |= objects
 
 
-def _new_first(auditor: Auditor, life: Life | None, in_catalog: tuple[Life | None, str] | None) -> str:
+def _can_stay(auditor: Auditor, name: str, first: str) -> bool:
+    """Whether the controller still takes this site for the version's first."""
+    terms = auditor.terms
+    rule = terms.rule_for(name)
+    if rule is not None and terms.pins(name):
+        return first in rule.sites
+    return first in terms.prices.storage
+
+
+def _first_in_catalog(auditor: Auditor, name: str, life: Life | None, found: _InCatalog | None) -> str | None:
+    """None if the version is gone from the catalog by now."""
+    if found is None:
+        return None
+    catalogs_life, first = found
+    return first if catalogs_life == life and _can_stay(auditor, name, first) else None
+
+
+def _new_first(auditor: Auditor, name: str, life: Life | None, found: _InCatalog | None) -> str:
     """Where the controller put the home of a version whose first site was removed."""
     prices = auditor.terms.prices
-    if in_catalog is not None:
-        catalogs_life, first = in_catalog
-        if catalogs_life == life and first in prices.storage:
-            return first
-    # The version is gone from the catalog by now. The most expensive site cannot make the bound's alarm
-    # false, but no guess is safe for the promise.
-    auditor.guarantees.withdraw_promise()
-    return min(prices.sites, key=prices.expiry_rank.__getitem__)
+    first = _first_in_catalog(auditor, name, life, found)
+    # No guess is safe for the promise. A rule may also have moved `first` on, after it had decided the home.
+    if first is None or not all(_can_stay(auditor, name, site) for site in prices.sites):
+        auditor.guarantees.withdraw_promise()
+    # The most expensive site cannot make the bound's alarm false.
+    return min(prices.sites, key=prices.expiry_rank.__getitem__) if first is None else first
+
+
+def _inherit_optimum(
+    auditor: Auditor, name: str, size_bytes: int, first: str, life: Life | None, found: _InCatalog | None
+) -> Frontier:
+    """Where a rule forbids the copy that `keep_origin` kept, the optimum keeps the controller's next one."""
+    terms = auditor.terms
+    rule = terms.rule_for(name)
+    now = auditor.books.clock
+    if rule is None or _can_stay(auditor, name, first):
+        return auditor.optimum.inherit(name, size_bytes, now, first)
+    if auditor.policy.keeps_home:
+        return auditor.optimum.inherit(name, size_bytes, now, rule.home(terms.prices, first)[0])
+    if (kept := _first_in_catalog(auditor, name, life, found)) is not None:
+        return auditor.optimum.inherit(name, size_bytes, now, kept)
+    guess = min(rule.sites, key=terms.prices.expiry_rank.__getitem__)
+    frontier = auditor.optimum.inherit(name, size_bytes, now, guess)
+    frontier.pinned = False  # or the guess could cost more than the controller's choice
+    return frontier
 
 
 def _move_home(auditor: Auditor, old: Shadow, new: Shadow, name: str, copies: Copies, first: str) -> Copies:
-    """`home` must leave a removed site too. It goes where the controller's home went, as the promise says."""
+    """`home` goes where the controller's home went, as the promise says."""
     books = auditor.books
-    move = old.placer.prices.transfer_cost(copies.first, first, copies.size)
-    books.savings.add_changeover(books.clock, home=move)
+    if first not in copies.until:
+        move = min(old.placer.prices.transfer_cost(source, first, copies.size) for source in copies.until)
+        books.savings.add_changeover(books.clock, home=move)
     for site in copies.until:
         new.state.ledger.remove_copy(site, copies.size, books.clock)
-    return new.adopt(name, copies.size, first, [first], books.clock)
+    left = [site for site in copies.until if site in auditor.terms.prices.storage]
+    return new.adopt(name, copies.size, first, [first, *left], books.clock)
 
 
 def add_shadows(auditor: Auditor, added: Collection[str], objects: dict[str, Tracked]) -> None:
@@ -139,7 +181,7 @@ def inherit_running(auditor: Auditor, name: str, tracked: Tracked, copies: Copie
     holders = list(copies.until)
     tracked.frontier = auditor.optimum.inherit(name, size, books.clock, copies.first, holders)
     for shadow in auditor.shadows:
-        tracked.shadows[shadow.policy] = shadow.adopt(name, size, copies.first, holders, books.clock)
+        tracked.shadows[shadow.policy] = shadow.adopt_running(name, copies, books.clock)
     auditor.guarantees.require_bound_for(copies.first)
     if books.basis.bound is not None:
         shortest = 2 * len(holders) * auditor.terms.prices.dearest_transfer(size)

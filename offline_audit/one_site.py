@@ -2,66 +2,104 @@
 
 No baseline moves data, though an engineer could. Where one site is cheap to keep data at or to leave, that
 single move may save as much as any policy, and a replay must say so.
+
+The placement rules still hold. A version keeps the further copies that its rule needs, and one that may not
+be at that site stays where `home` has it.
 """
 
-from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 from policies.events import Event, bytes_sent
 from policies.lifecycle import Verdict
+from policies.rules import Rule
 from policies.terms import Terms
 
 
+@dataclass(slots=True, eq=False)
+class _Group:
+    """Sums over the versions that were born at one site, under one rule."""
+
+    birth_site: str
+    rule: Rule | None
+    bytes_read: dict[str, int]  # by reader
+    versions: int = 0
+    size_bytes: int = 0
+    ended_byte_seconds: float = 0.0
+    births: dict[int, float] = field(default_factory=dict)  # the times of the live versions, by object
+
+
 class OneSite:
-    """Adds up bytes by site, from which each site's bill follows. The caller numbers the objects."""
+    """Adds up bytes by group, from which each site's bill follows. The caller numbers the objects."""
 
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
-        self._sizes: dict[int, int] = {}  # of the live versions
-        self._births: dict[int, float] = {}  # their times
-        self._ended_byte_seconds = 0.0
-        self._versions_born: Counter[str] = Counter()
-        self._bytes_born: Counter[str] = Counter()
-        self._bytes_read = dict.fromkeys(terms.prices.sites, 0)
+        self._groups: dict[tuple[str, str | None], _Group] = {}  # by birth site and the rule's prefix
+        self._live: dict[int, tuple[_Group, int]] = {}  # each version's group and size
 
     def feed(self, judged: Iterable[tuple[int, Verdict, Event, float]]) -> None:
         """Takes each event with its object's number, its verdict and its effective time."""
-        sizes = self._sizes
-        bytes_read = self._bytes_read
+        live = self._live
         for number, verdict, event, now in judged:
             if verdict in ("first_read", "write", "delete"):
                 self._replace(number, verdict, event, now)
             if verdict in ("read", "first_read"):
-                bytes_read[event.site] += bytes_sent(event, sizes[number])
+                group, size_bytes = live[number]
+                group.bytes_read[event.site] += bytes_sent(event, size_bytes)
 
     def bills(self, horizon: float) -> dict[str, float]:
-        """By the site that keeps everything."""
-        prices = self._terms.prices
-        live = sum(size * (horizon - self._births[number]) for number, size in self._sizes.items())
-        byte_seconds = self._ended_byte_seconds + live
-        return {
-            site: prices.rate[site] * byte_seconds + self._moves_to(site) + self._reads_from(site)
-            for site in prices.sites
-        }
+        """By the site that keeps everything that it may."""
+        bills = dict.fromkeys(self._terms.prices.sites, 0.0)
+        for group in self._groups.values():
+            live = sum(self._live[number][1] * (horizon - born) for number, born in group.births.items())
+            for site in bills:
+                bills[site] += self._bill(group, self._holders(group, site), group.ended_byte_seconds + live)
+        return bills
 
-    def _moves_to(self, site: str) -> float:
+    def _holders(self, group: _Group, site: str) -> list[str]:
         prices = self._terms.prices
-        return sum(
-            count * prices.transfer_cost(home, site, 0) + prices.read_cost(home, site, self._bytes_born[home])
-            for home, count in self._versions_born.items()
-            if home != site
-        )
+        rule = group.rule
+        if rule is None:
+            return [site]
+        if site not in rule.sites:
+            return list(rule.home(prices, group.birth_site))
+        holders = list(dict.fromkeys([site, *rule.pin]))
+        is_short = rule.count(holders) < rule.min_copies
+        if is_short and group.birth_site in rule.counted and group.birth_site not in holders:
+            holders.append(group.birth_site)  # that copy takes no transfer
+        return holders + rule.additions(prices, holders)
 
-    def _reads_from(self, site: str) -> float:
-        price = self._terms.prices.read_cost
-        return sum(price(site, reader, count) for reader, count in self._bytes_read.items() if reader != site)
+    def _bill(self, group: _Group, holders: list[str], byte_seconds: float) -> float:
+        prices = self._terms.prices
+        bill = sum(prices.rate[site] for site in holders) * byte_seconds
+        sources = [group.birth_site]
+        for site in holders:
+            if site not in sources:
+                bill += min(self._moves(group, source, site) for source in sources)
+                sources.append(site)
+        for reader, count in group.bytes_read.items():
+            if count and reader not in holders:
+                bill += prices.read_cost(prices.read_source(holders, reader), reader, count)
+        return bill
+
+    def _moves(self, group: _Group, source: str, site: str) -> float:
+        prices = self._terms.prices
+        fees = group.versions * prices.transfer_cost(source, site, 0)
+        return fees + prices.read_cost(source, site, group.size_bytes)
 
     def _replace(self, number: int, verdict: Verdict, event: Event, now: float) -> None:
-        if number in self._sizes:
-            self._ended_byte_seconds += self._sizes.pop(number) * (now - self._births.pop(number))
-        if verdict != "delete":
-            home = event.site if verdict == "write" else self._terms.first_seen_at(event)
-            self._sizes[number] = event.size
-            self._births[number] = now
-            self._versions_born[home] += 1
-            self._bytes_born[home] += event.size
+        if number in self._live:
+            group, size_bytes = self._live.pop(number)
+            group.ended_byte_seconds += size_bytes * (now - group.births.pop(number))
+        if verdict == "delete":
+            return
+        site = event.site if verdict == "write" else self._terms.first_seen_at(event)
+        rule = self._terms.rule_for(event.object)
+        key = (site, None if rule is None else rule.prefix)
+        if key not in self._groups:
+            self._groups[key] = _Group(site, rule, dict.fromkeys(self._terms.prices.sites, 0))
+        group = self._groups[key]
+        group.versions += 1
+        group.size_bytes += event.size
+        group.births[number] = now
+        self._live[number] = (group, event.size)

@@ -27,7 +27,6 @@ from typing import Protocol
 from offline_audit.duty_search import DutySearch
 from offline_audit.frontier import Frontier, Ruled
 from offline_audit.holder_sets import MAX_SITES
-from offline_audit.homes import home_sites
 from offline_audit.lower_bound import LowerBound
 from offline_audit.set_search import RuledSetSearch, SetSearch
 from offline_audit.steps import MAX_WIDTH, Steps
@@ -102,8 +101,9 @@ class Optimum:
 
     def birth(self, site: str, size_bytes: int, now: float, name: str = "") -> Frontier:
         first = site
-        if self._rules and (rule := self._terms.rule_for(name)) is not None:
-            first = home_sites(self._terms.prices, rule, site)[0]
+        rule = self._terms.rule_for(name) if self._rules else None
+        if rule is not None and site not in rule.sites and self._terms.pins(name):
+            first = rule.home(self._terms.prices, site)[0]
         return self._start(name, size_bytes, now, first, [self._index[site]])
 
     def inherit(

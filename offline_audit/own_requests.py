@@ -74,10 +74,16 @@ class OwnRequests:
         self.fees += self._reading_fees(DROPPING, decision.site, decision.size)
         if decision.reason == "deleted":  # nothing is left to vouch for
             return
-        # A decision does not say which site vouches, so the most expensive that could is taken.
+        # A decision does not say which sites vouch, so the most expensive that could are taken.
         candidates = self._prices.sites if decision.reason == "overwritten" else holders
-        witness = max(candidates, key=self._get_fees.__getitem__)
-        self.fees += self._reading_fees(VOUCHING, witness, decision.size)
+        rule = self._terms.rule_for(decision.object)
+        if rule is None:
+            witnesses = [max(candidates, key=self._get_fees.__getitem__)]
+        else:
+            counted = [site for site in candidates if site in rule.counted]
+            witnesses = sorted(counted, key=self._get_fees.__getitem__)[-rule.min_copies :]
+        for witness in witnesses:
+            self.fees += self._reading_fees(VOUCHING, witness, decision.size)
 
     def _reading_fees(self, step: Requests, site: str, size_bytes: int) -> float:
         further_parts = max(size_bytes - 1, 0) // PART_BYTES

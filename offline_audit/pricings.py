@@ -46,7 +46,7 @@ class Pricings:
         self._direct = direct = np.array(
             [[prices.read_cost(a, b, 1) * (a != b) for b in sites] for a in sites]
         )
-        self._get_fees = np.array([prices.get_fees.get(site, 0.0) for site in sites])
+        self._get_fees = np.array([prices.get_fees.get(site, 0.0) for site in sites], np.float64)
         put_fees = np.array([prices.put_fees.get(site, 0.0) for site in sites])
         self._allowed = np.array([site in allowed for site in sites])
 

@@ -216,7 +216,8 @@ class RuledSetSearch(SetSearch):
         barrier[self._sets.sites] = inf
         from_outside = np.minimum.reduce(self._sets.direct_move_costs(sizes) + barrier)  # by bit and version
         costs[self._single_sets] = np.minimum(costs[self._single_sets], costs[0] + from_outside)
-        return np.minimum(moves, from_outside[self._joining])
+        first_moves: Floats = np.minimum(moves, from_outside[self._joining])
+        return first_moves
 
     def _forbidden_sets(self, versions: list[Frontier]) -> Floats:
         return self._sets.forbidden[:, None]

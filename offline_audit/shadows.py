@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from math import inf
+from math import inf, nextafter
 
 from msgspec import Struct, field
 
 from offline_audit.tracking import Tracked
 from offline_audit.windows import HOME
 from policies.baselines import Everywhere, Forever, Home
-from policies.copies import Copies
+from policies.copies import Binding, Copies
 from policies.events import Event, bytes_sent
 from policies.ledger import Ledger
 from policies.lifecycle import Verdict
@@ -42,6 +42,7 @@ class Shadow:
     def apply(self, judged: Iterable[Judged]) -> None:
         # A measured hot loop, which is why it works on local names.
         policy, apply, price = self.policy, self.placer.apply, self.placer.prices.read_cost
+        nearest = self.placer.prices.read_source
         # These baselines ignore a hit, and `home` only pays for a miss, so most reads need no policy.
         kind = type(self.placer.policy)
         ignores_hits = kind in (Home, Forever, Everywhere)
@@ -49,11 +50,12 @@ class Shadow:
         for tracked, verdict, event, now in judged:
             if verdict == "read":
                 held = tracked.shadows[policy]
-                if ignores_hits and held.due == inf:
+                if ignores_hits and held.due == inf and (held.binding is None or kind is Home):
                     if event.site in held.until:
                         continue
                     if kind is Home:
-                        remote_reads += price(held.first, event.site, bytes_sent(event, held.size))
+                        source = held.first if held.binding is None else nearest(held.until, event.site)
+                        remote_reads += price(source, event.site, bytes_sent(event, held.size))
                         continue
                 apply(held, verdict, event, now)
             elif (copies := apply(tracked.shadows.get(policy), verdict, event, now)) is not None:
@@ -80,20 +82,35 @@ class Shadow:
 
     def adopt(self, name: str, size_bytes: int, first: str, holders: Collection[str], now: float) -> Copies:
         """Start on a version that exists already."""
-        if self.policy == HOME:  # other copies would serve this instant's reads, and make home look cheaper
-            holders = [first]
         copies = Copies(size_bytes, dict.fromkeys(holders, now), first=first)
         for site in copies.until:
             self.state.ledger.add_copy(site, size_bytes, now)
-        self.placer.inherit(name, copies, now)
+        self._inherit(name, copies, now)
         return copies
+
+    def adopt_running(self, name: str, running: Copies, now: float) -> Copies:
+        """Start on a version whose copies the controller has under the same terms."""
+        binding = running.binding
+        if self.policy != HOME or binding is None:
+            return self.adopt(name, running.size, running.first, running.until, now)
+        # Under a rule the home does not always follow from `first`, and the promise is about this one.
+        until = dict.fromkeys(binding.home, inf)
+        for site in until:
+            self.state.ledger.add_copy(site, running.size, now)
+        at_home = Binding(binding.rule, binding.home, dict(until))
+        return Copies(running.size, until, first=running.first, pinned=running.pinned, binding=at_home)
 
     def take_over(self, old: "Shadow", name: str, copies: Copies, now: float) -> None:
         """Go on under new terms, as the controller does."""
         sites = self.placer.prices.storage
         removed = [site for site in old.placer.prices.sites if site not in sites]
-        old.placer.evacuate(name, copies, now, removed)
+        old.placer.evacuate(name, copies, now, removed, self.placer.terms)
+        self._inherit(name, copies, now)
+
+    def _inherit(self, name: str, copies: Copies, now: float) -> None:
         self.placer.inherit(name, copies, now)
+        if self.policy == HOME:  # other copies would serve this instant's reads, and make home look cheaper
+            self.placer.expire(name, copies, nextafter(now, inf))
 
     def save(self) -> None:
         self.state.learned = self.placer.policy.save()

@@ -8,6 +8,7 @@ from collections import deque
 from typing import NamedTuple
 
 from policies.prices import Prices
+from policies.rules import Rule
 
 
 class _Trashed(NamedTuple):
@@ -16,7 +17,7 @@ class _Trashed(NamedTuple):
 
 
 class TrashStorage:
-    """Takes deletes in order of time. A copy is priced at the site of its delete."""
+    """Takes deletes in order of time. A copy is priced at the site of its delete, if it may be there."""
 
     def __init__(self, prices: Prices, trash_seconds: float) -> None:
         self._prices = prices
@@ -24,7 +25,9 @@ class TrashStorage:
         self._held: deque[_Trashed] = deque()
         self._past = 0.0  # the cost of the copies that have left the trash
 
-    def add(self, site: str, size_bytes: int, now: float) -> None:
+    def add(self, site: str, size_bytes: int, now: float, rule: Rule | None = None) -> None:
+        if rule is not None and site not in rule.sites:
+            site = rule.home(self._prices, site)[0]
         self._held.append(_Trashed(now, self._prices.rate[site] * size_bytes))
         while self._held and self._held[0].deleted_at + self._trash_seconds <= now:
             self._past += self._held.popleft().cost_per_second * self._trash_seconds

@@ -6,7 +6,9 @@ priced on its own, as in the controller, and the results are added up.
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from math import inf
+from operator import add
 
 from controller.audit.as_run import open_runs
 from controller.config import Config
@@ -74,6 +76,9 @@ def _sum(results: list[Result]) -> Result:
         trash=sum(result.trash for result in results),
         writes=sum(result.writes for result in results),
         longest_silence_seconds=min(result.longest_silence_seconds for result in results),
+        rule_costs=[
+            reduce(add, costs) for costs in zip(*(result.rule_costs for result in results), strict=True)
+        ],
     )
 
 

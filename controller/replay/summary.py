@@ -17,6 +17,7 @@ from offline_audit.report.costs import cost_table
 from offline_audit.report.doubts import MIN_DOUBTFUL_SHARE, doubts_on, doubts_text
 from offline_audit.report.figures import count_text, money, span_text, time_text
 from offline_audit.report.notes import notes_on, zuo_bound
+from offline_audit.report.rules import RULE_HEADINGS, rule_rows, rules_key, rules_title
 from offline_audit.report.savings import (
     Saving,
     baseline_words,
@@ -24,6 +25,7 @@ from offline_audit.report.savings import (
     cheapest_baseline,
     featured_policies,
 )
+from offline_audit.rule_costs import RuleCost
 from policies.registry import BASELINES
 from policies.terms import Terms
 
@@ -73,6 +75,7 @@ def as_json(replayed: Replayed) -> str:
             "optimum_exact": result.exact,
             "bound": zuo_bound(replayed.terms, result),
             "policies": {policy: _policy_json(replayed, policy) for policy in result.ledgers},
+            "rules": [_rule_json(cost) for cost in result.rule_costs],
             "cheapest_baseline": cheapest_baseline(result),
             "recommendation": recommendation,
             "doubts": replayed.doubts(),
@@ -102,6 +105,21 @@ def _policy_json(replayed: Replayed, policy: str) -> dict[str, float | None]:
     return costs
 
 
+def _rule_json(cost: RuleCost) -> dict[str, object]:
+    rule = cost.rule
+    return {
+        "prefix": rule.prefix,
+        "min_copies": rule.min_copies,
+        "sites": rule.sites,
+        "pin": rule.pin,
+        "objects": cost.objects,
+        "policy": cost.policy,
+        "bill": cost.bill,
+        "bill_without": cost.bill_without,
+        "fallback_prefix": None if cost.fallback is None else cost.fallback.prefix,
+    }
+
+
 def as_text(replayed: Replayed, each_baseline: bool = False) -> str:
     """`each_baseline` adds a table of the savings against every baseline that was priced."""
     return "\n\n".join(filter(None, _paragraphs(replayed, each_baseline)))
@@ -124,6 +142,13 @@ def _paragraphs(replayed: Replayed, each_baseline: bool) -> Iterator[str]:
         yield _against_each_baseline(replayed)
     else:
         yield _baseline_key(replayed.terms)
+    if result.rule_costs:
+        rows = [
+            list(RULE_HEADINGS),
+            *(list(map(printable, row)) for row in rule_rows(result, replayed.terms)),
+        ]
+        yield f"{rules_title(result)}:\n{table_text(rows, left=(0, 1))}"
+        yield _wrapped(rules_key(result))
     yield f"What these figures rest on:\n{_bullets(replayed.notes())}"
     if (advice := replayed.recommendation()) is not None:
         yield f"Recommendation: {advice.summary}\n{_wrapped(' '.join(advice.reasons))}"
@@ -168,6 +193,7 @@ def _baseline_key(terms: Terms) -> str:
         "The baselines do without dynrep. home keeps one copy, which other sites read remotely. fixed also"
         f" caches a copy where it is read, with {baseline_words('fixed', terms)} from its latest read;"
         " fixed_7d, fixed_30d, fixed_90d and forever keep it longer. everywhere copies to every site."
+        + (" Each obeys the placement rules, and keeps the copies that they need." if terms.rules else "")
     )
 
 

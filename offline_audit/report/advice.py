@@ -103,6 +103,8 @@ class _Advisor:
         self._savings = {name: Saving.of(result, name, baseline) for name in dynrep_policies(result)}
         self._best = min(self._savings.values(), key=lambda saving: saving.bill)
         self._instead = f"{baseline_words(baseline, terms)} ({baseline})"
+        self._has_rules = any(cost.objects for cost in result.rule_costs)
+        self._within_rules = " (within the placement rules)" if self._has_rules else ""
 
     def recommend(self) -> Recommendation:
         # The best policy is known only in hindsight, so the safe one is preferred wherever it pays.
@@ -127,6 +129,7 @@ class _Advisor:
             reasons.append(f"A lead of under {MIN_SHARE:.0%} is not worth another system to run.")
         if self._too_short:
             reasons.append("The trace is short, so a longer one may say otherwise.")
+        reasons += self._on_rules()
         reasons += self._on_reading_through_agents()
         reasons += self._on_trash()
         reasons += self._on_moving_by_hand(best)
@@ -144,6 +147,7 @@ class _Advisor:
         ]
         if self._too_short:
             reasons.append("The trace is also short, so replay a longer one first.")
+        reasons += self._on_rules()
         reasons += self._cautions(chosen)
         return Recommendation(Course.DO_WITHOUT, chosen.policy, "Do without dynrep at this scale.", reasons)
 
@@ -164,7 +168,8 @@ class _Advisor:
         ]
         summary = f"Run dynrep with {_setting(chosen)}."
         if site := self._site_that_does_as_well(chosen):
-            summary = f"Move your data to {site} if you can, and else run dynrep with {_setting(chosen)}."
+            move = f"Move your data to {site}{self._within_rules} if you can"
+            summary = f"{move}, and else run dynrep with {_setting(chosen)}."
         elif self._tiering_saves_more(chosen):
             summary = f"Turn on your store's own tiering first, then weigh dynrep with {_setting(chosen)}."
         return Recommendation(Course.RUN, chosen.policy, summary, reasons)
@@ -201,7 +206,8 @@ class _Advisor:
         bill = self._result.one_site_bills[site]
         against_it = replace(saving, baseline_bill=bill)
         return [
-            f"Moving each object to {site} once, which no baseline tries, costs {money(bill)} without dynrep."
+            f"Moving each object to {site} once{self._within_rules}, which no baseline tries, costs"
+            f" {money(bill)} without dynrep."
             f" {saving.policy} costs {against_it.text()} {against_it.link()} that."
         ]
 
@@ -240,6 +246,11 @@ class _Advisor:
         if not _is_clear(Saving(policy, self._baseline, bill, self._baseline_in_path())):
             return []
         return [f"{policy} may pay if clients read through the agents, which avoids second transfers."]
+
+    def _on_rules(self) -> list[str]:
+        if not self._has_rules:
+            return []
+        return ["Something else must then keep the placement rules, such as your stores' own replication."]
 
     def _on_trash(self) -> list[str]:
         without_trash = replace(self._best, bill=self._best.bill - self._result.trash)

@@ -21,6 +21,8 @@ _UNUSED: dict[Verdict, str] = {
 
 def zuo_bound(terms: Terms, result: Result | None = None) -> float | None:
     """`zuo`'s proven worst ratio, if its proof holds for these terms and for the events of `result`."""
+    if terms.rules:
+        return None
     zuo = make_policy(replace(terms, policy="zuo"))
     if result is None or not result.homes:
         return zuo.bound()
@@ -98,6 +100,8 @@ def _on_bill(result: Result, terms: Terms) -> Iterator[str]:
             f"{count_text(result.range_reads, 'read')} took only part of an object. Every copy here is"
             " whole, so a cache of ranges may cost less than any baseline."
         )
+    if terms.rules:
+        yield "Every policy, every baseline and the optimum obey the placement rules."
     if not dynrep_policies(result):
         return
     if result.own_requests:
@@ -128,12 +132,14 @@ def _on_proofs(result: Result, terms: Terms) -> Iterator[str]:
         outside += " The trash is outside that limit." if result.trash else ""
         yield (
             f"{SAFE_POLICY} is proven never to cost more than {1 + terms.max_overspend:g} times as much as"
-            f" home.{outside}"
+            f" home{' under the same rules' if terms.rules else ''}.{outside}"
         )
     if "zuo" not in result.ledgers:
         return
     if (bound := zuo_bound(terms, result)) is not None:
         yield f"zuo's total is proven never to exceed {bound:.3g} times the optimum at these prices."
+    elif terms.rules:
+        yield "No bound is proven for zuo here, because the config has placement rules."
     elif result.range_reads:
         yield "No bound is proven for zuo here, because some reads take only part of an object."
     elif terms.prices.has_fees:

@@ -11,6 +11,7 @@ from offline_audit.report.doubts import doubts_text
 from offline_audit.report.figures import count_text, money, span_text, time_text
 from offline_audit.report.markup import Markup, bar, legend, row, section, table, tag
 from offline_audit.report.notes import notes_on, optimum_name
+from offline_audit.report.rules import RULE_HEADINGS, rule_rows, rules_key, rules_title
 from offline_audit.report.savings import (
     Saving,
     baseline_words,
@@ -50,6 +51,7 @@ def render_page(
             _headlines(result, terms, is_doubtful=bool(doubts)),
             _verdict(advice, doubts),
             _costs(result, terms),
+            _rules(result, terms),
             over_time(results, start),
             by_site(result, lead, terms),
             *objects(result, lead, terms, events, decisions, shown_object),
@@ -128,6 +130,13 @@ def _costs(result: Result, terms: Terms) -> Markup:
         kinds.append(("second", "on the bill but outside the total"))
     headings = ["", "", *(costs.headings[index] for index in shown)]
     return section("The cost of each policy and baseline", table(headings, rows), legend(kinds))
+
+
+def _rules(result: Result, terms: Terms) -> Markup:
+    if not result.rule_costs:
+        return Markup()
+    rows = [row(tag("bdi", prefix), *cells) for prefix, *cells in rule_rows(result, terms)]
+    return section(rules_title(result), table(RULE_HEADINGS, rows), tag("p", rules_key(result)))
 
 
 def _kind_of(name: str, result: Result, terms: Terms) -> str:

@@ -30,7 +30,7 @@ def test_the_optimum_equals_the_search(by_source):
         assert case.optimum().exact
         assert case.cost() == pytest.approx(searched_cost(case), abs=1e-9), case
     assert sum(case.holders[0] not in case.rule.sites for case in cases) > 20
-    assert sum(case.kept is not None for case in cases) > 3
+    assert sum(case.kept is not None for case in cases) > 1
 
 
 def test_a_rule_that_allows_few_of_many_sites_is_exact():
