@@ -100,6 +100,7 @@ class Greeting(Struct, kw_only=True, omit_defaults=True):
     answered: int = 0  # as in `Commands`, for the store `heard_from`
     offer: str | None = None  # a store with no owner, which the catalog is willing to own
     proof: list[str] = []  # the versions that the catalog knows of the objects in the status's `challenge`
+    drained: list[str] = []  # the sites to which a write should be sent last of all
 
 
 class Commands(Struct, omit_defaults=True):
@@ -129,7 +130,7 @@ class Usage(Struct, kw_only=True, omit_defaults=True):
     lists: int = 0
     deletes: int = 0
     bytes_read: int = 0  # from its own store
-    remote_read_bytes: dict[str, int] = {}  # fetched for its readers without a copy, by source
+    remote_read_bytes: dict[str, int] = {}  # that came for no transfer command, by source
 
 
 class Status(Struct, omit_defaults=True):

@@ -28,7 +28,9 @@ class Event(Struct, frozen=True, gc=False):
     sent: int | None = None  # the bytes that a read took, if they are not the object's size
     served_by: str | None = None  # the site of the bucket that served a read, if a log says so
     via: Via | None = None  # None for an event that a user's own producer vouches for
-    held_at: str | None = None  # another site, whose agent tells of this write because it holds the bytes too
+    held_at: str | None = (
+        None  # of a write that went to several sites: the one that tells of it, and holds it
+    )
 
 
 def bytes_sent(read: Event, size_bytes: int) -> int:

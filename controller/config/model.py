@@ -126,6 +126,8 @@ class RunSection(Section):
     """Bytes of unacknowledged transfers per site and controller. One larger object may travel alone."""
     max_drops_per_minute: Count | None = None
     """The most drops in any minute, shared among the controllers. Others wait their turn."""
+    heal_after_seconds: Positive = 900.0
+    """Once a site has been offline for this long, the copies that `min_copies` needs are made elsewhere."""
     stall_seconds: Positive = 60.0
     """`/healthz` fails once the control loop has made no progress for this long."""
 

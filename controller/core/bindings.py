@@ -236,4 +236,6 @@ class Bindings:
 
     def _greeting(self, wall: float) -> Greeting:
         controls = self._view.controls
-        return Greeting(time=wall, stores=controls.stores, serial=controls.stores_serial)
+        return Greeting(
+            time=wall, stores=controls.stores, serial=controls.stores_serial, drained=controls.drained
+        )

@@ -6,15 +6,18 @@ wait is a timer in the catalog, so nothing has to be remembered in memory and a 
 
 from collections.abc import Sequence
 from math import inf, nextafter
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from controller.core import echoes
 from controller.core.bindings import Bindings
+from controller.core.breaches import breaches_of, note_breaches
 from controller.core.drops import Drops
 from controller.core.holdings import is_unconfirmed
-from controller.core.issuer import Issuer, Timers, wait_until
+from controller.core.issuer import Issuer, Timers, wait_in, wait_until
+from controller.core.outages import Outages
 from controller.core.partition import Partition
 from controller.core.ports import (
+    BREACH,
     DROPS,
     EXPIRY,
     PENDING,
@@ -24,6 +27,7 @@ from controller.core.ports import (
     Envelope,
     Reader,
     Settings,
+    Urgency,
     View,
     site_queue,
 )
@@ -33,6 +37,7 @@ from controller.core.working_set import CachedObject, WorkingSet
 from controller.wire import UNASKED, Ack
 
 _ALL = 2**62
+_URGENCIES: tuple[Urgency, ...] = get_args(Urgency)
 CAP_SECONDS = 62  # a minute, the second that it may have begun in, and one for another controller's clock
 
 
@@ -62,6 +67,8 @@ class Dispatcher:
         self.bindings = Bindings(reader, view, self.sites)
         self.drops = Drops(settings, self._issuer)
         self._reconciler = Reconciler(settings, self._issuer, self.drops)
+        self._outages = Outages(self.sites, settings.run.heal_after_seconds)
+        self._step_share = settings.step_share(max(4, len(partitions)))
         self._turn = 0
         self._first_step_at = inf
         self._resume_pending_commands()
@@ -128,11 +135,12 @@ class Dispatcher:
         # Partitions take turns at being first, since they share each site's room.
         partitions = list(self._partitions.values())
         self._turn = (self._turn + 1) % max(1, len(partitions))
-        for partition in partitions[self._turn :] + partitions[: self._turn]:
+        partitions = partitions[self._turn :] + partitions[: self._turn]
+        self._reconcile_due([partition for partition in partitions if partition.number in sending], changes)
+        for partition in partitions:
             changed = partition.changed
             if partition.number in sending:
-                changed = {cached.name: cached for cached in self._wake(partition, changes)} | changed
-                self._reconcile(partition, changed, changes)
+                self._collect_commands(partition, changes)
             else:
                 for cached in changed.values():
                     self._save(partition, cached, self._later(cached, wall), changes)
@@ -143,20 +151,35 @@ class Dispatcher:
 
     def is_quiet(self, changes: Changes) -> bool:
         """Whether the sites have nothing left to do."""
-        queues = [PENDING, RETRY, SETTLE, DROPS, *map(site_queue, self.sites)]
+        queues = [PENDING, RETRY, SETTLE, DROPS]
+        queues += [site_queue(site, urgency) for site in self.sites for urgency in _URGENCIES]
         if changes.inbox or any(queue != EXPIRY for _, queue, _, _ in changes.timers):
             return False
         return not any(
             self._objects.waiting(number, queue) for number in self._partitions for queue in queues
         )
 
-    def _reconcile(self, partition: Partition, objects: dict[str, CachedObject], changes: Changes) -> None:
-        for cached in objects.values():
+    def _reconcile_due(self, partitions: list[Partition], changes: Changes) -> None:
+        """Those that waited for a site go first, or newcomers would take the room that has come free."""
+        due: dict[str, CachedObject] = {}
+        rest: dict[str, CachedObject] = {}
+        self._issuer.is_rescanning = False
+        for partition in partitions:
+            if self._settings.terms.rules:
+                self._outages.follow(partition.progress, partition.wall)
+            rest |= {cached.name: cached for cached in self._wake(partition, changes)} | partition.changed
+        for site in self.sites:
+            due |= {cached.name: cached for cached in self._wake_for_site(site, partitions, changes)}
+        for cached in (due | rest).values():
+            partition = self._partitions[cached.partition]
+            partition.changed[cached.name] = cached
             if cached.record.unproven:
                 changes.inbox += [
                     (partition.number, encode(write)) for write in echoes.release(cached.record)
                 ]
             self._save(partition, cached, self._reconciler.reconcile(partition, cached), changes)
+
+    def _collect_commands(self, partition: Partition, changes: Changes) -> None:
         if not self._settings.terms.served_remotely:
             for cached, site in dict.fromkeys(partition.misses):
                 self._reconciler.release_readers(partition, cached, site)
@@ -172,11 +195,28 @@ class Dispatcher:
             wait_until(timers, RETRY, wall)
         return timers
 
+    def _wake_for_site(self, site: str, partitions: list[Partition], changes: Changes) -> list[CachedObject]:
+        """As many as the site has room for, the most urgent of all partitions first."""
+        woken: list[CachedObject] = []
+        room = self.sites[site].room
+        for urgency in _URGENCIES:
+            if urgency == "short" and self._issuer.is_rescanning:
+                continue
+            queue = site_queue(site, urgency)
+            for partition in partitions:
+                if len(woken) >= room:
+                    return woken
+                due = self._objects.due(
+                    partition.number, queue, inf, min(room - len(woken), self._step_share)
+                )
+                woken += due.objects
+                changes.busy |= not due.complete
+        return woken
+
     def _wake(self, partition: Partition, changes: Changes) -> list[CachedObject]:
         """The objects whose wait is over, the longest waiting first."""
-        limit = self._settings.step_share(max(4, len(self._partitions)))
-        queues = [_Queue(site_queue(name), inf, site.room) for name, site in self.sites.items()]
-        queues += [
+        limit = self._step_share
+        queues = [
             _Queue(DROPS, inf, int(min(self.drops.left, limit))),
             _Queue(SETTLE, self.drops.settled_at, limit),
             _Queue(RETRY, nextafter(partition.wall, inf), limit),
@@ -190,7 +230,7 @@ class Dispatcher:
         return woken + self._rescan(partition, limit, changes)
 
     def _rescan(self, partition: Partition, limit: int, changes: Changes) -> list[CachedObject]:
-        """After a drain or a promotion, every object is shown to the reconciler once, a few in each step."""
+        """After a drain, an outage or a promotion, every object is reconciled once, a few in each step."""
         progress = partition.progress
         if progress.revision != self._issuer.controls.revision:
             progress.revision = self._issuer.controls.revision
@@ -199,7 +239,7 @@ class Dispatcher:
             return []
         names = self._reader.names(partition.number, progress.rescan_after, limit)
         progress.rescan_after = names[-1] if len(names) == limit else None
-        changes.busy = True
+        changes.busy = self._issuer.is_rescanning = True
         return self._objects.fetch(names)
 
     def _drops_left(self, view: View, wall: float) -> float:
@@ -220,6 +260,16 @@ class Dispatcher:
             left -= sum(recent.values())
         return left
 
+    def _judge_by_rule(self, partition: Partition, cached: CachedObject, timers: Timers) -> None:
+        # A dry run confirms no copy, so it has nothing to judge.
+        rule = None if self._settings.dry_run else self._settings.terms.rule_for(cached.name)
+        breaches = breaches_of(rule, cached.record, partition.progress.unreachable)
+        note_breaches(partition.progress, cached.record, breaches)
+        if breaches:
+            wait_in(timers, BREACH, cached, partition.wall)
+        else:
+            timers.pop(BREACH, None)
+
     def _save(
         self,
         partition: Partition,
@@ -234,6 +284,8 @@ class Dispatcher:
         if changed and record.unconfirmed != is_unconfirmed(record):
             record.unconfirmed = not record.unconfirmed
             progress.stranded += 1 if record.unconfirmed else -1
+        if changed and (record.breaches or self._settings.terms.rules):
+            self._judge_by_rule(partition, cached, timers)
         due = inf
         if record.copies is not None:
             due = record.copies.due

@@ -3,7 +3,8 @@
 A policy only says which copies it wants. Before one of the others goes, all of these must hold:
 
 1. Another site has a confirmed copy of the current version, and is to keep it. Such sites are the command's
-   witnesses. Only a user's delete needs none.
+   witnesses. Under a placement rule there must be `min_copies` of them that count, and the pinned copies must
+   have been made. Only a user's delete needs none.
 2. No transfer is reading from this copy.
 3. Every partition has been read to `run.lateness_seconds` past the copy's confirmation. A site may have
    confirmed the bytes of a later write, and that write's event has arrived by then.
@@ -17,6 +18,7 @@ before it deletes: see `agent/drop.py`.
 
 from collections.abc import Collection
 from math import inf
+from typing import NamedTuple
 
 from controller.core.copy_states import Step
 from controller.core.holdings import confirmed_sites, version_of
@@ -27,11 +29,20 @@ from controller.core.state import ObjectRecord
 from controller.core.working_set import CachedObject
 from controller.wire import Witness
 from policies.last_copy import may_drop
+from policies.rules import Rule
+
+
+class Backing(NamedTuple):
+    """The sites that may vouch for a drop, and how many of them must."""
+
+    witnesses: list[Witness]
+    needed: int = 1
 
 
 class Drops:
     def __init__(self, settings: Settings, issuer: Issuer) -> None:
         self._run = settings.run
+        self._terms = settings.terms
         self._trash_seconds = settings.trash_seconds
         self._issuer = issuer
         self._sites = issuer.sites
@@ -45,38 +56,49 @@ class Drops:
         record = cached.record
         holding = record.holdings[site]
         wall = partition.wall
-        witnesses = self.witnesses(record, site, wanted)
-        if witnesses is None or holding.command is not None or _is_a_source(record, site):
+        rule = self._terms.rule_for(cached.name)
+        backing = self.backing(record, site, wanted, rule)
+        if backing is None or holding.command is not None or _is_a_source(record, site):
             return
+        if rule is not None and holding.old is None and _awaits_a_pin(partition, record, wanted, rule):
+            return
+        offline = [witness.site for witness in backing.witnesses if not self._sites[witness.site].online]
         checked_at = holding.retry_at if holding.confirmed_at is None else holding.confirmed_at
         safe_at = checked_at + self._run.lateness_seconds
         if (silent_site := self._silent_site_of_delete(record)) is not None:
             wait_in(timers, site_queue(silent_site), cached, wall)
-        elif witnesses and not any(self._sites[witness.site].online for witness in witnesses):
-            for witness in witnesses:
-                wait_in(timers, site_queue(witness.site), cached, wall)
+        elif offline and not may_drop(len(backing.witnesses) - len(offline), backing.needed):
+            for witness in offline:
+                wait_in(timers, site_queue(witness), cached, wall)
         elif self.settled_at <= safe_at:
             wait_until(timers, SETTLE, safe_at)
         elif self.left < 1:
             wait_in(timers, DROPS, cached, wall)
-        elif self._is_for_trash(record, site) and self._another_is_trashing(record, site):
+        elif self._is_for_trash(cached, site) and self._another_is_trashing(record, site):
             wait_until(timers, RETRY, wall + self._run.resend_seconds)  # that site may go offline
         elif self._issuer.may_send(cached, site, 0, timers, wall):
-            self._issue(partition, cached, site, witnesses)
+            self._issue(partition, cached, site, backing)
 
-    def witnesses(self, record: ObjectRecord, site: str, wanted: Collection[str]) -> list[Witness] | None:
+    def backing(
+        self, record: ObjectRecord, site: str, wanted: Collection[str], rule: Rule | None
+    ) -> Backing | None:
         """The last-copy check: who else holds the current version. None forbids the drop."""
         version = record.version
         if version is None:
-            return []
+            return Backing([])
         others = [other for other in confirmed_sites(record) if other != site]
         # Two unwanted copies must not vouch for each other. But an old one may be in the way of a wanted one.
-        if record.holdings[site].old is None:
+        is_old = record.holdings[site].old is not None
+        if not is_old:
             others = [other for other in others if other in wanted]
-        if not may_drop(len(others)) or version.checksum is None:
+        needed = 1
+        if rule is not None and not (is_old and site in wanted):
+            others = [other for other in others if other in rule.counted]
+            needed = rule.min_copies
+        if not may_drop(len(others), needed) or version.checksum is None:
             return None
         others.sort(key=lambda other: not self._sites[other].online)
-        return [Witness(other, version.id, version.checksum) for other in others]
+        return Backing([Witness(other, version.id, version.checksum) for other in others], needed)
 
     def _silent_site_of_delete(self, record: ObjectRecord) -> str | None:
         """The site whose log told of the delete, while it is offline. `Bindings` checks it first."""
@@ -86,25 +108,29 @@ class Drops:
         is_gone = site not in self._sites or site in self._issuer.controls.lost
         return None if is_gone or self._sites[site].online else site
 
-    def _issue(self, partition: Partition, cached: CachedObject, site: str, witnesses: list[Witness]) -> None:
+    def _issue(self, partition: Partition, cached: CachedObject, site: str, backing: Backing) -> None:
         record = cached.record
         holding = record.holdings[site]
         partition.holdings.take_step(record, site, Step.SEND_DROP, partition.wall)
         if holding.old is None and site in record.placed:
             holding.reason = "drained"
         command = self._issuer.new_command(cached, site, "drop", partition.wall)
-        command.witnesses = witnesses
+        command.witnesses = backing.witnesses
+        command.min_copies = backing.needed
         command.aside = holding.old is not None and holding.old.lost
         if record.version is None and record.life is not None:
             command.deleted = True
             command.deleted_at = record.life.changed_at
-            command.trash_seconds = self._trash_seconds if self._is_for_trash(record, site) else 0.0
+            command.trash_seconds = self._trash_seconds if self._is_for_trash(cached, site) else 0.0
         self._issuer.issue(partition, cached, site, command)
         self._count_against_cap(partition)
 
-    def _is_for_trash(self, record: ObjectRecord, site: str) -> bool:
+    def _is_for_trash(self, cached: CachedObject, site: str) -> bool:
         """A deleted object's copies go to the trash until one site has its newest version there."""
+        record = cached.record
         if record.version is not None or not self._trash_seconds:
+            return False
+        if (rule := self._terms.rule_for(cached.name)) is not None and site not in rule.sites:
             return False
         version = version_of(record, record.holdings[site])
         return not version.lost and (record.trashed is None or record.trashed < version.written_at)
@@ -125,6 +151,12 @@ class Drops:
             recent = partition.progress.recent_drops
             second = int(partition.wall)
             recent[second] = recent.get(second, 0) + 1
+
+
+def _awaits_a_pin(partition: Partition, record: ObjectRecord, wanted: Collection[str], rule: Rule) -> bool:
+    """Whether a pinned copy can be made, and has not been yet."""
+    awaited = {site for site in rule.pin if site in wanted and site not in partition.progress.unreachable}
+    return not awaited.issubset(confirmed_sites(record))
 
 
 def _is_a_source(record: ObjectRecord, site: str) -> bool:

@@ -64,12 +64,13 @@ def note_answer(record: ObjectRecord, site: str, ack: Ack | None, wall: float) -
 
 def note_agents_write(record: ObjectRecord, event: Event, wall: float) -> None:
     """The store logs a write through the endpoint too."""
-    touches = record.touches.get(event.site)
+    site = event.held_at or event.site
+    touches = record.touches.get(site)
     if touches and touches[-1].end == inf:
         touches[-1].writes = True
         touches[-1].start = min(touches[-1].start, event.time)
     else:
-        _add(record, event.site, Touch(removes=False, writes=True, start=min(event.time, wall), end=wall))
+        _add(record, site, Touch(removes=False, writes=True, start=min(event.time, wall), end=wall))
 
 
 def _add(record: ObjectRecord, site: str, touch: Touch) -> None:

@@ -122,6 +122,19 @@ class Holdings:
             version.lost = True
             self.add(record, version.site, Holding("claimed", "superseded", version), wall)
 
+    def hear_of_copy(self, record: ObjectRecord, version: Version, is_writers: bool, wall: float) -> None:
+        """One more site tells of a write that went to several. `version` is as that site's event has it."""
+        site = version.site
+        holding = record.holdings.get(site)
+        is_known = holding is not None and _is_same_write(version_of(record, holding), version)
+        if holding is not None and is_known and holding.state in ("claimed", "held", "doubted"):
+            holding.announced = True
+        elif record.version is not None and _is_same_write(record.version, version):
+            self.add(record, site, Holding("claimed", "written", announced=True), wall)
+        else:
+            self.lose(record, version, wall)
+            version.lost = is_writers  # the bytes of a write that lost are set aside at one site only
+
     # What readers and operators say
 
     def doubt(self, record: ObjectRecord, site: str, wall: float) -> None:
@@ -244,6 +257,10 @@ def _step_for(holding: Holding, command: Command, outcome: Outcome) -> Step:
     if holding.confirmed_at is None and holding.failures >= MAX_FAILURES:
         return Step.UNCLEAR_TOO_OFTEN
     return Step.UNCLEAR
+
+
+def _is_same_write(first: Version, second: Version) -> bool:
+    return (first.tag, first.written_at) == (second.tag, second.written_at)
 
 
 def _left_if_wrong(record: ObjectRecord, replaced: Holding) -> Version | None:

@@ -3,9 +3,9 @@
 from math import inf
 
 from controller.core import echoes
-from controller.core.holdings import version_of
+from controller.core.holdings import confirmed_sites, version_of
 from controller.core.partition import Partition
-from controller.core.ports import RETRY, Settings, site_queue
+from controller.core.ports import RETRY, Settings, Urgency, site_queue
 from controller.core.sites import Site
 from controller.core.state import Controls, Version
 from controller.core.working_set import CachedObject
@@ -31,16 +31,28 @@ class Issuer:
     def __init__(self, settings: Settings) -> None:
         self.sites = {site: Site(settings.run) for site in settings.terms.prices.sites}
         self.controls = Controls()
+        self.is_rescanning = False  # so objects with fewer copies may be yet to be found
         self.commands: dict[tuple[str, int], list[Command]] = {}  # by site and partition
 
-    def may_send(self, cached: CachedObject, site: str, size_bytes: int, timers: Timers, wall: float) -> bool:
+    def may_send(
+        self,
+        cached: CachedObject,
+        site: str,
+        size_bytes: int,
+        timers: Timers,
+        wall: float,
+        urgency: Urgency = "site",
+    ) -> bool:
         """If not, `timers` gets what to wait for. `size_bytes` is that of a transfer, or else 0."""
         retry_at = cached.record.holdings[site].retry_at
         if retry_at > wall:
             wait_until(timers, RETRY, retry_at)
             return False
+        if urgency == "short" and (self.is_rescanning or not self.sites[site].admits(size_bytes)):
+            timers[site_queue(site, urgency)] = len(confirmed_sites(cached.record))
+            return False
         if not self.sites[site].admits(size_bytes):
-            wait_in(timers, site_queue(site), cached, wall)
+            wait_in(timers, site_queue(site, urgency), cached, wall)
             return False
         return True
 

@@ -184,6 +184,10 @@ class Partition:
             )
         elif verdict == "write":
             self._begin(record, _written_version(version_id, event), "written")
+        elif event.held_at is not None:
+            if live:
+                version = _written_version(version_id, event)
+                self.holdings.hear_of_copy(record, version, event.held_at == event.site, self.wall)
         elif event.op == "import" and record.version is not None:
             known = record.holdings.get(event.site)
             if known is None or (known.old is None and known.state == "missing"):
@@ -302,7 +306,9 @@ class Partition:
 
 
 def _written_version(version_id: str, event: Event) -> Version:
-    version = Version(version_id, event.site, event.size, event.time, written=True, tag=event.version)
+    # The site that took a write from its client is the last to store it, so it may not have the bytes yet.
+    site = event.held_at or event.site
+    version = Version(version_id, site, event.size, event.time, written=True, tag=event.version)
     version.logged = echoes.is_logged_change(event)
     version.by_agent = event.via == "agent"
     return version

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from msgspec import Struct
 
@@ -12,16 +12,24 @@ from controller.core.state import Controls
 from controller.wire import FORMAT, Command, Commands, Greeting
 from policies.terms import Terms
 
-# Timer queues. Each has its own measure of time, and each site has one more, for commands that lack room.
+# Timer queues. Each has its own measure of time, and each site has more, for commands that lack room.
 EXPIRY = "expiry"  # the partition's clock
 RETRY = "retry"  # the wall clock
 SETTLE = "settle"  # the time up to which every partition is known to have been read
 DROPS = "drops"  # held by a pause or by the cap
 PENDING = "flight"  # never fires: lists the objects with unacknowledged commands
+BREACH = "breach"  # never fires: lists the objects that break their placement rule, and since when
+
+# A site's queues, in the order in which they are served:
+#   miss   transfers that a reader caused
+#   last   transfers of objects that have too few copies, and only one
+#   short  the same with more than one, the fewest first
+#   site   all else
+Urgency = Literal["miss", "last", "short", "site"]
 
 
-def site_queue(site: str) -> str:
-    return f"site {site}"
+def site_queue(site: str, urgency: Urgency = "site") -> str:
+    return f"{urgency} {site}"
 
 
 @dataclass(frozen=True)

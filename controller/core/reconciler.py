@@ -13,13 +13,16 @@ from controller.core.drops import Drops
 from controller.core.holdings import MAX_LOOKS, confirmed_sites, version_of
 from controller.core.issuer import Issuer, Timers, wait_in
 from controller.core.partition import Partition
-from controller.core.ports import PENDING, Settings, site_queue
+from controller.core.ports import PENDING, Settings, Urgency, site_queue
 from controller.core.state import Holding, ObjectRecord
+from controller.core.wanted import wanted_sites
 from controller.core.working_set import CachedObject
+from policies.rules import Rule
 
 
 class Reconciler:
     def __init__(self, settings: Settings, issuer: Issuer, drops: Drops) -> None:
+        self._terms = settings.terms
         self._prices = settings.terms.prices
         self._issuer = issuer
         self._sites = issuer.sites
@@ -32,7 +35,8 @@ class Reconciler:
             self._write_off_lost_sites(partition, cached)
         if record.unproven:
             self._inquire(partition, record)
-        wanted = self.wanted(record)
+        rule = self._terms.rule_for(cached.name)
+        wanted = self._wanted(partition, record, rule)
         sources = confirmed_sites(record)
         spoiled = self._give_up_pointless(partition, record, wanted, bool(sources))
         if sources:
@@ -53,29 +57,17 @@ class Reconciler:
             timers[PENDING] = 0.0
         return timers
 
-    def wanted(self, record: ObjectRecord) -> Collection[str]:
-        """The desired copies, less those at drained sites."""
-        copies = record.copies
-        controls = self._issuer.controls
-        if copies is None:
-            return ()
-        if not controls.drained:
-            return copies.until
-        kept = copies.first if copies.pinned and copies.first not in controls.lost else None
-        wanted = [site for site in copies.until if site not in controls.drained or site == kept]
-        if wanted:
-            return wanted
-        others = [site for site in self._sites if site not in controls.drained]
-        if not others:  # every site is drained, so nothing can move
-            return copies.until
-        return [max(others, key=self._prices.expiry_rank.__getitem__)]  # the cheapest
+    def _wanted(self, partition: Partition, record: ObjectRecord, rule: Rule | None) -> Collection[str]:
+        return wanted_sites(record, rule, self._prices, self._issuer.controls, partition.progress.unreachable)
 
     def release_readers(self, partition: Partition, cached: CachedObject, site: str) -> None:
         """After a miss that leaves no copy, tell the site's readers not to wait for one."""
         record = cached.record
         if record.version is None or not self._sites[site].online:
             return
-        if site in record.holdings or site in self.wanted(record):
+        if site in record.holdings:
+            return
+        if site in self._wanted(partition, record, self._terms.rule_for(cached.name)):
             return
         if sources := self._reachable(confirmed_sites(record), site, record.version.size):
             self._issuer.notify(partition, cached, site, record.version, sources[0])
@@ -130,9 +122,10 @@ class Reconciler:
         return holding.failures >= MAX_LOOKS and site in self._issuer.controls.drained
 
     def _add_wanted(self, partition: Partition, record: ObjectRecord, wanted: Collection[str]) -> None:
+        stand_in = "drained" if self._issuer.controls.drained else "healed"
         for site in wanted:
             if site not in record.holdings and site not in self._issuer.controls.lost:
-                reason = record.placed[site][1] if site in record.placed else "drained"
+                reason = record.placed[site][1] if site in record.placed else stand_in
                 partition.holdings.add(record, site, Holding("absent", reason), partition.wall)
 
     def _is_best_source(self, record: ObjectRecord, site: str, wanted: Collection[str]) -> bool:
@@ -183,22 +176,37 @@ class Reconciler:
         if not reachable:
             for source in sources:
                 wait_in(timers, site_queue(source), cached, partition.wall)
-        elif self._issuer.may_send(cached, site, size_bytes, timers, partition.wall):
+            return
+        urgency = self._urgency(partition, cached, holding, sources)
+        if self._issuer.may_send(cached, site, size_bytes, timers, partition.wall, urgency):
             partition.holdings.take_step(record, site, Step.SEND_TRANSFER, partition.wall)
             command = self._issuer.new_command(cached, site, "transfer", partition.wall)
             command.source = reachable[holding.failures % len(reachable)]  # each retry tries the next
             command.create = True
             self._issuer.issue(partition, cached, site, command)
 
+    def _urgency(
+        self, partition: Partition, cached: CachedObject, holding: Holding, sources: list[str]
+    ) -> Urgency:
+        if holding.reason == "miss":
+            return "miss"
+        if (rule := self._terms.rule_for(cached.name)) is None:
+            return "site"
+        copies = rule.count(site for site in sources if site not in partition.progress.unreachable)
+        if copies >= rule.min_copies:
+            return "site"
+        return "short" if copies > 1 else "last"
+
     def _create(self, partition: Partition, cached: CachedObject, site: str, timers: Timers) -> None:
         holding = cached.record.holdings[site]
         version = version_of(cached.record, holding)
         announced = version.written and version.checksum is None
-        if announced and site != version.site and holding.old is None:
-            return  # only the writer can say what the new bytes are
+        took_write = site == version.site or holding.announced
+        if announced and not took_write and holding.old is None:
+            return  # only a site that took the write can say what the new bytes are
         if self._issuer.may_send(cached, site, 0, timers, partition.wall):
             command = self._issuer.new_command(cached, site, "create", partition.wall)
-            if announced and site == version.site:
+            if announced and took_write:
                 command.written = True
                 command.tag = version.tag
                 command.logged = version.logged

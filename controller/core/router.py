@@ -204,10 +204,12 @@ class Router:
     def _is_at_known_site(owner: Partition, forward: Forward, changes: Changes) -> bool:
         """If not, its sender runs with another config, and it becomes a dead letter."""
         event = forward.event
-        if event.site in owner.placer.prices.storage:
+        sites = owner.placer.prices.storage
+        unknown = [site for site in (event.site, event.held_at) if site is not None and site not in sites]
+        if not unknown:
             return True
         owner.counts.add_rejection("unknown_site")
-        detail = f"site: {event.site!r} is not in the config"
+        detail = f"site: {unknown[0]!r} is not in the config"
         rejected = DeadLetter(forward.partition, forward.offset, json.encode(event), "unknown_site", detail)
         changes.dead_letters.append(rejected)
         return False

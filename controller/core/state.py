@@ -10,6 +10,7 @@ from policies.copies import Copies
 from policies.events import Event
 from policies.ledger import Ledger
 from policies.lifecycle import Life
+from policies.rules import Breach
 from policies.terms import Terms
 
 State = Literal["claimed", "held", "doubted", "leaving", "missing", "absent"]
@@ -46,6 +47,7 @@ class Holding(Struct, array_like=True, gc=False):
     displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
     recovered: bool = False  # `dynrep recover` found these bytes
     overwritten: bool = False  # any bytes here are not an agent's doing, and no event has explained them
+    announced: bool = False  # this site's agent told of the write too, so it knows which bytes those are
 
 
 class Forward(Struct, array_like=True, tag=1):
@@ -90,6 +92,7 @@ class ObjectRecord(Struct, array_like=True, gc=False):
     unproven: dict[str, Unproven] = {}  # by site
     trashed: float | None = None  # when the newest version that some site has put in its trash was written
     logged_delete: Event | None = None  # the delete that left the tombstone, if only a store's log told of it
+    breaches: tuple[Breach, ...] = ()  # of its placement rule, by the copies that sites have confirmed
 
 
 class Change(Struct):
@@ -139,6 +142,10 @@ class PartitionRecord(Struct, gc=False):
     touches_known_since: float | None = None  # earlier commands were another catalog's, or left no `Touch`
     usage: dict[str, SiteUsage] = {}  # by site; only partition 0 keeps it
     answered: dict[str, int] = {}  # by store, the highest mark of a command that it has carried out
+    breaching: int = 0  # the objects that have `breaches`
+    breaches: dict[Breach, int] = {}
+    offline_since: dict[str, float] = {}  # by site, and only under placement rules; see `outages.py`
+    unreachable: list[str] = []
 
 
 class Recovery(Struct):

@@ -1,4 +1,5 @@
-"""Adds what the agents report using to the confirmed bill: their store requests, and their remote reads.
+"""Adds what the agents report using to the confirmed bill: their store requests, their remote reads,
+and the writes that other sites sent them.
 
 An agent reports running totals since its process began. So a lost or repeated status changes nothing, and
 what is booked is the difference from the report before.

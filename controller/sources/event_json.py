@@ -40,6 +40,7 @@ class EventJson(TypedDict):
     sent: NotRequired[StrictInt | _Number | None]
     served_by: NotRequired[StrictStr | None]
     via: NotRequired[Via | None]
+    held_at: NotRequired[StrictStr | None]
 
 
 class TraceEvent(Event, frozen=True, gc=False):
@@ -72,6 +73,7 @@ class _Plain(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     sent: Annotated[int, msgspec.Meta(ge=0, le=MAX_SIZE_BYTES)] | None = None
     served_by: str | None = None
     via: Via | None = None
+    held_at: None = None  # only a few writes have one, and they go the long way
     served_remotely: bool = False  # `publish` says so of a log's events, for a replay of the topic
 
 
@@ -131,6 +133,7 @@ class EventParser:
             sent=fields.get("sent"),
             served_by=fields.get("served_by"),
             via=fields.get("via"),
+            held_at=fields.get("held_at"),
         )
         if op != "replay_delete":
             return event
@@ -148,6 +151,7 @@ class EventParser:
         sent: float | None = None,
         served_by: str | None = None,
         via: Via | None = None,
+        held_at: str | None = None,
     ) -> Event:
         """The rules for an event's values, whatever format they came in."""
         if not 0 <= time < MAX_SECONDS:
@@ -163,7 +167,10 @@ class EventParser:
             _check_version(version)
         site = self._known_site("site", site)
         served_by = self._known_site("served_by", served_by) if served_by else None
-        return Event(time, name, site, size, op, version or None, sent, served_by, via)
+        if held_at and not (op == "write" and version):
+            raise RejectedError("malformed", "held_at: only a write with a version can have it")
+        held_at = self._known_site("held_at", held_at) if held_at else None
+        return Event(time, name, site, size, op, version or None, sent, served_by, via, held_at)
 
     def _known_site(self, key: str, written: str) -> str:
         if self._sites is None:
