@@ -28,7 +28,9 @@ def check_not_another_version(known: Copy | None, command: Command) -> None:
     """Equal bytes are not enough: relabelled, they could be dropped as the version that they are not."""
     if known is None or known.version == command.version:
         return
-    if known.version is None:
+    # A write that went to several sites has one time at all of them, and any of them may confirm it first.
+    is_same_write = known.writer is not None and known.written_at == command.written_at
+    if known.version is None and not (is_same_write and known.checksum == command.checksum):
         raise ChangedError("a write here is waiting for its own create")
     if known.checksum != command.checksum or known.written_at > command.written_at:
         raise ChangedError("the name holds another version")

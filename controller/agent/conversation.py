@@ -46,6 +46,7 @@ class Conversation:
         if from_owner and greeting and greeting.heard is not None and greeting.heard_from == self._store_id:
             self._clock.hear(greeting.time, greeting.heard)
             self._compare_mark(greeting.answered)
+            self._objects.drained = greeting.drained
         if admission is Admission.OBEY:
             self._compare_mark(message.answered)
             if self._is_behind:  # the mark stays as it is, so that a restart finds the same

@@ -18,6 +18,9 @@ from controller.agent.api.endpoint import Endpoint
 from controller.agent.api.health_routes import health_routes
 from controller.agent.api.peer_routes import PeerRoutes
 from controller.agent.api.s3 import serving_s3
+from controller.agent.api.s3.tunnel import Tunnel
+from controller.agent.api.serving import Answers
+from controller.agent.api.write_routes import WriteRoutes
 from controller.agent.arrivals import Arrivals
 from controller.agent.clock import SiteClock
 from controller.agent.command_queue import CommandQueue
@@ -34,6 +37,9 @@ from controller.agent.peers import HttpPeers, open_peers
 from controller.agent.reading.finding import Finder
 from controller.agent.reading.misses import Copying, Misses
 from controller.agent.reads import Reads, ToController
+from controller.agent.spreading.calls import HttpWritePeers
+from controller.agent.spreading.spool import FolderSpool
+from controller.agent.spreading.spreader import Spreader
 from controller.agent.state import SiteState, database_path, take_charge
 from controller.agent.stores.base import StoreError
 from controller.agent.trash import Trash
@@ -89,7 +95,20 @@ class _Agent:
             self._objects, self._ownership, self._clock, config.trash_seconds, self._usage
         )
         self._link = Link(config.mqtt, name, self._conversation, self._queue, metrics)
-        self._writes = Writes(self._objects, peers, self._directory)
+        write_peers = HttpWritePeers(peers, name, config.agent.peer_timeout_seconds)
+        self._folder = database_path(name, config.sites[name], state.store).parent
+        self._spreader = Spreader(
+            self._objects,
+            self._directory,
+            write_peers,
+            FolderSpool(self._folder),
+            config.terms().prices,
+        )
+        self._writes = Writes(self._objects, peers, self._directory, self._spreader)
+        self._answers = Answers(name, config.agent.peer_timeout_seconds)
+        self._tunnel = Tunnel(
+            self._objects, self._spreader, write_peers, self._answers, peers.remote_read_bytes
+        )
         self._pump = EventPump(config.kafka, self._writes, metrics)
         finder = Finder(self._objects, self._directory, peers, _read_prices(config, name))
         copying = Copying.under(config.policy)
@@ -122,6 +141,7 @@ class _Agent:
                 tasks.create_task(
                     self._directory.run(self._has_s3, self._config.tombstone_seconds, time.time)
                 )
+                tasks.create_task(self._spreader.keep_finishing(self._ownership.check_serving))
                 tasks.create_task(upkeep.tidy(self._objects, self._state.database))
                 tasks.create_task(upkeep.clear_trash(self._objects, self._clock, self._ownership))
                 tasks.create_task(upkeep.watch_machine(self._state.reserve, self._clock, self._metrics))
@@ -134,19 +154,26 @@ class _Agent:
         """Gives whether this site has the S3 API."""
         name = self._objects.site
         site = self._config.sites[name]
-        if site.s3_url is None:
+        may_get_uploads = self._has_s3 and bool(self._objects.rules) and self._config.s3.has_keys
+        if site.s3_url is None and not may_get_uploads:
             yield False
             return
-        folder = database_path(name, site, self._state.store).parent
         check_serving = self._ownership.check_serving
         async with serving_s3(
-            self._config, name, self._namespace, folder, check_serving, self._metrics.registry
+            self._config,
+            name,
+            self._namespace,
+            self._folder,
+            check_serving,
+            self._metrics.registry,
+            self._tunnel,
         ):
             yield True
 
     async def _load(self) -> None:
         try:
             await self._ownership.load()
+            await self._spreader.load()
             if self._state.database.were_lost:
                 await Trash(self._objects).rebuild_index()
         except StoreError as error:
@@ -176,6 +203,11 @@ class _Agent:
         )
         routes = admin.routes()
         routes += PeerRoutes(self._objects, self._directory, self._ownership, agent, self._metrics).routes()
+        writing = WriteRoutes(
+            self._writes, self._spreader.keeper, self._answers, self._peers.remote_read_bytes, self._pump.wake
+        )
+        routes += writing.routes(agent.peer_token(), self._ownership.check_serving)
+        routes += self._tunnel.routes(agent.peer_token(), self._ownership.check_serving)
         routes += health_routes(self._objects, self._ownership, self._metrics)
         if client_token is not None:
             endpoint = Endpoint(self._reads, self._namespace)

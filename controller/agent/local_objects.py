@@ -91,6 +91,8 @@ class LocalObjects:
         self.unique = unique
         self.space = space
         self.rules = rules
+        self.drained: Sequence[str] = ()  # the sites that the controller has said are being emptied
+        self.spreading: dict[str, list[float]] = {}  # the times of changes that are not yet stored, by name
         # The store requests that clients would have paid for without dynrep too: one for each read or write.
         self.client_gets = 0
         self.client_puts = 0

@@ -12,6 +12,13 @@ LATEST = "/peer/v1/latest"
 DIRECTORY = "/peer/v1/directory"
 IDENTITY = "/peer/v1/identity"
 
+# For writes under a placement rule.
+READY = "/peer/v1/ready"
+KEEP = "/peer/v1/keep"
+WRITE = "/peer/v1/write"
+DELETED = "/peer/v1/deleted"
+UPLOAD = "/peer/v1/upload"
+
 # For the operators' commands.
 LISTING = "/peer/v1/listing"
 INVENTORY = "/peer/v1/inventory"

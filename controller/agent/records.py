@@ -27,7 +27,7 @@ class Copy(Struct, frozen=True, kw_only=True, omit_defaults=True):
     seq: int = 0  # of the latest command that confirmed it as the current version
     old: bool = False  # a command has said that it is not the current version
     borrowed: bool = False  # the bytes were here already, and only equal those of the version
-    writer: str | None = None  # the site that took the write, if it sent the bytes here for `min_copies`
+    writer: str | None = None  # the site that took the write from its client, if it went to several
 
     @property
     def is_original(self) -> bool:

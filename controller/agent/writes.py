@@ -5,6 +5,8 @@ object wins everywhere, so its time must be later than that of whatever it repla
 The agent therefore stamps it after the directory's latest change, and after all that its own record shows.
 The same transaction puts it in this site's directory, and the other sites have it before the client is
 answered. Agents of the first release have no directory, so beside one the agent also asks every site.
+
+A placement rule may send a write to other sites as well, or instead: see `spreading/spreader.py`.
 """
 
 import contextlib
@@ -23,16 +25,53 @@ from controller.agent.namespace import Condition, ConditionFailedError, Details
 from controller.agent.ports import EventSink, Peers
 from controller.agent.protocol import Undeletable
 from controller.agent.records import Copy, Record
+from controller.agent.spreading.keeper import check_outbox
+from controller.agent.spreading.ports import StampedWrite, WriteOrder
+from controller.agent.spreading.spreader import Spreader
 from controller.agent.stores.base import ChangedError, Entry, StoreError
 from controller.agent.trash import Trash
 from policies.events import Event
 
-MAX_OUTBOX_EVENTS = 100_000
 BATCH_EVENTS = 500
 
 
-class OutboxFullError(StoreError):
-    """Kafka has been away for too long to take more changes."""
+class _Body:
+    """A write's bytes as they come in, and what its client says about them."""
+
+    def __init__(self, chunks: AsyncIterable[bytes], details: Callable[[], Details]) -> None:
+        self._chunks = chunks
+        self._details = details
+        self._first = details()
+        self.headers = self._first.headers
+        self.content_type = self.headers.get("content-type")
+        self._md5 = hashlib.md5(usedforsecurity=False)
+        self._size = 0
+
+    async def chunks(self, also_to: Callable[[bytes], None] = lambda _: None) -> AsyncGenerator[bytes, None]:
+        async for chunk in self._chunks:
+            if self._first.etag is None:
+                self._md5.update(chunk)
+            also_to(chunk)
+            self._size += len(chunk)
+            yield chunk
+
+    def as_copy(self, order: WriteOrder, checksum: str, tag: str) -> Copy:
+        """Call after the last chunk. The copy has yet to get its time and its stamp."""
+        if order.checksum not in (None, checksum):
+            raise ChangedError("the bytes no longer have their checksum")
+        last = self._details()
+        etag = last.etag or self._first.etag or self._md5.hexdigest()
+        return Copy(
+            version=None,
+            checksum=checksum,
+            size=self._size,
+            written_at=0.0,
+            came_by="write",
+            stamp="",
+            tag=tag,
+            content_type=self.content_type,
+            details=replace(last, etag=etag, modified_at=None),
+        )
 
 
 class _Changing(NamedTuple):
@@ -44,12 +83,13 @@ class _Changing(NamedTuple):
 
 
 class Writes:
-    def __init__(self, objects: LocalObjects, peers: Peers, directory: Directory) -> None:
+    def __init__(self, objects: LocalObjects, peers: Peers, directory: Directory, spreader: Spreader) -> None:
         self._objects = objects
         self._store = objects.store
         self._records = objects.records
         self._peers = peers
         self._directory = directory
+        self._spreader = spreader
         self._trash = Trash(objects)
 
     async def write(
@@ -60,23 +100,37 @@ class Writes:
         condition: Condition | None = None,
     ) -> Copy:
         """On return the bytes and their event are durable. `Namespace.put` says when `details` is called."""
-        copy = await self._write(name, chunks, details, condition)
-        self._objects.client_puts += 1
+        copy = await self._write(WriteOrder(name, condition), chunks, details)
+        self._objects.client_puts += self._objects.may_hold(name)
+        return copy
+
+    async def take_over(
+        self, order: WriteOrder, chunks: AsyncIterable[bytes], details: Callable[[], Details]
+    ) -> Copy:
+        """A write that another site has passed on. It is never passed on again, lest it go in circles."""
+        await self._spreader.keeper.check_takes(order.name)
+        copy = await self._write(order, chunks, details)
+        self._objects.client_puts += order.undoes_delete_at is None
         return copy
 
     async def delete(self, name: str, condition: Condition | None = None) -> None:
         """Hides the object. The bytes stay until the controller drops them."""
         self._store.check_name(name)
-        await self._check_outbox()
-        async with self._changing(name, condition) as (locked, entry, known_elsewhere):
-            site = self._objects.site
-            time = self._next_time(locked.record, entry, known_elsewhere)
-            events = [Event(time, name, site, 0, "delete", self._objects.unique(), via="agent")]
-            if entry is not None and locked.record.copy is None:
-                # The controller cannot drop bytes that it never heard of.
-                found = Event(time - TICK_SECONDS, name, site, entry.size, "import", via="agent")
-                events.insert(0, found)
-            await locked.save(events, deleted_at=time, latest_at=time)
+        await check_outbox(self._objects)
+        async with self._directory.changing(name, condition) as known_elsewhere:
+            async with self._locking(name, condition, known_elsewhere) as (locked, entry, known_elsewhere):
+                site = self._objects.site
+                time = self._next_time(locked.record, entry, known_elsewhere)
+                events = [Event(time, name, site, 0, "delete", self._objects.unique(), via="agent")]
+                if entry is not None and locked.record.copy is None:
+                    # The controller cannot drop bytes that it never heard of.
+                    found = Event(time - TICK_SECONDS, name, site, entry.size, "import", via="agent")
+                    events.insert(0, found)
+                # From another site, the delete could overtake that import.
+                if len(events) > 1 or not self._spreader.others_needed(name):
+                    await locked.save(events, deleted_at=time, latest_at=time)
+                    return
+            await self._spreader.spread_delete(events[0])
 
     async def undeletable(self, name: str) -> Undeletable | None:
         """What `undelete` would bring back: a copy that waits for its drop, or else the trash's newest."""
@@ -96,14 +150,16 @@ class Writes:
             copy, entry = waiting
             details = copy.details or Details(headers=found_headers(entry, copy.content_type))
             async with contextlib.aclosing(self._store.read(name, entry, 0, entry.size)) as chunks:
-                return await self._write(name, chunks, lambda: details, None, copy.checksum, deleted_at)
+                return await self._write(
+                    WriteOrder(name, None, copy.checksum, deleted_at), chunks, lambda: details
+                )
         if (trashed := await self._trash.newest(name)) is None:
             return None
         item, entry = trashed
         details = item.details or Details(headers=found_headers(entry, item.content_type))
         async with contextlib.aclosing(self._store.read_aside(item.key, entry)) as chunks:
             undone = max(deleted_at, item.deleted_at)
-            copy = await self._write(name, chunks, lambda: details, None, item.checksum, undone)
+            copy = await self._write(WriteOrder(name, None, item.checksum, undone), chunks, lambda: details)
         await self._trash.clear(item)
         return copy
 
@@ -121,65 +177,68 @@ class Writes:
         return False
 
     async def _write(
-        self,
-        name: str,
-        chunks: AsyncIterable[bytes],
-        details: Callable[[], Details],
-        condition: Condition | None,
-        checksum: str | None = None,
-        undoes_delete_at: float | None = None,
+        self, order: WriteOrder, chunks: AsyncIterable[bytes], details: Callable[[], Details]
     ) -> Copy:
-        self._store.check_name(name)
-        await self._check_outbox()
-        first = details()
-        content_type = first.headers.get("content-type")
-        md5 = hashlib.md5(usedforsecurity=False)
+        self._store.check_name(order.name)
+        if not self._objects.may_hold(order.name):
+            return await self._spreader.pass_on(order, chunks, details)
+        await check_outbox(self._objects)
+        body = _Body(chunks, details)
+        if self._spreader.others_needed(order.name):
+            return await self._write_to_several(order, body)
+        return await self._write_here(order, body)
 
-        async def hashed() -> AsyncGenerator[bytes, None]:
-            async for chunk in chunks:
-                if first.etag is None:
-                    md5.update(chunk)
-                yield chunk
-
-        async with contextlib.aclosing(hashed()) as stream:
-            received = await self._objects.stage(stream, content_type, first.headers)
+    async def _write_here(self, order: WriteOrder, body: _Body) -> Copy:
+        async with contextlib.aclosing(body.chunks()) as stream:
+            received = await self._objects.stage(stream, body.content_type, body.headers)
         try:
-            if checksum not in (None, received.checksum):
-                raise ChangedError("the bytes no longer have their checksum")
-            last = details()
-            described = replace(last, etag=last.etag or first.etag or md5.hexdigest(), modified_at=None)
-            async with self._changing(name, condition) as (locked, entry, known_elsewhere):
-                if undoes_delete_at is not None:
-                    _check_still_deleted(locked.record, entry, known_elsewhere, undoes_delete_at)
-                    known_elsewhere = max(known_elsewhere, undoes_delete_at)
-                copy = Copy(
-                    version=None,
-                    checksum=received.checksum,
-                    size=received.size,
-                    written_at=self._next_time(locked.record, entry, known_elsewhere),
-                    came_by="write",
-                    stamp=received.staged.stamp,
-                    tag=self._objects.unique(),
-                    content_type=content_type,
-                    details=described,
-                )
-                await self._objects.install(locked, received.staged, copy, overwrite=True)
+            copy = body.as_copy(order, received.checksum, self._objects.unique())
+            async with (
+                self._directory.changing(order.name, order.condition) as known_elsewhere,
+                self._locking(order.name, order.condition, known_elsewhere) as changing,
+            ):
+                copy = replace(copy, written_at=self._time_of(order, changing), stamp=received.staged.stamp)
+                await self._objects.install(changing.locked, received.staged, copy, overwrite=True)
                 return copy
         finally:
             await self._store.discard(received.staged)
 
+    async def _write_to_several(self, order: WriteOrder, body: _Body) -> Copy:
+        """The lock is not held while other sites work, since they may be sending this site a write too."""
+        digest = hashlib.sha256()
+        async with (
+            contextlib.aclosing(body.chunks(digest.update)) as stream,
+            self._spreader.spooling(stream) as tag,
+        ):
+            copy = body.as_copy(order, digest.hexdigest(), tag)
+            takers = await self._spreader.enough_takers(order.name)
+            async with self._directory.changing(order.name, order.condition) as known_elsewhere:
+                known_elsewhere = max(known_elsewhere, takers.latest_at)
+                async with self._locking(order.name, order.condition, known_elsewhere) as changing:
+                    copy = replace(copy, written_at=self._time_of(order, changing), writer=self._objects.site)
+                await self._spreader.spread(StampedWrite(order.name, copy), takers.sites)
+                return copy
+
     @contextlib.asynccontextmanager
-    async def _changing(self, name: str, condition: Condition | None) -> AsyncIterator[_Changing]:
-        async with self._directory.changing(name, condition) as known_elsewhere:
-            if not self._directory.is_complete:
-                known_elsewhere = max(known_elsewhere, await self._peers.latest_change(name))
-            async with self._objects.exclusive(name) as locked:
-                entry = await self._store.stat(name)
-                if (known := self._directory.known(name)) is not None:
-                    known_elsewhere = max(known_elsewhere, known.order)
-                if condition is not None:
-                    _check_once_more(condition, known, locked.record, entry)
-                yield _Changing(locked, entry, known_elsewhere)
+    async def _locking(
+        self, name: str, condition: Condition | None, known_elsewhere: float
+    ) -> AsyncIterator[_Changing]:
+        if not self._directory.is_complete:
+            known_elsewhere = max(known_elsewhere, await self._peers.latest_change(name))
+        async with self._objects.exclusive(name) as locked:
+            entry = await self._store.stat(name)
+            if (known := self._directory.known(name)) is not None:
+                known_elsewhere = max(known_elsewhere, known.order)
+            if condition is not None:
+                _check_once_more(condition, known, locked.record, entry)
+            yield _Changing(locked, entry, max([known_elsewhere, *self._objects.spreading.get(name, ())]))
+
+    def _time_of(self, order: WriteOrder, changing: _Changing) -> float:
+        locked, entry, known_elsewhere = changing
+        if order.undoes_delete_at is not None:
+            _check_still_deleted(locked.record, entry, known_elsewhere, order.undoes_delete_at)
+            known_elsewhere = max(known_elsewhere, order.undoes_delete_at)
+        return self._next_time(locked.record, entry, known_elsewhere)
 
     async def _confirmed_copy(self, name: str) -> tuple[Copy, Entry] | None:
         entry = await self._store.stat(name)
@@ -189,10 +248,6 @@ class Writes:
     def _next_time(self, record: Record, entry: Entry | None, known_elsewhere: float) -> float:
         known = max(known_elsewhere, record.latest_at, record.written_at(entry) if entry else 0.0)
         return max(self._objects.clock(), known + TICK_SECONDS)
-
-    async def _check_outbox(self) -> None:
-        if await self._records.outbox_size() >= MAX_OUTBOX_EVENTS:
-            raise OutboxFullError(f"{MAX_OUTBOX_EVENTS} events are waiting for Kafka")
 
 
 def _check_still_deleted(

@@ -60,6 +60,10 @@ class S3Section(AccessKeySection):
     abandon_upload_seconds: Positive = 7 * 86400.0
     """A multipart upload that gets no part for this long is aborted."""
 
+    @property
+    def has_keys(self) -> bool:
+        return self.access_key_id is not None or bool(self.keys)
+
     def access_keys(self) -> dict[str, AccessKey]:
         """By their ids. Raises `UsageError` unless there is at least one."""
         tables: dict[str, AccessKeySection] = {f"s3.keys.{name}": key for name, key in self.keys.items()}

@@ -23,9 +23,12 @@ from controller.agent.local_objects import LocalObjects
 from controller.agent.ownership import Ownership
 from controller.agent.ports import Download, PeerError
 from controller.agent.records import Record, TrashTotal
+from controller.agent.spreading.spreader import Spreader
 from controller.agent.stores import names
 from controller.agent.stores.base import ChangedError, Entry, Peek, Staged, StoreError
 from controller.agent.writes import Writes
+from policies.prices import Prices
+from tests.agent.fake_spreading import FakeWritePeers, MemorySpool
 
 
 def sha(content):
@@ -287,11 +290,12 @@ class MemoryTopic:
 
 
 class Site:
-    """`store` and `records` outlive a crash; the rest does not."""
+    """`store`, `records` and `spool` outlive a crash; the rest does not."""
 
     def __init__(self, name, network):
         self.name, self._network = name, network
         self.store, self.records = MemoryStore(name, network), MemoryRecords(name, network)
+        self.spool = MemorySpool(name, network)
         self.clock = network.clock
         self.check_serving = lambda: None  # raises `StoreError` to turn other sites away
         self._boot()
@@ -300,19 +304,23 @@ class Site:
         network = self._network
         self.up = True
         self.holdings = LocalObjects(
-            self.name, self.store, self.records, self.clock, network.unique, NoReserve()
+            self.name, self.store, self.records, self.clock, network.unique, NoReserve(), network.rules
         )
         self.executor = Executor(self.holdings, network, network.repair_after_seconds)
         self.ownership = Ownership(self.name, self.store, self.records, network.clock)
         self.directory = Directory(
             self.holdings, self.records, self.ownership, network, network.configured, network.clock
         )
-        self.writes = Writes(self.holdings, network, self.directory)
+        self.spreader = Spreader(
+            self.holdings, self.directory, FakeWritePeers(network), self.spool, network.prices
+        )
+        self.writes = Writes(self.holdings, network, self.directory, self.spreader)
 
     async def restart(self):
         self.store.staged.clear()
         self.records.mark = self.records.saved_mark
         self._boot()
+        await self.spreader.load()
         await self.holdings.recover()
 
 
@@ -324,6 +332,8 @@ class Network:
         self.clock = clock or (lambda: self.now)
         self.moved_bytes = 0
         self.configured = ()  # the sites whose directories talk to each other, from each one's next start
+        self.rules = ()  # likewise
+        self.prices = Prices(dict.fromkeys(sites, 1.0), 1.0)
         self._numbers = itertools.count(1)
         self.sites = {name: Site(name, self) for name in sites}
 
@@ -361,6 +371,11 @@ class Network:
     async def vouch(self, name, witness):
         async with self._call(witness.site, "vouch") as holdings:
             return await holdings.vouch(name, witness.version, witness.checksum)
+
+    async def run_at(self, site, step, name, work):
+        """Have a site do `work`, which takes that `Site`, about one object."""
+        async with self._call(site, step):
+            return await work(self.sites[site])
 
     async def answer_directory(self, site, question):
         """What the site's route does. A subclass's `ask_directory` runs it in that site's process."""

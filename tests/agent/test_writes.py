@@ -3,8 +3,8 @@ import itertools
 
 import pytest
 
-from controller.agent import writes
 from controller.agent.reading.here import look_here
+from controller.agent.spreading import keeper
 from controller.agent.stores.base import StoreError
 from controller.wire import Witness
 from tests.agent.fakes import sha
@@ -101,7 +101,7 @@ async def test_events_stay_until_they_are_published_and_are_bounded(s, monkeypat
         async def publish(self, events):
             raise ConnectionError
 
-    monkeypatch.setattr(writes, "MAX_OUTBOX_EVENTS", 1)
+    monkeypatch.setattr(keeper, "MAX_OUTBOX_EVENTS", 1)
     await s.put(s.a)
     with pytest.raises(ConnectionError):
         await s.a.writes.flush(Away())

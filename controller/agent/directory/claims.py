@@ -96,7 +96,7 @@ class Claims:
         check_granted(reply.verdict)
 
     async def answer_inquiry(self, inquiry: Inquiry) -> Reply:
-        if inquiry.token in self._running:
+        if inquiry.token in self._running or inquiry.name in self._objects.spreading:
             return Reply()
         if (await self._objects.records.get(inquiry.name)).incoming is not None:
             async with self._objects.exclusive(inquiry.name):  # which settles it

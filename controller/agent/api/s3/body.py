@@ -59,14 +59,14 @@ class Body:
         self.checksums: dict[str, str] = {}  # the client's own, once they have been found right
 
     async def chunks(self) -> AsyncGenerator[bytes, None]:
-        self._ask_for_it()
+        ask_for_body(self._http)
         is_hashed = self._decoder is None and self._payload != UNSIGNED_PAYLOAD
         sha256 = hashlib.sha256() if is_hashed else None
         md5 = None if self._content_md5 is None else new_md5()
         checksums = Checksums([self.algorithm])
         hashers = [hasher for hasher in (sha256, md5, checksums) if hasher is not None]
         size = 0
-        while received := await self._receive():
+        while received := await receive(self._http):
             chunk = received if self._decoder is None else self._decoder.feed(received)
             size += len(chunk)
             if size > self._max_bytes:
@@ -88,26 +88,28 @@ class Body:
         check_claims(claimed, checksums.values())
         self.checksums = claimed
 
-    def _ask_for_it(self) -> None:
-        transport = self._http.transport
-        waits = self._http.headers.get("Expect", "").lower() == "100-continue"
-        if waits and transport is not None and self._http.version == HttpVersion11:
-            transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-
-    async def _receive(self) -> bytes:
-        try:
-            async with asyncio.timeout(SILENCE_SECONDS):
-                return await self._http.content.readany()
-        except TimeoutError:
-            raise S3Error("RequestTimeout", "The body stopped coming.") from None
-        except (web.RequestPayloadError, HttpProcessingError, OSError):
-            raise S3Error("IncompleteBody", "The body is incomplete or malformed.") from None
-
     def _trailers(self) -> dict[str, str]:
         trailers = {} if self._decoder is None else self._decoder.finish()
         if list(trailers) != ([self._trailer] if self._trailer else []):
             raise S3Error("MalformedTrailerError", "The trailers are not those that x-amz-trailer names.")
         return trailers
+
+
+def ask_for_body(http: web.BaseRequest) -> None:
+    transport = http.transport
+    waits = http.headers.get("Expect", "").lower() == "100-continue"
+    if waits and transport is not None and http.version == HttpVersion11:
+        transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+
+async def receive(http: web.BaseRequest) -> bytes:
+    try:
+        async with asyncio.timeout(SILENCE_SECONDS):
+            return await http.content.readany()
+    except TimeoutError:
+        raise S3Error("RequestTimeout", "The body stopped coming.") from None
+    except (web.RequestPayloadError, HttpProcessingError, OSError):
+        raise S3Error("IncompleteBody", "The body is incomplete or malformed.") from None
 
 
 def _decoder(signed: Signed) -> ChunkDecoder | None:

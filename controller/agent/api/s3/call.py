@@ -32,6 +32,7 @@ class Call:
     settings: S3Section
     namespace: Namespace
     uploads: Uploads
+    answer_headers: dict[str, str]  # that every answer has
     late_error: S3Error | None = None  # one that came after the status had been sent
 
     @property

@@ -76,9 +76,10 @@ async def _complete(call: Call, name: str, listed: list[_Listed]) -> XmlText:
         if earlier.name != name or earlier.parts != _fingerprint(listed):
             raise
         receipt = earlier
+    host = call.request.headers.get("host", call.http.host)
     return root(
         "CompleteMultipartUploadResult",
-        echo("Location", f"{call.http.scheme}://{call.http.host}{quote(call.request.raw_path, safe='/%')}"),
+        echo("Location", f"{call.http.scheme}://{host}{quote(call.request.raw_path, safe='/%')}"),
         echo("Bucket", call.request.bucket),
         echo("Key", call.request.key),
         etag_leaf(receipt.etag),

@@ -26,6 +26,10 @@ class Route(NamedTuple):
     parameters: tuple[str, ...] = ()
     conditional: bool = False  # whether it is a change that honours If-Match
 
+    @property
+    def is_of_an_upload(self) -> bool:
+        return self.marker == "uploadId" or self.name == "CreateMultipartUpload"
+
 
 _READ = ("versionId", "partNumber", *(f"response-{name}" for name in CONTENT_HEADERS))
 _LIST = ("prefix", "delimiter", "encoding-type")

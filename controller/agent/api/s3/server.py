@@ -22,11 +22,12 @@ from controller.agent.api.s3.old_urls import authenticate_old_url, is_old_url
 from controller.agent.api.s3.request import parse_request
 from controller.agent.api.s3.routing import find_route, is_change
 from controller.agent.api.s3.signature import authenticate
+from controller.agent.api.s3.tunnel import RequestHead, Tunnel
 from controller.agent.api.s3.uploads import Uploads
 from controller.agent.namespace import Namespace
 from controller.agent.stores.base import StoreError
 from controller.config.model import Config
-from controller.errors import DynrepError, UsageError
+from controller.errors import DynrepError
 
 log = logging.getLogger(__name__)
 
@@ -53,32 +54,46 @@ async def serving_s3(
     state_dir: Path,
     check_serving: Callable[[], None],
     registry: CollectorRegistry,
+    tunnel: Tunnel | None = None,
 ) -> AsyncIterator[None]:
-    """Serves the site's S3 API. `check_serving` raises a `StoreError` while no client may be served."""
-    if (s3_url := config.sites[site_name].s3_url) is None:
-        raise UsageError(f"sites.{site_name}.s3_url: needed to serve the S3 API")
+    """Serves the site's S3 API. `check_serving` raises a `StoreError` while no client may be served.
+
+    A site with no `s3_url` answers only what comes through the `tunnel`.
+    """
+    uploads = Uploads(state_dir / "dynrep-uploads")
+    metrics = S3Metrics(registry)
+    metrics.uploads.set_function(lambda: len(uploads))
+    api = _Api(config, namespace, uploads, check_serving, metrics, tunnel)
+    try:
+        await uploads.load()
+    except StoreError as error:
+        raise DynrepError(f"cannot open the multipart uploads in {state_dir}: {error}") from None
+    if tunnel is not None:
+        tunnel.lead_to(api.answer, uploads)
+
+    s3_url = config.sites[site_name].s3_url
+    sweeper = asyncio.create_task(_abort_abandoned(uploads, config.s3.abandon_upload_seconds, metrics))
+    try:
+        async with contextlib.nullcontext() if s3_url is None else _listening(config, s3_url, api):
+            yield
+    finally:
+        sweeper.cancel()
+        await asyncio.gather(sweeper, return_exceptions=True)
+
+
+@contextlib.asynccontextmanager
+async def _listening(config: Config, s3_url: str, api: "_Api") -> AsyncIterator[None]:
     url = urlsplit(s3_url)
     # An https URL without a certificate is that of a proxy in front of the agent.
     tls = config.agent.server_tls() if url.scheme == "https" else None
     port = config.s3.port
     if port is None:
         port = url.port or (443 if url.scheme == "https" else 80)
-
-    uploads = Uploads(state_dir / "dynrep-uploads")
-    metrics = S3Metrics(registry)
-    metrics.uploads.set_function(lambda: len(uploads))
-    api = _Api(config, namespace, uploads, check_serving, metrics)
-    try:
-        await uploads.load()
-    except StoreError as error:
-        raise DynrepError(f"cannot open the multipart uploads in {state_dir}: {error}") from None
-
     server = web.Server(
         api.answer, logger=_http_log, access_log=None, auto_decompress=False, max_line_size=MAX_LINE_BYTES
     )
     runner = web.ServerRunner(server, shutdown_timeout=SHUTDOWN_SECONDS)
     await runner.setup()
-    sweeper = asyncio.create_task(_abort_abandoned(uploads, config.s3.abandon_upload_seconds, metrics))
     try:
         try:
             await web.TCPSite(runner, config.agent.host, port, ssl_context=tls).start()
@@ -87,9 +102,7 @@ async def serving_s3(
             raise DynrepError(f"cannot listen on {address} for the S3 API: {error.strerror}") from None
         yield
     finally:
-        sweeper.cancel()
         await runner.cleanup()
-        await asyncio.gather(sweeper, return_exceptions=True)
 
 
 class _Api:
@@ -100,7 +113,9 @@ class _Api:
         uploads: Uploads,
         check_serving: Callable[[], None],
         metrics: S3Metrics,
+        tunnel: Tunnel | None,
     ) -> None:
+        self._tunnel = tunnel
         self._settings = config.s3
         self._keys = config.s3.access_keys()
         self._domains = _domains(config)
@@ -111,17 +126,29 @@ class _Api:
         self._request_ids = itertools.count(secrets.randbits(62))
         self._in_progress = 0
 
-    async def answer(self, http: web.BaseRequest) -> web.StreamResponse:
+    async def answer(
+        self,
+        http: web.BaseRequest,
+        tunnelled: RequestHead | None = None,
+        headers: dict[str, str] | None = None,
+    ) -> web.StreamResponse:
+        """If another site has passed the request on, only its body is that of `http`."""
         began_at = time.monotonic()
         request_id = f"{next(self._request_ids):016X}"
+        headers = {"x-amz-request-id": request_id} | (headers or {})
         call_name = NO_CALL
         self._in_progress += 1
         try:
-            call = self._admit(http, request_id)
+            call = self._admit(http, tunnelled, request_id, headers)
             route = find_route(call.request)
             call_name = route.name
             self._check_allowed(call)
-            response = await route.handle(call)
+            if self._tunnel is None or not route.is_of_an_upload or not self._tunnel.is_needed_for(call):
+                response = await route.handle(call)
+            elif tunnelled is None:
+                response = await self._tunnel.pass_on(call)
+            else:
+                raise StoreError("the agents' configs differ on which sites may hold this key")
             error = call.late_error
         except Exception as cause:
             error = as_s3_error(cause)
@@ -129,18 +156,27 @@ class _Api:
         finally:
             self._in_progress -= 1
         if not response.prepared:
-            response.headers["x-amz-request-id"] = request_id
+            response.headers.update(headers)
             # A client that was never asked for its body may yet send it, or its next request. We cannot tell.
             if not http.content.is_eof() or (error is not None and "Expect" in http.headers):
                 response.force_close()
         self._metrics.count(call_name, error, time.monotonic() - began_at)
         return response
 
-    def _admit(self, http: web.BaseRequest, request_id: str) -> Call:
-        request = parse_request(http.method, http.raw_path, http.headers.items(), self._domains)
+    def _admit(
+        self, http: web.BaseRequest, tunnelled: RequestHead | None, request_id: str, headers: dict[str, str]
+    ) -> Call:
+        if tunnelled is None:
+            request = parse_request(http.method, http.raw_path, http.headers.items(), self._domains)
+        else:
+            request = parse_request(
+                tunnelled.method, tunnelled.target, tunnelled.header_texts(), self._domains
+            )
         check_signature = authenticate_old_url if is_old_url(request) else authenticate
         signed = check_signature(request, self._keys, time.time())
-        return Call(http, request, signed, request_id, self._settings, self._namespace, self._uploads)
+        return Call(
+            http, request, signed, request_id, self._settings, self._namespace, self._uploads, headers
+        )
 
     def _check_allowed(self, call: Call) -> None:
         if call.signed.key.read_only and is_change(call.request):

@@ -22,9 +22,7 @@ async def answer_when_done(call: Call, work: Coroutine[None, None, XmlText]) -> 
     try:
         if await _ends_soon(task):
             return xml_response(task.result())
-        response = web.StreamResponse(
-            headers={"Content-Type": CONTENT_TYPE, "x-amz-request-id": call.request_id}
-        )
+        response = web.StreamResponse(headers={"Content-Type": CONTENT_TYPE} | call.answer_headers)
         with contextlib.suppress(ConnectionError):
             await response.prepare(call.http)
             await response.write(DECLARATION)

@@ -97,6 +97,10 @@ class Uploads:
             raise no_such_upload()
         return upload
 
+    def knows(self, upload_id: str) -> bool:
+        """Whether it is open here, or was lately completed here."""
+        return upload_id in self._open or upload_id in self._receipts
+
     def receipt(self, upload_id: str) -> Receipt | None:
         return self._receipts.get(upload_id)
 

@@ -1,0 +1,245 @@
+"""Gets a client's write to `min_copies` sites before it is acknowledged.
+
+A write hides every older copy as soon as one site stores it. If that site were then lost, the object would be
+unreadable, though its last acknowledged version was safe. So no site stores a write until two have its bytes:
+
+1. The site that takes the write puts it in its spool, where nobody sees it.
+2. It asks other sites whether they are ready. With too few the client gets an error, and nothing has changed.
+3. It stamps the write, and makes the spool durable. The write is now *begun*.
+4. It sends the write to those sites. Each stores it, and tells the controller.
+5. Once one of them has answered, it stores the write itself and clears the spool.
+
+A site whose answer is lost may have stored the write. So a write that is begun is never given up: after a
+failure or a crash, steps 4 and 5 are tried again until they succeed or a later change has made them needless.
+A client that got an error may thus find its write stored after all, as with any timeout.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Container
+from typing import NamedTuple
+
+from controller.agent.directory.directory import Directory
+from controller.agent.local_objects import LocalObjects
+from controller.agent.namespace import Details
+from controller.agent.ports import PeerError
+from controller.agent.records import Copy
+from controller.agent.spreading.keeper import Keeper
+from controller.agent.spreading.ports import Kept, StampedWrite, WriteOrder, WritePeers, WriteSpool
+from controller.agent.stores.base import ChangedError, StoreError
+from policies.events import Event
+from policies.prices import Prices
+from policies.rules import find_rule
+
+log = logging.getLogger(__name__)
+
+MAX_UNFINISHED = 10_000
+READY_SECONDS = 3.0
+RETRY_SECONDS = 2.0
+
+
+class Takers(NamedTuple):
+    """The sites that are ready for a write, and why others are not."""
+
+    sites: list[str]
+    latest_at: float  # the write must be stamped after this
+    refusals: list[str]
+
+
+class Spreader:
+    def __init__(
+        self,
+        objects: LocalObjects,
+        directory: Directory,
+        peers: WritePeers,
+        spool: WriteSpool,
+        prices: Prices,
+    ) -> None:
+        self._objects = objects
+        self._directory = directory
+        self._peers = peers
+        self._spool = spool
+        self._prices = prices
+        self.keeper = Keeper(objects, directory)
+        self._cut_short: dict[str, StampedWrite] = {}  # by tag
+
+    def others_needed(self, name: str) -> int:
+        """How many sites besides this one must hold a write of `name`."""
+        rule = find_rule(self._objects.rules, name)
+        return 0 if rule is None else rule.min_copies - rule.count([self._objects.site])
+
+    def candidates(self, name: str) -> list[str]:
+        """The other sites that count, in the order in which the controller would choose them."""
+        rule = find_rule(self._objects.rules, name)
+        sites = [] if rule is None else rule.standbys(self._prices, [self._objects.site])
+        neighbours = self._directory.replica.neighbours
+        silent = [site for site, neighbour in neighbours.items() if neighbour.is_silent]
+        return sorted(sites, key=lambda site: (site in silent, site in self._objects.drained))
+
+    # A client's write
+
+    @contextlib.asynccontextmanager
+    async def spooling(self, chunks: AsyncIterable[bytes]) -> AsyncIterator[str]:
+        """Step 1. Gives the write's tag."""
+        self._objects.check_room()
+        if len(self._cut_short) >= MAX_UNFINISHED:
+            raise PeerError(f"{MAX_UNFINISHED} earlier writes are still waiting for other sites")
+        tag = self._objects.unique()
+        await self._spool.add(tag, chunks)
+        try:
+            yield tag
+        finally:
+            if tag not in self._cut_short:
+                with contextlib.suppress(StoreError):  # the next start clears it
+                    await self._spool.remove(tag)
+
+    async def enough_takers(self, name: str) -> Takers:
+        """Step 2."""
+        needed = self.others_needed(name)
+        takers = await self._find_takers(name, needed)
+        if len(takers.sites) < needed:
+            raise _too_few(needed, takers.refusals)
+        return takers
+
+    async def spread(self, write: StampedWrite, takers: Collection[str]) -> None:
+        """Steps 3 to 5. It notes the write's time before it first waits."""
+        self._note_begun(write.name, write.copy.written_at)
+        try:
+            await self._spool.begin(write)
+            try:
+                answers, refusals = await self._finish(write, takers)
+            except BaseException:
+                self._cut_short[write.tag] = write
+                raise
+        finally:
+            if write.tag not in self._cut_short:
+                self._note_ended(write.name, write.copy.written_at)
+        outcomes = [answer.outcome for answer in answers]
+        if "superseded" in outcomes:
+            return
+        if "outdone" in outcomes:
+            raise ChangedError("another change to the object came in between")
+        if len(answers) <= self.others_needed(write.name):  # one of the answers is this site's own
+            raise _too_few(self.others_needed(write.name), refusals)
+
+    async def pass_on(
+        self, order: WriteOrder, chunks: AsyncIterable[bytes], details: Callable[[], Details]
+    ) -> Copy:
+        """Stream a write that may not rest here to a site that takes it as its own."""
+        takers = await self._find_takers(order.name, 1)
+        if not takers.sites:
+            raise PeerError(f"no site that may hold the object can take it: {'; '.join(takers.refusals)}")
+        return await self._peers.pass_on(takers.sites[0], order, chunks, details)
+
+    async def spread_delete(self, delete: Event) -> None:
+        """Other sites record it first, so the controller hears even if this one is lost. It needs none."""
+        name = delete.object
+        missing = self.others_needed(name)
+        self._note_begun(name, delete.time)
+        try:
+            for site in self.candidates(name):
+                if missing > 0:
+                    with contextlib.suppress(PeerError, TimeoutError):
+                        async with asyncio.timeout(READY_SECONDS):
+                            await self._peers.keep_delete(site, delete)
+                        missing -= 1
+            await self.keeper.keep_delete(delete)
+        finally:
+            self._note_ended(name, delete.time)
+
+    # Writes that were cut short
+
+    async def load(self) -> None:
+        for write in await self._spool.load():
+            self._note_begun(write.name, write.copy.written_at)
+            self._cut_short[write.tag] = write
+
+    async def keep_finishing(self, check_serving: Callable[[], None]) -> None:
+        """Runs until it is cancelled. `check_serving` raises a `StoreError` while nothing may be stored."""
+        complained: set[str] = set()
+        while True:
+            for write in list(self._cut_short.values()):
+                try:
+                    check_serving()
+                    await self._finish(write, ())
+                    await self._spool.remove(write.tag)
+                except (PeerError, StoreError, ChangedError) as error:
+                    if write.tag not in complained:
+                        log.warning(
+                            "cannot finish a write yet", extra={"object": write.name, "cause": str(error)}
+                        )
+                    complained.add(write.tag)
+                else:
+                    del self._cut_short[write.tag]
+                    complained.discard(write.tag)
+                    self._note_ended(write.name, write.copy.written_at)
+            await asyncio.sleep(RETRY_SECONDS)
+
+    # The steps
+
+    async def _finish(self, write: StampedWrite, takers: Collection[str]) -> tuple[list[Kept], list[str]]:
+        """The answers and the refusals. Raises if the spool is still needed."""
+        if (superseded := self.keeper.superseded(write)) is not None:
+            return [superseded], []
+        answers, refusals = await self._send(write, takers)
+        needed = self.others_needed(write.name)
+        if needed and not answers:
+            raise _too_few(needed, refusals)
+        await self._directory.replica.record(*(answer.later for answer in answers))
+        is_superseded = any(answer.outcome == "superseded" for answer in answers)
+        is_refused = needed and not any(answer.outcome == "held" for answer in answers)
+        if not is_superseded and not is_refused and self._objects.may_hold(write.name):
+            async with contextlib.aclosing(self._spool.read(write.tag)) as chunks:
+                answers.append(await self.keeper.keep(write, chunks))
+        return answers, refusals
+
+    async def _send(self, write: StampedWrite, takers: Collection[str]) -> tuple[list[Kept], list[str]]:
+        """To `takers` first, and then to other sites in place of those that fail."""
+        answers: list[Kept] = []
+        refusals: list[str] = []
+        tried: set[str] = set()
+
+        async def send(site: str) -> None:
+            tried.add(site)
+            try:
+                async with contextlib.aclosing(self._spool.read(write.tag)) as chunks:
+                    answers.append(await self._peers.keep(site, write, chunks))
+            except (PeerError, StoreError) as error:
+                refusals.append(f"{site}: {error}")
+
+        while True:
+            await asyncio.gather(*map(send, takers))
+            more = await self._find_takers(write.name, self.others_needed(write.name) - len(answers), tried)
+            takers = more.sites
+            if not takers:
+                return answers, refusals + more.refusals
+
+    async def _find_takers(self, name: str, count: int, leave_out: Container[str] = ()) -> Takers:
+        sites: list[str] = []
+        times = [0.0]
+        refusals = []
+        for site in self.candidates(name):
+            if len(sites) < count and site not in leave_out:
+                try:
+                    async with asyncio.timeout(READY_SECONDS):
+                        times.append(await self._peers.ready(site, name))
+                    sites.append(site)
+                except (PeerError, TimeoutError) as error:
+                    refusals.append(f"{site}: {str(error) or 'it did not answer in time'}")
+        return Takers(sites, max(times), refusals)
+
+    def _note_begun(self, name: str, time: float) -> None:
+        """Meanwhile, other changes here are stamped after it, and its claim does not end."""
+        self._objects.spreading.setdefault(name, []).append(time)
+
+    def _note_ended(self, name: str, time: float) -> None:
+        times = self._objects.spreading[name]
+        times.remove(time)
+        if not times:
+            del self._objects.spreading[name]
+
+
+def _too_few(needed: int, refusals: list[str]) -> PeerError:
+    others = "1 other site" if needed == 1 else f"{needed} other sites"
+    return PeerError(f"min_copies needs {others} to store the write: {'; '.join(refusals)}")
