@@ -7,6 +7,9 @@ import contextlib
 from math import inf
 from typing import Any
 
+import msgspec
+
+from controller.admin.breaches import BREACH_TEXTS
 from controller.catalog.connect import open_existing
 from controller.config import Config
 from controller.core.state import ObjectRecord, PartitionRecord, decode_record, terms_from_json
@@ -58,6 +61,8 @@ def explain(config: Config, name: str) -> dict[str, Any]:
         "cost": cost_of(record, progress),
         "copies": {site: _copy(record, site) for site in dict.fromkeys([*record.placed, *record.holdings])},
         "decisions": _decisions(record, progress),
+        "rule": msgspec.to_builtins(terms_from_json(progress.terms).rule_for(name)),
+        "breaches": list(record.breaches),
     }
 
 
@@ -114,12 +119,25 @@ def explain_text(report: dict[str, Any]) -> str:
         f"It has cost {money(report['cost'])} up to {time_text(report['clock'])} UTC, "
         f"the clock of partition {report['partition']}.",
     ]
+    if report["rule"]:
+        lines.append(_rule_text(report["rule"]))
+    if report["breaches"]:
+        lines.append(f"It breaks that rule: {', '.join(BREACH_TEXTS[kind] for kind in report['breaches'])}.")
     if report["copies"]:
         lines += ["", _copies_table(report["copies"])]
     if report["decisions"]:
         lines += ["", "The latest decisions, with each saving given after the copy's own storage:"]
         lines += [_decision_text(site, report) for site in report["decisions"]]
     return "\n".join(lines)
+
+
+def _rule_text(rule: dict[str, Any]) -> str:
+    parts = [f"min_copies {rule['min_copies']}", f"sites {', '.join(rule['sites'])}"]
+    if rule["pin"]:
+        parts.append(f"pin {', '.join(rule['pin'])}")
+    if uncounted := [site for site in rule["sites"] if site not in rule["counted"]]:
+        parts.append(f"not counting {', '.join(uncounted)}")
+    return f'Its rule, for the prefix "{printable(rule["prefix"])}": {"; ".join(parts)}.'
 
 
 def _copies_table(copies: dict[str, dict[str, Any]]) -> str:

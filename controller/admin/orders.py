@@ -55,11 +55,27 @@ def drain(config: Config, wanted: str, lost: bool, undo: bool) -> dict[str, Any]
             controls.lost.append(site)
         if all(other in controls.drained for other in config.sites):
             raise UsageError(f"{site} is the last site in use, so its copies have nowhere to go")
+        if not undo and not lost:
+            _check_rules_can_be_met(config, site, controls.drained)
         controls.revision += 1
 
     if lost and undo:
         raise UsageError("give --lost or --undo, not both")
     return _order(config, edit)
+
+
+def _check_rules_can_be_met(config: Config, site: str, drained: list[str]) -> None:
+    """A loss is a fact, and is never refused. A drain is a choice."""
+    for rule in config.terms().rules:
+        which = f"the rule for {rule.prefix!r}" if rule.prefix else "the config"
+        left = [other for other in rule.counted if other not in drained]
+        if site in rule.pin:
+            raise UsageError(f"{which} pins its objects at {site}; change that first")
+        if site in rule.counted and len(left) < rule.min_copies:
+            raise UsageError(
+                f"{which} needs copies at {rule.min_copies} of {', '.join(rule.counted)}, and without {site} "
+                f"only {len(left)} would be in use; add a site or change the rule first"
+            )
 
 
 def _order(config: Config, edit: Callable[[Controls], None]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from controller.admin.breaches import BREACH_TEXTS
 from controller.admin.orders import pause_text
 from controller.audit.report import read_report
 from controller.audit.table import report_text
@@ -35,6 +36,11 @@ def read_status(config: Config) -> dict[str, Any]:
         "rejected": sum(summary.counts.rejections().values()),
         "objects": summary.objects,
         "unconfirmed_objects": summary.unconfirmed_objects,
+        "rule_breaches": {
+            "objects": summary.breaching_objects,
+            **{breach: summary.breaches[breach] for breach in BREACH_TEXTS},
+            "oldest": [{"object": name, "since": since} for since, name in summary.oldest_breaches],
+        },
         "pending_commands": sum(site.unacknowledged for site in sites),
         "commands": summary.counts.commands(),
         "cost": _cost([site.desired for site in sites]),
@@ -105,7 +111,10 @@ def _warnings(status: dict[str, Any]) -> Iterator[str]:
         yield f"PAUSED, {pause_text(status['paused'])}: {printable(status['pause_reason'] or '')}"
     if count := status["unconfirmed_objects"]:
         yield f"No confirmed copy of {count_text(count, 'object')}; `dynrep verify` names them."
+    yield from _breaches(status["rule_breaches"])
     for name, site in status["sites"].items():
+        if site["unreachable"]:
+            yield f"Site {name} has been offline for so long that its copies do not count toward min_copies."
         if site["trouble"]:
             yield f"NOT COMMANDED: {Trouble[site['trouble'].upper()].sentence(name)}."
         if site["full"]:
@@ -116,6 +125,15 @@ def _warnings(status: dict[str, Any]) -> Iterator[str]:
             yield f"The bucket at {name} keeps old versions for ever, so a drop saves nothing there."
         if abs(site["clock_skew_seconds"]) > MAX_SKEW_SECONDS:
             yield f"The clock at {name} is {site['clock_skew_seconds']:+.0f} s from the controller's."
+
+
+def _breaches(breaches: dict[str, Any]) -> Iterator[str]:
+    if not breaches["objects"]:
+        return
+    kinds = [f"{breaches[kind]:,} with {text}" for kind, text in BREACH_TEXTS.items() if breaches[kind]]
+    yield f"A placement rule is not met for {count_text(breaches['objects'], 'object')}: {', '.join(kinds)}."
+    for item in breaches["oldest"]:
+        yield f"  {printable(item['object'])}, for {span_text(max(0, time.time() - item['since']))}"
 
 
 def _partitions_table(status: dict[str, Any]) -> str:

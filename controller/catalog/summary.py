@@ -10,12 +10,14 @@ from msgspec import Struct, field
 from controller.catalog.catalog import Catalog
 from controller.catalog.reports import Reports
 from controller.core.counts import Counts
+from controller.core.ports import BREACH
 from controller.core.state import Controls, PartitionRecord, SiteUsage, terms_from_json
 from controller.wire import SILENCE_SECONDS
 from policies.ledger import Account
 from policies.prices import Prices
 
 MONTH_SECONDS = 730 * 3600.0
+MAX_NAMED_BREACHES = 5
 
 
 class SiteBill(Struct):
@@ -55,6 +57,7 @@ class SiteSummary(Struct):
     online: bool = False
     heard_at: float | None = None
     acks: dict[str, int] = {}
+    unreachable: bool = False  # for so long that its copies do not count toward a rule
     trouble: str | None = None  # the name of a `Trouble`, in lower case
     full: bool = False
     foreign_controller: bool = False
@@ -81,6 +84,9 @@ class Summary(Struct):
     events: int = 0
     objects: int = 0
     unconfirmed_objects: int = 0
+    breaching_objects: int = 0  # that break their placement rule
+    breaches: Counter[str] = field(default_factory=Counter)
+    oldest_breaches: list[tuple[float, str]] = []  # since when, and the object
     partitions: list[PartitionSummary] = []
     sites: dict[str, SiteSummary] = {}
     decisions: Counter[str] = field(default_factory=Counter)  # by "command reason", as in the ledger
@@ -108,6 +114,10 @@ def summarise(catalog: Catalog, sites: Iterable[str]) -> Summary:
             summary.policy = terms.policy
             prices = terms.prices
         _add_partition(summary, progress)
+        if progress.breaching:
+            waiting = catalog.timers(number, BREACH, -inf, MAX_NAMED_BREACHES)
+            summary.oldest_breaches += [(since, name) for name, since in waiting]
+    summary.oldest_breaches = sorted(summary.oldest_breaches)[:MAX_NAMED_BREACHES]
     for name in summary.sites:
         _add_reports(summary, name, reports, prices)
     return summary
@@ -117,6 +127,10 @@ def _add_partition(summary: Summary, progress: PartitionRecord) -> None:
     summary.events += progress.events
     summary.objects += progress.objects
     summary.unconfirmed_objects += progress.stranded
+    summary.breaching_objects += progress.breaching
+    summary.breaches.update(progress.breaches)
+    for name in progress.unreachable:
+        summary.site(name).unreachable = True
     summary.decisions.update(progress.ledger.decisions)
     summary.counts.add_all(progress.counts)
     for name, account in progress.ledger.accounts.items():

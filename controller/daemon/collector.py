@@ -21,6 +21,7 @@ from controller.config import Config
 from controller.core.standing import Trouble
 from controller.wire import Outcome
 from policies.events import Action
+from policies.rules import Breach
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +50,7 @@ class CatalogCollector(Collector):
             yield from _state(summary)
             yield from _hazards(summary)
             yield from _stores(summary)
+            yield from _rules(summary)
 
     def _read(self) -> Summary | None:
         with self._lock:
@@ -192,3 +194,10 @@ def _stores(summary: Summary) -> Iterator[Metric]:
     yield _metric("trash_objects", "Deleted objects that are kept aside.", trash_objects, "site")
     yield _metric("trash_bytes", "Their bytes.", trash_bytes, "site")
     yield _metric("trash_cost_per_month", "What keeping them costs in a month.", trash_cost, "site")
+
+
+def _rules(summary: Summary) -> Iterator[Metric]:
+    breaches = {breach: summary.breaches[breach] for breach in get_args(Breach)}
+    ages = [time.time() - since for since, _ in summary.oldest_breaches]
+    yield _metric("rule_breaches", "Objects whose confirmed copies break a placement rule.", breaches, "rule")
+    yield _metric("oldest_rule_breach_age_seconds", "For how long the oldest has done so.", max([0, *ages]))

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from controller.agent.protocol import Listed
+from controller.core.breaches import breaches_of
 from controller.core.holdings import version_of
 from controller.core.state import Doubt, Holding, ObjectRecord, Version
+from policies.rules import Breach, Rule
 
 # missing      A confirmed copy is not there.
 # changed      A confirmed copy has other bytes, or may have.
@@ -14,12 +16,13 @@ from controller.core.state import Doubt, Holding, ObjectRecord, Version
 # outdated     An old copy that waits for its drop. Only an agent of the first release serves it.
 # stray        Other bytes under a known object's name, or a copy of a forgotten one. No drop will come.
 # unconfirmed  No site has confirmed the current version.
+# A `Breach` of the object's placement rule is a difference too.
 DifferenceKind = Literal["missing", "changed", "unreadable", "found", "outdated", "stray", "unconfirmed"]
 
 
 class Difference(NamedTuple):
-    kind: DifferenceKind
-    site: str  # empty for `unconfirmed`
+    kind: DifferenceKind | Breach
+    site: str  # empty for `unconfirmed` and for a breach
     repair: Doubt | None
 
 
@@ -29,14 +32,25 @@ def is_checked(holding: Holding | None, listed_since: float) -> bool:
 
 
 def compare(
-    name: str, record: ObjectRecord, listings: Mapping[str, Listed | None], listed_since: float
+    name: str,
+    record: ObjectRecord,
+    listings: Mapping[str, Listed | None],
+    listed_since: float,
+    rule: Rule | None = None,
 ) -> Iterator[Difference]:
     """`listings` has each site that was listed, with None if it has nothing under this name."""
     if record.unconfirmed:
         yield Difference("unconfirmed", "", Doubt(name, ""))
+    bad_sites = []
     for site, listed in listings.items():
         if (difference := _at_site(name, record, site, listed, listed_since)) is not None:
             yield difference
+            bad_sites.append(site)
+    if rule is not None:
+        breaches = set(breaches_of(rule, record, bad_sites))
+        if any(listed is not None and site not in rule.sites for site, listed in listings.items()):
+            breaches.add("sites")
+        yield from (Difference(breach, "", None) for breach in sorted(breaches))
 
 
 def _at_site(

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct, field, msgpack, to_builtins
 
+from controller.admin.breaches import BREACH_TEXTS
 from controller.admin.site_checks import ownership_problem, read_facts
 from controller.admin.verify.comparison import Difference, compare, is_checked
 from controller.agent.peers import HttpPeers, open_peers
@@ -90,6 +91,8 @@ class _Verification:
         self._catalog = catalog
         self._peers = peers
         self._rehash = rehash
+        self._rule_for = config.terms().rule_for
+        self._breaches = {breach: Named() for breach in BREACH_TEXTS}
         self._sites = {site: SiteFindings() for site in sites}
 
     async def run(self, repair: bool, max_percent: float) -> dict[str, Any]:
@@ -98,6 +101,7 @@ class _Verification:
         settle_seconds = min(self._config.run.lateness_seconds + 5, MAX_SETTLE_SECONDS)
         differing = await self._watch(differing, settle_seconds, _may_pass)
         unconfirmed = self._note(differing)
+        misplaced_trash = await self._misplaced_trash()
 
         suspicious = [site for site, found in self._sites.items() if _is_implausible(found, max_percent)]
         repairs = self._ask_for_repairs(differing) if repair and not suspicious else 0
@@ -105,9 +109,11 @@ class _Verification:
             patience = self._config.agent.repair_after_seconds + settle_seconds + REPAIR_SECONDS
             differing = await self._watch(differing, patience, _may_be_repaired)
         return {
-            "ok": not differing and not any(found.unreachable for found in self._sites.values()),
+            "ok": not differing and not misplaced_trash.count and len(self._reached) == len(self._sites),
             "sites": to_builtins(self._sites),
             "unconfirmed": to_builtins(unconfirmed),
+            "rule_breaches": to_builtins(self._breaches),
+            "misplaced_trash": to_builtins(misplaced_trash),
             "suspicious": suspicious,
             "repairs": repairs,
             "left": sorted(differing),
@@ -137,7 +143,7 @@ class _Verification:
                 listings = {site: _decode_listed(rows[site]) if site in rows else None for site in reached}
                 for site in reached:
                     self._sites[site].checked += is_checked(record.holdings.get(site), since)
-                if differences := list(compare(name, record, listings, since)):
+                if differences := list(compare(name, record, listings, since, self._rule_for(name))):
                     differing[name] = _Differing(partition, record, differences)
             for name, site, line in seen.execute("SELECT name, site, line FROM listed"):
                 if site not in reached:
@@ -202,7 +208,7 @@ class _Verification:
                     listings[site] = listed
         for _, partition, stored in self._catalog.objects([name]):
             record = decode_record(stored) if stored else ObjectRecord()
-            differences = list(compare(name, record, listings, since))
+            differences = list(compare(name, record, listings, since, self._rule_for(name)))
             # A copy that is being made again is not in order yet, although nothing differs.
             for site, holding in record.holdings.items():
                 if not differences and site in listings and holding.state != "held" and holding.failures:
@@ -218,9 +224,25 @@ class _Verification:
             for difference in item.differences:
                 if difference.kind == "unconfirmed":
                     unconfirmed.add(name)
+                elif difference.kind in self._breaches:
+                    self._breaches[difference.kind].add(name)
                 else:
                     getattr(self._sites[difference.site], difference.kind).add(name)
         return unconfirmed
+
+    async def _misplaced_trash(self) -> Named:
+        """What was put in a site's trash before a rule barred that site."""
+        misplaced = Named()
+        for site in self._reached:
+            if all(site in rule.sites for rule in self._config.terms().rules):
+                continue
+            try:
+                async for item in self._peers.trash(site):
+                    if (rule := self._rule_for(item.object)) is not None and site not in rule.sites:
+                        misplaced.add(item.object)
+            except PeerError as error:
+                self._sites[site].unreachable = str(error)
+        return misplaced
 
     def _ask_for_repairs(self, differing: dict[str, _Differing]) -> int:
         doubts = [

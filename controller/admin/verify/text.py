@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from controller.admin.breaches import BREACH_TEXTS
 from controller.tables import printable, table_text
 from offline_audit.report.figures import count_text
 
@@ -28,6 +29,9 @@ def verify_text(report: dict[str, Any]) -> str:
         for kind in KINDS:
             lines += _named(f"{kind} at {name}", site[kind]["objects"])
     lines += _named("with no confirmed copy", report["unconfirmed"]["objects"])
+    for kind, text in BREACH_TEXTS.items():
+        lines += _named(f"with {text}", report["rule_breaches"][kind]["objects"])
+    lines += _named("in the trash of a site that is not allowed", report["misplaced_trash"]["objects"])
     for kind, advice in ADVICE.items():
         if any(site[kind]["count"] for site in report["sites"].values()):
             lines.append(advice)
@@ -46,8 +50,13 @@ def _conclusion(report: dict[str, Any]) -> list[str]:
     if report["repairs"]:
         left = count_text(len(report["left"]), "object")
         return [f"The controller was asked to repair this. Not in order yet: {left}. Verify again later."]
-    if report["left"]:
+    has_bad_copies = any(site[kind]["count"] for site in report["sites"].values() for kind in KINDS[:-1])
+    if has_bad_copies or report["unconfirmed"]["count"]:
         return ["Nothing was changed. --repair has the bad copies made again."]
+    if report["left"]:
+        return ["The controller is yet to meet these rules. `dynrep explain` shows what an object waits for."]
+    if report["misplaced_trash"]["count"]:
+        return ["That trash stays until it is due. `dynrep trash --empty --prefix PREFIX` clears it now."]
     return ["What could not be listed was not verified."]
 
 
