@@ -25,11 +25,20 @@ _EFFECTS = {"installed", "removed", "was_set_aside", "restored"}
 
 class ClientChange(NamedTuple):
     object: str
-    op: str  # write, delete or undelete
+    op: str  # write, delete or undelete; or a request that changes nothing itself
     began_at: float
     known: float  # the time of the latest change that the site knew of then
     knew_time: bool  # a controller had told it
     condition: Condition | None = None
+
+
+class Keeping(NamedTuple):
+    """A site stores a change that was stamped at `writer`."""
+
+    object: str
+    writer: str
+    time: float
+    is_delete: bool
 
 
 class Agent:
@@ -99,6 +108,23 @@ class Agent:
         self.stop()
         self._time.later(seconds, self.start)
 
+    def destroy(self):
+        """The site is gone for good, with all that it held. A delete that only it knew of never happened."""
+        world = self._world
+        world.rules.site_lost(self)
+        self.stop()
+        self.destroyed = True
+        for event in self.records.events:
+            if event.op == "delete":
+                world.users.forget_unless_told(event, self.name)
+        for kept in (self.store.objects, self.store.aside, self.records.records, self.records.events):
+            kept.clear()
+        self.site.spool.begun.clear()
+
+    def spooled(self, name):
+        spool = self.site.spool
+        return [spool.contents[tag] for tag, write in spool.begun.items() if write.name == name]
+
     def _spawn(self, coroutine, job=None):
         task = contextvars.Context().run(self._with_job, coroutine, job)
         self._tasks[task] = None
@@ -128,6 +154,8 @@ class Agent:
         self.serving = True
         if self._world.sites.configured:
             self._spawn(self._keep_directory())
+        if self.site.holdings.rules:
+            self._spawn(self.site.spreader.keep_finishing(self.check_serving))
         if self._world.settings.trash_seconds:
             self._spawn(upkeep.clear_trash(self.site.holdings, self.clock, self.ownership))
         while True:
@@ -143,12 +171,33 @@ class Agent:
         site.clock = self.clock.now
         with contextlib.suppress(StoreError):
             await site.restart()
+        self._watch_keeper(site.spreader.keeper)
         while True:
             with contextlib.suppress(StoreError):
                 await self.ownership.load()
                 if site.records.were_lost:
                     await Trash(site.holdings).rebuild_index()
                 return
+
+    @staticmethod
+    def _watch_keeper(keeper):
+        keep = keeper.keep
+        keep_delete = keeper.keep_delete
+
+        async def doing(job, work):
+            before = _job.get()
+            _job.set(job)
+            try:
+                return await work
+            finally:
+                _job.set(before)
+
+        keeper.keep = lambda write, chunks: doing(
+            Keeping(write.name, write.copy.writer, write.copy.written_at, False), keep(write, chunks)
+        )
+        keeper.keep_delete = lambda event: doing(
+            Keeping(event.object, event.site, event.time, True), keep_delete(event)
+        )
 
     async def _keep_directory(self):
         """Tells the checks of each call that fails, since only that excuses a stale answer."""
@@ -296,8 +345,15 @@ class Agent:
     async def _change(self, name, content):
         writes = self.site.writes
         with contextlib.suppress(StoreError, ChangedError, PeerError):
-            await (writes.delete(name) if content is None else writes.write(name, stream(content), Details))
-            self._world.namespace.acknowledged(self.name, name, self._stamps[id(_job.get())])
+            if content is None:
+                await writes.delete(name)
+                time = self._stamps.get(id(_job.get()))
+            else:
+                time = (await writes.write(name, stream(content), Details)).written_at
+                self._time.happened("write_acknowledged", self.name, f"<{name}>", content)
+                self._world.rules.acknowledged(name, time)
+            if time is not None:
+                self._world.namespace.acknowledged(self.name, name, time)
         self.jobs.pop(asyncio.current_task(), None)
         await self._flush()
 
@@ -328,6 +384,8 @@ class Agent:
             job = _job.get()
             if isinstance(job, ClientChange):
                 self._observe_change(action, job)
+            elif isinstance(job, Keeping):
+                self._observe_keeping(action, job)
             elif action != "saved":
                 self._world.safety.agent_acted(self.name, action, job)
                 self._world.store_log.note(self.name, job.object)
@@ -340,9 +398,20 @@ class Agent:
                 if item.key in self.store.aside and item.keep_until <= self.site.clock():
                     self._world.safety.trash_cleared(self.name, item.object, self._trashed_at[item.key])
 
+    def _observe_keeping(self, action, job):
+        users = self._world.users
+        if action == "installed":
+            self._time.happened("write_kept", self.name, f"<{job.object}> from {job.writer}")
+            self._world.rules.stored(self.name, job.object)
+            users.changed(job.object, job.writer, self.store.content(job.object), job.time, "agent")
+            self._world.safety.look(self.name, job.object)
+        elif job.is_delete and self.records.records[job.object].deleted_at == job.time:
+            users.changed(job.object, job.writer, None, job.time, "agent")
+
     def _observe_change(self, action, job):
         record = self.records.records[job.object]
         if action == "installed":
+            self._world.rules.stored(self.name, job.object)
             content = self.store.content(job.object)
             time = record.incoming.written_at
         elif job.op == "delete" and record.deleted_at:

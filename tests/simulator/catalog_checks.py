@@ -113,6 +113,10 @@ class CatalogChecks:
         self._confirmed[name].pop(site, None)
         if command.command == "drop":
             self._check_drop(site, command)
+            rule = step.settings.terms.rule_for(name)
+            if rule is not None and site not in rule.sites:
+                self._world.barred.add((site, name))
+                require(not command.trash_seconds, "barred site", f"goes to the trash at {site}", name)
             self._check_drop_cap(step)
         self.unanswered[site, name] = (command, partition)
         self._world.safety.issued.append((self._time.now(), site, command))
@@ -127,8 +131,13 @@ class CatalogChecks:
             deletes += [echo.time for echo in logged if log.may_stand_for_user(echo)]
             require(command.deleted_at in deletes, "echo", f"is erased at {site} for no user's delete", name)
         else:
-            backed = any(self._confirmed[name].get(w.site) == w.version for w in command.witnesses)
-            require(backed, "last copy", f"is dropped at {site} with no confirmed copy elsewhere", name)
+            backed = sum(self._confirmed[name].get(w.site) == w.version for w in command.witnesses)
+            require(
+                backed >= command.min_copies,
+                "last copy",
+                f"is dropped at {site} with too few confirmed elsewhere",
+                name,
+            )
         for (target, other), (transfer, _) in self.unanswered.items():
             feeds = other == name and transfer.source == site and target not in lost
             require(not feeds, "source dropped", f"is dropped at {site} during a transfer to {target}", name)

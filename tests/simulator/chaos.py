@@ -36,6 +36,7 @@ class Chaos:
     def __init__(self, seed, focus=None):
         """`focus` is one of `FOCUSES`: a fault that this run has whatever its seed."""
         self._focus = focus
+        self._outages_end_at = 0.0
         self.time = time = Timeline(seed)
         self._random = random = time.random
         pick = random.choice
@@ -162,7 +163,9 @@ class Chaos:
     def _for_a_while(self, kind, who, begin, end):
         self.time.happened(kind, who)
         begin()
-        self.time.later(self._random.uniform(1, 18), lambda: (self.time.note(who, "ends", kind), end()))
+        seconds = self._random.uniform(1, 18)
+        self._outages_end_at = max(self._outages_end_at, self.time.now() + seconds + 3)
+        self.time.later(seconds, lambda: (self.time.note(who, "ends", kind), end()))
 
     def _flag(self, kind, who, target, flag):
         self._for_a_while(

@@ -18,7 +18,8 @@ def outstanding(world):
     if world.operator.busy or world.topic.on_their_way:
         return "an operator's command or an event is under way", None
     for agent in world.agents.values():
-        if agent.jobs or agent.records.events or any(r.incoming for r in agent.records.records.values()):
+        is_installing = any(record.incoming for record in agent.records.records.values())
+        if agent.jobs or agent.records.events or is_installing or agent.site.spool.begun:
             return f"the agent at {agent.name} has work", None
     for number, _, _, progress in catalog.partitions():
         if progress is None or progress.offset != len(world.topic.logs[number]) or progress.clock == -inf:
@@ -53,9 +54,22 @@ def check_converged(world):
 def _check_stores(world, name, copies):
     truth = world.users.truth(name)
     require(truth is None or copies, "convergence", "is unknown to the ledger", name)
-    expected = dict.fromkeys(_wanted(world, copies) if copies else (), truth)
     found = world.contents(name)
+    rule = world.settings.terms.rule_for(name)
+    if copies and rule is not None:
+        expected = dict.fromkeys(_wanted_under(rule, world, name, copies), truth)
+    else:
+        expected = dict.fromkeys(_wanted(world, copies) if copies else (), truth)
     require(found == expected, "convergence", f"the stores hold {found} and not {expected}", name)
+
+
+def _wanted_under(rule, world, name, copies):
+    """The desired copies, and no more stand-ins for those at a lost site than the rule needs."""
+    holders = list(world.contents(name))
+    require(not rule.breaches(holders), "convergence", f"breaks its rule at {holders}", name)
+    desired = [site for site in copies.until if site not in world.controls.drained]
+    stand_ins = [site for site in holders if site not in desired and site in rule.counted]
+    return desired + stand_ins[: max(0, rule.min_copies - rule.count(desired))]
 
 
 def _wanted(world, copies):

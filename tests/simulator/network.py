@@ -13,6 +13,7 @@ class Sites(Network):
         self._time = world.time
         self.unreachable = set()  # for other agents
         self.broken_links = {}  # for directories: "silent" or "refused", by caller and callee
+        self.countdown = None  # the number of steps until something happens, and what
         super().__init__(names, world.time.now, repair_after_seconds)
 
     async def pause(self, step):
@@ -20,6 +21,12 @@ class Sites(Network):
         site, part, action = step.split()
         agent = self._world.agents[site]
         agent.observe(action)
+        if self.countdown is not None:
+            steps, strike = self.countdown
+            self.countdown = (steps - 1, strike) if steps else None
+            if not steps:
+                strike()
+                await asyncio.sleep(0)  # this very task may have ended with it
         if part == "peer":
             if site in self.unreachable or time.strikes("peer_error"):
                 raise PeerError("no route")
@@ -35,6 +42,17 @@ class Sites(Network):
             time.note(site, f"crashes at {part} {action}")
             agent.crash(time.random.uniform(0, 6))
             await asyncio.sleep(0)
+
+    async def run_at(self, site, step, name, work):
+        """In that site's own process, so that the work outlives its caller, and ends with the site."""
+        agent = self._world.agents[site]
+        await asyncio.sleep(self._time.random.uniform(0.001, 0.05))
+        async with self._call(site, step):
+            result = await agent.serve(lambda: work(agent.site), agent.begin_change(name, step))
+        await asyncio.sleep(self._time.random.uniform(0.001, 0.05))
+        if not agent.up:
+            raise PeerError("it went away before its answer came")
+        return result
 
     async def ask_directory(self, site, question):
         link = (question.sender.site, site)

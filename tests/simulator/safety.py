@@ -30,6 +30,7 @@ class Safety:
         if truth is not None and all(agent.store.content(name) != truth for agent in agents.values()):
             # A repair may take a write for damage. It must come back, which the end of the run checks.
             aside = [kept[:2] for agent in agents.values() for kept in agent.store.aside.values()]
+            aside += [(name, content) for agent in agents.values() for content in agent.spooled(name)]
             require((name, truth) in aside, "object lost", f"no site holds {truth}", name)
 
     def records_lost(self, site):
@@ -57,9 +58,11 @@ class Safety:
             named = command.command == "drop" and command.checksum in (sha(before), sha(written or b""))
             require(named, "other bytes", f"{site} deleted bytes that the command does not name", name)
             self._check_trashed(site, command, before)
+            self._world.rules.removed(name)
         elif action == "was_set_aside":
             self._trashed.add((name, command.checksum))
         else:
+            self._world.rules.stored(site, name)
             require(before is None, "other bytes", f"{site} replaced {before}", name)
         self.look(site, name)
 
@@ -78,7 +81,8 @@ class Safety:
 
     def _check_trashed(self, site, command, content):
         """What an object held when it was deleted must be in a trash before any site destroys it."""
-        if command.deleted and self._world.settings.trash_seconds:
+        was_barred = (site, command.object) in self._world.barred  # no trash may be there
+        if command.deleted and self._world.settings.trash_seconds and not was_barred:
             name = command.object
             writes = [change for change in self._world.users.history[name] if change.content is not None]
             earlier = [write.content for write in writes if write.time < command.deleted_at]

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 from tests.simulator.chaos import Chaos
 from tests.simulator.namespace_chaos import NamespaceChaos
+from tests.simulator.rules_chaos import LossChaos, RulesChaos
 from tests.simulator.timeline import Timeline, ViolationError
+
+OTHER_KINDS = {"namespace": NamespaceChaos, "rules": RulesChaos, "loss": LossChaos}
 
 
 class Result(NamedTuple):
@@ -40,7 +43,7 @@ class Result(NamedTuple):
 
 
 def run_seed(seed, focus=None):
-    chaos = NamespaceChaos(seed) if focus == "namespace" else Chaos(seed, focus)
+    chaos = OTHER_KINDS[focus](seed) if focus in OTHER_KINDS else Chaos(seed, focus)
     try:
         chaos.run()
     except Exception as error:

@@ -19,7 +19,7 @@ from controller.agent.writes import Writes
 from controller.catalog.catalog import Catalog
 from controller.core import echoes
 from controller.core.bindings import Bindings
-from controller.core.drops import Drops
+from controller.core.drops import Backing, Drops
 from controller.core.intake import Feed
 from controller.core.sites import Site
 from controller.wire import Witness
@@ -73,12 +73,12 @@ def first_failure(*rules, focus=None):
 
 
 def test_it_fails_without_the_last_copy_check_and_says_how_to_see_that_again(monkeypatch):
-    def anyone(self, record, site, wanted):
+    def anyone(self, record, site, wanted, rule):
         version = record.version
         others = [other for other in self._sites if other != site] if version else []
-        return [Witness(other, version.id, version.checksum or "") for other in others]
+        return Backing([Witness(other, version.id, version.checksum or "") for other in others])
 
-    monkeypatch.setattr(Drops, "witnesses", anyone)
+    monkeypatch.setattr(Drops, "backing", anyone)
     result = first_failure("last copy")
     assert f"--seeds 1 --first {result.seed}" in result.report()
     assert f"drop <{result.error.name}>" in result.report()
@@ -184,7 +184,7 @@ def test_it_fails_if_a_change_is_stamped_by_the_clock_alone(monkeypatch):
 
 
 def test_it_fails_if_no_copy_goes_to_the_trash(monkeypatch):
-    monkeypatch.setattr(Drops, "_is_for_trash", lambda self, record, site: False)
+    monkeypatch.setattr(Drops, "_is_for_trash", lambda self, cached, site: False)
     assert "no trash has had" in str(first_failure("trash").error)
 
 

@@ -64,6 +64,7 @@ class Timeline:
     def __init__(self, seed):
         self.random, self.odds = random.Random(seed), Odds()
         self.counts = Counter()
+        self.healing_seconds = None  # from when a site's loss was noticed, if it left too few copies
         self.lines = []
         self._failure = None
         self._jump = _Jump()

@@ -37,7 +37,7 @@ class Users:
         self._written = 0
 
     def truth(self, name):
-        return self.history[name][-1].content if name in self.history else None
+        return self.history[name][-1].content if self.history.get(name) else None
 
     def fresh_content(self, size=8):
         self._written += 1
@@ -55,6 +55,14 @@ class Users:
             self._time.happened(kind, "user", f"<{name}> at {site}, time {time - START:.3f}", content or "")
             self._world.safety.look(site, name)
         return is_news
+
+    def forget_unless_told(self, delete, lost_site):
+        world = self._world
+        told = [message.event for log in world.topic.logs for message in log]
+        told += [e for site, agent in world.agents.items() if site != lost_site for e in agent.records.events]
+        if delete not in told:
+            self._time.happened("delete_lost", lost_site, f"<{delete.object}>")
+            self.history[delete.object].remove(Change(delete.time, delete.site, None))
 
     def settled(self):
         """Each object's latest change, unless an agent is still making it or its event is on its way."""

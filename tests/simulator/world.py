@@ -20,6 +20,7 @@ from tests.simulator.convergence import check_converged, outstanding
 from tests.simulator.namespace_checks import NamespaceChecks
 from tests.simulator.network import Sites
 from tests.simulator.operators import Operator
+from tests.simulator.rule_checks import RuleChecks
 from tests.simulator.safety import Safety
 from tests.simulator.store_log import StoreLog
 from tests.simulator.timeline import Timeline, ViolationError
@@ -65,6 +66,8 @@ class World:
         self.users, self.safety = Users(self), Safety(self)
         self.checks = CatalogChecks(self)
         self.namespace = NamespaceChecks(self)
+        self.rules = RuleChecks(self)
+        self.barred = set()  # the sites and names of drops at a site that a rule did not allow
         self.store_log = StoreLog(self)
         self.operator = Operator(self)
         self.sites = Sites(self, SITES, repair_after_seconds)
