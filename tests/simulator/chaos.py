@@ -246,6 +246,8 @@ class Chaos:
 
     def _lose_site(self):
         world, agent = self.world, self.world.agents["edge"]
+        if agent.site.spool.contents or agent.records.events:  # it may be alone with a client's change
+            return
         if not agent.destroyed and all(world.users.may_damage(name, "edge") for name in agent.store.objects):
             self.time.happened("site_lost", "edge")
             agent.stop()

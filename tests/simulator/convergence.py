@@ -5,8 +5,8 @@ from math import inf
 
 from controller.catalog.catalog import TIMERS
 from controller.core.holdings import is_unconfirmed, version_of
-from controller.core.ports import EXPIRY
-from controller.core.state import terms_to_json
+from controller.core.ports import BREACH, EXPIRY
+from controller.core.state import decode_record, terms_to_json
 from policies.terms import WEEK_SECONDS
 from tests.simulator.replay import replay_all
 from tests.simulator.timeline import require
@@ -30,9 +30,15 @@ def outstanding(world):
             return f"partition {number} has old controls", None
         clocks[number] = progress.clock
     for name, queue, number, at in catalog.database.query(f"SELECT * FROM {TIMERS.name}"):
+        if queue == BREACH and world.users.truth(name) is None and _is_alive(world, name):
+            continue  # a read has outlasted the tombstone, and no rule can be met with no bytes
         if queue != EXPIRY or at < clocks[number]:
             return f"waits in the queue {queue!r}", name
     return ("mail is unread", None) if catalog.view().inbox_size else None
+
+
+def _is_alive(world, name):
+    return decode_record(world.catalog.objects([name])[0][2]).version is not None
 
 
 def check_converged(world):

@@ -222,7 +222,7 @@ class LossChaos(RulesChaos):
             if not must_succeed:
                 self.time.counts["read_failed_in_storm"] += 1
                 return
-            # Without a complete directory, a site cannot tell an object that is nowhere from one at the lost site.
+            # Only a complete directory can tell an object that is nowhere from one at the lost site.
             if not (world.sites.configured and agent.site.directory.is_complete) and self._may_be_absent(
                 name, owed_at
             ):
