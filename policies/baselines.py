@@ -10,9 +10,11 @@ from policies.terms import DAY_SECONDS
 
 
 def keep_home_copies(copies: Copies, sites: Iterable[str], rule: Rule) -> None:
-    """Keep for ever these of the copies that `home` has under a rule."""
+    """Keep for ever these of the copies that `home` has under a rule, and none where it allows none."""
     for site in sites:
         copies.keep(site, inf, "home" if site == copies.first else rule.reason_for(site, copies.until))
+    for site in [site for site in copies.until if site not in rule.sites]:
+        copies.drop(site, "sites")
 
 
 class Forever(Policy):
@@ -41,21 +43,27 @@ class Everywhere(Forever):
 
 
 class Home(Policy):
-    """One copy, where the version was born. Every other site reads it remotely."""
+    """One copy, where the version was born, and those that a rule adds. Other sites read it remotely."""
 
     keeps_home = True
 
     def on_birth(self, copies: Copies, site: str, now: float) -> None:
-        copies.keep(site, inf)
+        self._stay_home(copies)
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         pass
 
     def on_inherit(self, copies: Copies, now: float) -> None:
-        if self.keeps_home and copies.binding is not None:
-            keep_home_copies(copies, copies.binding.home, self.terms.rules[copies.binding.rule])
-        else:
+        self._stay_home(copies)
+
+    def _stay_home(self, copies: Copies) -> None:
+        binding = copies.binding
+        if binding is None or not self.keeps_home:
             copies.keep(copies.first, inf, "home")
+            return
+        keep_home_copies(copies, binding.home, self.terms.rules[binding.rule])
+        for site in [site for site in copies.until if site not in binding.home]:
+            copies.drop(site, "expired")
 
 
 class Fixed(Home):

@@ -15,6 +15,7 @@ or after every new copy has been made, so there are never too few on the way.
 """
 
 from collections.abc import Collection
+from functools import lru_cache
 from math import inf
 
 from policies.base import Policy
@@ -35,6 +36,7 @@ class Binder:
         self._homes = [
             {site: rule.home(terms.prices, site) for site in terms.prices.sites} for rule in terms.rules
         ]
+        self._standbys = lru_cache(maxsize=4096)(self._find_standbys)
 
     def bind(self, name: str, copies: Copies, policy: Policy) -> Binding | None:
         """Put a new or inherited version under its rule, if it has one. The policy wishes what it has."""
@@ -71,11 +73,9 @@ class Binder:
         goal = goal + [site for site in rule.pin if site not in goal]
         if (missing := rule.min_copies - rule.count(goal)) > 0:
             by_price = sorted(copies.until, key=self._rank.__getitem__, reverse=True)
-            choices = dict.fromkeys([*wanted, *by_price, next_holder or ""])
+            standbys = self._standbys(binding.rule, frozenset(copies.until))
+            choices = dict.fromkeys([*wanted, *by_price, next_holder or "", *standbys])
             goal += [site for site in choices if site in rule.counted and site not in goal][:missing]
-            goal += [
-                site for site in rule.additions(self._prices, {*goal, *copies.until}) if site not in goal
-            ]
 
         self._reach(copies, goal, rule, wished, reasons, "expired" if reader is None else "handed_over")
         until = copies.until
@@ -137,6 +137,9 @@ class Binder:
                 copies.keep(site, inf, reasons.get(site) or rule.reason_for(site, until))
         for site in [site for site in until if site not in goal]:
             copies.drop(site, drop_reasons.get(site, surplus_reason) if site in rule.sites else "sites")
+
+    def _find_standbys(self, rule: int, holders: frozenset[str]) -> list[str]:
+        return self._terms.rules[rule].standbys(self._prices, holders)
 
     def _stay_seconds(self, copies: Copies, rule: Rule, site: str) -> float:
         cheaper = self._cheaper_site(copies, rule, site)

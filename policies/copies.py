@@ -38,7 +38,8 @@ class Copies(Struct, array_like=True, gc=False):
 
     def with_wishes(self, wishes: dict[str, float]) -> "Copies":
         """What a policy is shown of a version under a rule. The memo is shared."""
-        return Copies(self.size, dict(wishes), self.memo, inf, [], self.first, self.pinned, self.binding)
+        due = min(wishes.values())
+        return Copies(self.size, dict(wishes), self.memo, due, [], self.first, self.pinned, self.binding)
 
     def keep(self, site: str, until: float, reason: str = "miss") -> None:
         """Hold a copy at `site` until then. If it has none, one is transferred there for `reason`."""

@@ -34,13 +34,17 @@ class Ledger(Struct, gc=False):
             account = self.accounts[site] = Account()
         return account
 
-    def add_copy(self, site: str, size_bytes: int, now: float) -> None:
-        if not self.accounts:
-            self.as_of = now  # small differences keep their precision; Unix times would not
-        account = self.account(site)
+    def add_copy(self, site: str, size_bytes: int, now: float) -> Account:
+        """Returns the site's account."""
+        account = self.accounts.get(site)
+        if account is None:
+            if not self.accounts:
+                self.as_of = now  # small differences keep their precision; Unix times would not
+            account = self.account(site)
         account.copies += 1
         account.size_bytes += size_bytes
         account.byte_seconds -= size_bytes * (now - self.as_of)
+        return account
 
     def remove_copy(self, site: str, size_bytes: int, now: float) -> None:
         account = self.accounts[site]

@@ -8,7 +8,7 @@ For an object under a placement rule the policy changes only its wishes, and the
 """
 
 from collections.abc import Callable, Collection
-from math import inf
+from math import inf, nextafter
 
 from policies.binder import Binder
 from policies.copies import Binding, Copies, PolicyError
@@ -19,6 +19,7 @@ from policies.registry import make_policy
 from policies.terms import Terms
 
 MAX_EXPIRIES_AT_ONE_INSTANT = 10_000
+FREE = 0.0  # passed in place of the default cost, which `--commands` would leave out
 
 
 class Placer:
@@ -34,30 +35,17 @@ class Placer:
         self._binder = Binder(terms)
         self._on_decision = on_decision
         self._rank = terms.prices.expiry_rank
-        self._count_keys: dict[Action, dict[str, str]] = {"create": {}, "drop": {}, "transfer": {}}
+        self._count_keys = _CountKeys()
 
     def apply(self, copies: Copies | None, verdict: Verdict, event: Event, now: float) -> Copies | None:
-        """Apply a judged event at the clock `now`. Returns the object's copies, or None once deleted."""
-        name = event.object
+        """Apply a judged event at the clock `now`. Returns the object's copies, or None once deleted.
+
+        This runs for every event and policy, so the path of a plain read is kept short.
+        """
         if copies is not None and copies.due < now:
-            self.expire(name, copies, now)
+            self.expire(event.object, copies, now)
         if verdict != "read":
-            if verdict == "first_read":
-                copies = self._create(name, self.terms.first_seen_at(event), event.size, now, "first_seen")
-                if copies.binding is not None:
-                    self._first_bound_read(copies, copies.binding, event, now)
-                    return copies
-                self._birth(name, copies, now)
-            elif verdict == "write":
-                self._end(name, copies, now, "overwritten")
-                copies = self._create(name, event.site, event.size, now, "written")
-                self._birth(name, copies, now)
-                return copies
-            elif verdict == "delete":
-                self._end(name, copies, now, "deleted")
-                return None
-            else:
-                return copies
+            return self._change(copies, verdict, event, now)
         if copies is None:
             return None
         if copies.binding is not None:
@@ -66,17 +54,20 @@ class Placer:
             return copies
         site = event.site
         hit = site in copies.until
-        sent = copies.size if event.sent is None else bytes_sent(event, copies.size)
-        if sent < copies.size:
-            self.policy.on_range_read(copies, site, now, sent)
-        else:
+        sent = event.sent
+        if sent is None or sent >= copies.size:
+            sent = copies.size
             self.policy.on_read(copies, site, now)
-        if not hit:
-            self._miss(name, copies, site, sent, now)
-            return copies
-        self.ledger.accounts[site].hits += 1
-        if copies.moves or copies.due < now:
-            self._book(name, copies, now)
+        else:
+            self.policy.on_range_read(copies, site, now, sent)
+        if hit:
+            self.ledger.accounts[site].hits += 1
+            if copies.moves or copies.due < now:
+                self._book(event.object, copies, now)
+        elif copies.moves or copies.due < now:
+            self._miss(event.object, copies, site, sent, now)
+        else:
+            self._read_remotely(event.object, copies, site, sent, now)
         return copies
 
     def expire(self, name: str, copies: Copies, before: float) -> None:
@@ -93,9 +84,10 @@ class Placer:
             repeats = repeats + 1 if due <= previous else 0
             if repeats > MAX_EXPIRIES_AT_ONE_INSTANT:
                 raise self._stuck(name)
-            previous = due
+            previous = copies.due = due
             self.policy.on_expiry(copies, site, due)
-            self._book(name, copies, due)
+            if copies.moves or copies.due < due:
+                self._book(name, copies, due)
         copies.due = due
 
     def inherit(self, name: str, copies: Copies, now: float) -> None:
@@ -107,6 +99,7 @@ class Placer:
             copies.until[site] = now  # whatever the policy does not renew is its to drop
         copies.due = now
         copies.pinned = self.terms.pins(name)
+        was_bound = copies.binding is not None
         binding = copies.binding = self._binder.bind(name, copies, self.policy)
         wished = copies if binding is None else copies.with_wishes(binding.wishes)
         if copies.pinned:
@@ -117,6 +110,10 @@ class Placer:
         if binding is None:
             self._book(name, copies, now)
             copies.due = min(copies.until.values())
+            if (
+                was_bound and self.policy.keeps_home
+            ):  # a former rule's copies must not make `home` look cheaper
+                self.expire(name, copies, nextafter(now, inf))
         else:
             binding.idle_at = self.policy.idle_at(wished)
             self._grant(name, copies, binding, wished, now)
@@ -152,9 +149,28 @@ class Placer:
             copies.drop(site, "evacuated")
         self._book(name, copies, now)
 
+    def _change(self, copies: Copies | None, verdict: Verdict, event: Event, now: float) -> Copies | None:
+        """Apply an event other than a read of a known version."""
+        name = event.object
+        if verdict == "first_read":
+            copies = self._create(name, self.terms.first_seen_at(event), event.size, now, "first_seen")
+            if copies.binding is not None:
+                self._first_bound_read(copies, copies.binding, event, now)
+                return copies
+            self._birth(name, copies, now)
+            return self.apply(copies, "read", event, now)
+        if verdict == "write":
+            self._end(name, copies, now, "overwritten")
+            copies = self._create(name, event.site, event.size, now, "written")
+            self._birth(name, copies, now)
+        elif verdict == "delete":
+            self._end(name, copies, now, "deleted")
+            return None
+        return copies
+
     def _create(self, name: str, site: str, size_bytes: int, now: float, reason: str) -> Copies:
         """Book a version's first copy."""
-        copies = Copies(size_bytes, {site: inf}, first=site, pinned=self.terms.pins(name))
+        copies = Copies(size_bytes, {site: inf}, {}, inf, [], site, self.terms.pins(name))
         self.ledger.add_copy(site, size_bytes, now)
         self._decide(now, "create", name, site, reason, size_bytes)
         if self.terms.rules:
@@ -165,7 +181,8 @@ class Placer:
         binding = copies.binding
         if binding is None:
             self.policy.on_birth(copies, copies.first, now)
-            self._book(name, copies, now)
+            if copies.moves or copies.due < now:
+                self._book(name, copies, now)
         else:
             wished = self._ask_about_birth(copies, now)
             binding.idle_at = self.policy.idle_at(wished)
@@ -262,20 +279,17 @@ class Placer:
         self._book(name, copies, now)
 
     def _miss(self, name: str, copies: Copies, site: str, sent: int, now: float) -> None:
-        """Book a read at a site that had no copy. The policy has just seen it."""
+        """Book a read at a site that had no copy, with the moves that the policy made on seeing it."""
         account = self.ledger.account(site)
-        account.misses += 1
-        if not copies.moves:
-            self._check_expiries(name, copies, now)
-            self._read_remotely(name, copies, site, sent, now)
-            return
-        served = self._logged_cost(copies, site, sent) if self.terms.served_remotely else 0.0
-        source = self._book(name, copies, now, reader=site)
+        served_remotely = self.terms.served_remotely and bool(copies.moves)
+        served = self._logged_cost(copies, site, sent) if served_remotely else 0.0
+        source = self._book(name, copies, now, site)
         if source is None:
             unbooked = served - self._read_remotely(name, copies, site, sent, now)
         else:
-            unbooked = served + self.prices.get_fees.get(source, 0.0)
-        if self.terms.served_remotely and unbooked > 0:
+            account.misses += 1
+            unbooked = served + self.prices.get_fees.get(source, 0.0) if served_remotely else 0.0
+        if served_remotely and unbooked > 0:
             account.second_transfer += unbooked
 
     def _logged_cost(self, copies: Copies, site: str, sent: int) -> float:
@@ -294,11 +308,20 @@ class Placer:
         return self.prices.read_cost(self.prices.read_source(holders, site), site, sent)
 
     def _read_remotely(self, name: str, copies: Copies, site: str, sent: int, now: float) -> float:
-        source = self.prices.read_source(copies.until, site)
-        cost = self.prices.read_cost(source, site, sent)
-        self.ledger.accounts[site].transfer += cost
-        part = sent if sent < copies.size else None
-        self._decide(now, "transfer", name, site, "remote_read", copies.size, source, part, cost)
+        """Book a miss that made no copy at its site, and return its cost. It is packed for speed."""
+        source, price = self.prices.cheapest_read(copies.until, site)
+        cost = price * sent / self.prices.unit_bytes
+        ledger = self.ledger
+        account = ledger.accounts.get(site) or ledger.account(site)
+        account.misses += 1
+        account.transfer += cost
+        counts = ledger.decisions
+        counts["transfer remote_read"] = counts.get("transfer remote_read", 0) + 1
+        if self._on_decision is not None:
+            part = sent if sent < copies.size else None
+            self._on_decision(
+                Decision(now, "transfer", name, site, "remote_read", copies.size, source, part, cost)
+            )
         return cost
 
     def _check_expiries(self, name: str, copies: Copies, now: float) -> None:
@@ -307,7 +330,8 @@ class Placer:
 
     def _book(self, name: str, copies: Copies, now: float, reader: str | None = None) -> str | None:
         """Book the policy's moves. If one gave `reader` the copy that it missed, returns its source."""
-        self._check_expiries(name, copies, now)
+        if copies.due < now:
+            self._check_expiries(name, copies, now)
         prices = self.prices
         size = copies.size
         readers_source = None
@@ -319,35 +343,35 @@ class Placer:
             if site not in prices.storage:
                 raise PolicyError(f"policy {self.terms.policy} put {name!r} at {site!r}, which is not a site")
             if site == reader and readers_source is None:
-                source = readers_source = prices.read_source(holders, site)
-                cost = prices.copy_cost(source, site, size)
+                source, price = prices.cheapest_read(holders, site)
+                cost = price * size / prices.unit_bytes + prices.put_fees.get(site, 0.0)  # `copy_cost`
+                readers_source = source
             else:
-                source = prices.sources(holders, site, size)[0]
-                cost = prices.transfer_cost(source, site, size)
-            self.ledger.add_copy(site, size, now)
-            self.ledger.accounts[site].transfer += cost
-            self._decide(now, "transfer", name, site, reason, size, source, None, cost)
-            self._decide(now, "create", name, site, reason, size)
+                source, cost = prices.cheapest_transfer(holders, site, size)
+            self.ledger.add_copy(site, size, now).transfer += cost
+            _, transfer_key, create_key = self._count_keys[reason]
+            counts = self.ledger.decisions
+            counts[transfer_key] = counts.get(transfer_key, 0) + 1
+            counts[create_key] = counts.get(create_key, 0) + 1
+            if self._on_decision is not None:
+                self._on_decision(Decision(now, "transfer", name, site, reason, size, source, None, cost))
+                self._on_decision(Decision(now, "create", name, site, reason, size, None, None, FREE))
         copies.moves.clear()
         return readers_source
 
-    def _decide(
-        self,
-        now: float,
-        action: Action,
-        name: str,
-        site: str,
-        reason: str,
-        size: int,
-        source: str | None = None,
-        sent: int | None = None,
-        cost: float = 0.0,
-    ) -> None:
-        keys = self._count_keys[action]
-        key = keys.get(reason)
-        if key is None:
-            key = keys[reason] = f"{action} {reason}"
+    def _decide(self, now: float, action: Action, name: str, site: str, reason: str, size: int) -> None:
+        """Count and report a drop, or a version's first copy."""
+        drop_key, _, create_key = self._count_keys[reason]
+        key = drop_key if action == "drop" else create_key
         counts = self.ledger.decisions
         counts[key] = counts.get(key, 0) + 1
         if self._on_decision is not None:
-            self._on_decision(Decision(now, action, name, site, reason, size, source, sent, cost))
+            self._on_decision(Decision(now, action, name, site, reason, size, None, None, FREE))
+
+
+class _CountKeys(dict[str, tuple[str, str, str]]):
+    """For each reason, its keys in `Ledger.decisions`."""
+
+    def __missing__(self, reason: str) -> tuple[str, str, str]:
+        keys = self[reason] = f"drop {reason}", f"transfer {reason}", f"create {reason}"
+        return keys

@@ -100,10 +100,34 @@ class Prices:
 
     def refetch_cost(self, holders: Iterable[str], site: str, size_bytes: int) -> float:
         """The cheapest transfer to `site` from another holder or, with none, the highest from any site."""
-        costs = [self.transfer_cost(source, site, size_bytes) for source in holders if source != site]
-        if costs:
-            return min(costs)
-        return max(self.transfer_cost(source, site, size_bytes) for source in self.tariffs[site])
+        inbound = self.tariffs[site]
+        least = inf
+        for source in holders:  # a measured hot loop
+            if source != site:
+                price, fee = inbound.get(source) or (self.transfer, 0.0)
+                cost = price * size_bytes / self.unit_bytes + fee
+                if cost < least:
+                    least = cost
+        if least < inf:
+            return least
+        most = 0.0
+        for price, fee in self._distinct_tariffs[site]:
+            cost = price * size_bytes / self.unit_bytes + fee
+            if cost > most:
+                most = cost
+        return most
+
+    @cached_property
+    def _distinct_tariffs(self) -> dict[str, tuple[tuple[float, float], ...]]:
+        return {site: tuple(set(inbound.values())) for site, inbound in self.tariffs.items()}
+
+    @cached_property
+    def per_byte(self) -> dict[str, dict[str, float]]:
+        """What a read costs for each byte, by source and then by reader. A site's own copy is free."""
+        return {
+            source: {site: 0.0 if site == source else self.read_cost(source, site, 1) for site in self.sites}
+            for source in self.sites
+        }
 
     @cached_property
     def read_order(self) -> dict[str, tuple[str, ...]]:
@@ -114,12 +138,23 @@ class Prices:
             for site, inbound in self.tariffs.items()
         }
 
-    def read_source(self, holders: Container[str], site: str) -> str:
-        """The holder from which a read at `site`, which has no copy, costs the least."""
-        for source in self.read_order[site]:
-            if source in holders:
-                return source
+    @cached_property
+    def read_offers(self) -> dict[str, tuple[tuple[str, float], ...]]:
+        """`read_order`, with each source's price per `unit_bytes`."""
+        return {
+            site: tuple((source, self.tariffs[site][source][0]) for source in sources)
+            for site, sources in self.read_order.items()
+        }
+
+    def cheapest_read(self, holders: Container[str], site: str) -> tuple[str, float]:
+        """The holder from which a read at `site`, which has no copy, costs the least, and its price."""
+        for offer in self.read_offers[site]:
+            if offer[0] in holders:
+                return offer
         raise LookupError(f"no other site holds a copy for {site} to read")
+
+    def read_source(self, holders: Container[str], site: str) -> str:
+        return self.cheapest_read(holders, site)[0]
 
     def can_stand_in(self, site: str, home: str) -> bool:
         """Whether a copy at `site` costs no more than one at `home`, both to store and for anyone to read."""
@@ -147,6 +182,18 @@ class Prices:
             for site, inbound in self.tariffs.items()
             if site != source
         )
+
+    def cheapest_transfer(self, holders: Iterable[str], site: str, size_bytes: int) -> tuple[str, float]:
+        """The first of `sources`, and the `transfer_cost` from it."""
+        rank = self.expiry_rank
+        best = ""
+        least = inf
+        for source in holders:
+            cost = self.transfer_cost(source, site, size_bytes)
+            if not best or cost < least or (cost == least and rank[source] > rank[best]):
+                best = source
+                least = cost
+        return best, least
 
     def sources(self, holders: list[str], site: str, size_bytes: int | None = None) -> list[str]:
         """`holders`, best source for `site` first. The size weighs fees; the default is `unit_bytes`."""

@@ -34,15 +34,15 @@ class Zuo(Policy):
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         until = copies.until
-        special = None
-        if len(until) == 1 and site not in until:
-            ((holder, expiry),) = until.items()
-            if expiry == inf:
-                special = holder
         periods = self._periods
-        copies.keep(site, now + (periods[site] if periods else self.break_even(copies, site)))
-        if special is not None:
-            self._hand_over(copies, special, site, now)
+        expiry = now + (periods[site] if periods else self.break_even(copies, site))
+        if site in until or len(until) > 1:
+            copies.keep(site, expiry)
+            return
+        (holder,) = until
+        copies.keep(site, expiry)
+        if until[holder] == inf:
+            self._hand_over(copies, holder, site, now)
 
     def _hand_over(self, copies: Copies, special: str, site: str, now: float) -> None:
         """Drop the special copy, now that `site` has one, unless it is free or expensive to bring back.
@@ -52,7 +52,7 @@ class Zuo(Policy):
         cost = self.prices.transfer_cost
         size = copies.size
         period = self.break_even(copies, special)
-        if period == inf or cost(site, special, size) > cost(special, site, size):
+        if period == inf or (not self._periods and cost(site, special, size) > cost(special, site, size)):
             copies.keep(special, now + period)
         else:
             copies.drop(special, "handed_over")

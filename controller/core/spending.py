@@ -6,16 +6,17 @@ from policies.prices import Prices
 
 
 def note_decision(record: ObjectRecord, decision: Decision, prices: Prices) -> None:
-    site = decision.site
-    if decision.command == "create":
-        record.placed[site] = (decision.time, decision.reason)
-    elif decision.command == "drop":
-        charge_storage(record, site, decision.size, decision.time, prices)
-        del record.placed[site]
+    command = decision.command
+    if command == "transfer":
+        record.spent += decision.cost
+    elif command == "create":
+        record.placed[decision.site] = (decision.time, decision.reason)
+    else:
+        site = decision.site
+        since, _ = record.placed.pop(site)
+        record.spent += prices.rate[site] * decision.size * (decision.time - since)
         if (holding := record.holdings.get(site)) is not None and holding.old is None:
             holding.reason = decision.reason
-    else:
-        record.spent += decision.cost
 
 
 def charge_storage(record: ObjectRecord, site: str, size_bytes: int, now: float, prices: Prices) -> None:

@@ -1,17 +1,20 @@
 """How often each site reads an object, from decayed counts, and the context that this puts a read in."""
 
+from collections.abc import Iterable
 from math import exp, expm1, frexp, inf
-from typing import NamedTuple
+
+from msgspec import Struct
 
 MEMORY_PERIODS = 16  # counts decay over this many break-even times
-SHARE_READS = 6  # the weight of a site's share of all reads against its share of the object's
+SHARE_READS = 6.0  # the weight of a site's share of all reads against its share of the object's
 
 
-class Outlook(NamedTuple):
+class Outlook(Struct, gc=False):
     """What is known of a site's demand for an object, just after it has read it."""
 
     gap_seconds: float  # since the site's previous read
     context: int
+    previous_context: int  # of the site's previous read, or -1 if there was none
     rate: float  # the site's expected reads per second
     span_seconds: float  # the time that the object's counts cover
 
@@ -20,13 +23,14 @@ class Demand:
     """Estimates a site's rate of reads from the object's reads and the site's share of them.
 
     In the memo, `reads` is the object's count as of the time `read`. `nI` is the count of the site with index
-    I as of `tI`, its latest read. While an object has few reads, a site's share of all reads stands in.
+    I as of `tI`, its latest read, and `cI` is that read's context. While an object has few reads, a site's
+    share of all reads stands in.
     """
 
     def __init__(self, sites: tuple[str, ...], period: float) -> None:
         self._period = period
         self._memory = MEMORY_PERIODS * period
-        self._keys = {site: (f"n{index}", f"t{index}") for index, site in enumerate(sites)}
+        self._keys = {site: (f"n{index}", f"t{index}", f"c{index}") for index, site in enumerate(sites)}
         self.site_reads = dict.fromkeys(sites, 1.0)  # over all objects
         self.total = float(len(sites))
         self.decayed_at = 0.0
@@ -34,57 +38,77 @@ class Demand:
     def start(self, memo: dict[str, float], holders: list[str], now: float) -> None:
         memo.update(born=now, read=now, reads=0.0)
         for site in holders:
-            count_key, time_key = self._keys[site]
+            count_key, time_key, _ = self._keys[site]
             memo[count_key] = 0.0
             memo[time_key] = now
 
     def count(self, memo: dict[str, float], site: str, now: float) -> Outlook:
-        """Count a read at `site`."""
+        """Count a read at `site`. This runs for every read, so it is packed for speed."""
         memory = self._memory
         period = self._period
-        if now - self.decayed_at > memory / 64:
-            kept = exp((self.decayed_at - now) / memory)
-            self.site_reads = {name: count * kept for name, count in self.site_reads.items()}
-            self.total *= kept
-            self.decayed_at = now
-        self.site_reads[site] += 1
-        self.total += 1
-        share = self.site_reads[site] / self.total
+        if now - self.decayed_at > memory / 64.0:
+            self._decay(now)
+        site_reads = self.site_reads[site] = self.site_reads[site] + 1.0
+        total = self.total = self.total + 1.0
+        share = site_reads / total
 
-        count_key, time_key = self._keys[site]
-        gap = now - memo.get(time_key, -inf)
-        here = memo[count_key] = memo.get(count_key, 0.0) * exp(-gap / memory) + 1
-        reads = memo["reads"] = memo["reads"] * exp((memo["read"] - now) / memory) + 1
+        count_key, time_key, context_key = self._keys[site]
+        if time_key in memo:
+            gap = now - memo[time_key]
+            here = memo[count_key] = memo[count_key] * exp(-gap / memory) + 1.0
+        else:
+            gap = inf
+            here = memo[count_key] = 1.0
+        reads = memo["reads"] = memo["reads"] * exp((memo["read"] - now) / memory) + 1.0
         memo["read"] = memo[time_key] = now
         # A young object's counts cover less time than the memory.
-        span = -memory * expm1((memo["born"] - now - period / 4) / memory)
+        span = -memory * expm1((memo["born"] - now - period * 0.25) / memory)
 
-        context = _context(reads * share * period / span, here, gap, period)
-        rate = (here - 1 + SHARE_READS * share) / (reads - 1 + SHARE_READS) * reads / span
-        return Outlook(gap, context, rate, span)
+        # One of 90 contexts: ten steps of popularity, three of the site's own count, and three of recency.
+        reads_per_period = reads * share * period / span
+        if reads_per_period >= 8.0:
+            context = 81
+        elif reads_per_period < 1 / 32:
+            context = 0
+        else:
+            context = 9 * (frexp(reads_per_period)[1] + 5)  # one step for each doubling
+        if here >= 4.0:
+            context += 6 if here >= 16.0 else 3
+        if gap >= period * 0.0625:
+            context += 2 if gap >= period else 1
+        previous_context = int(memo.get(context_key, -1))
+        memo[context_key] = context
 
-    def silence(self, memo: dict[str, float], site: str, now: float) -> float:
-        return now - memo.get(self._keys[site][1], memo["born"])
+        rate = (here - 1.0 + SHARE_READS * share) / (reads - 1.0 + SHARE_READS) * reads / span
+        return Outlook(gap, context, previous_context, rate, span)
 
-    def rate(self, memo: dict[str, float], site: str, now: float, span: float) -> float:
-        """The expected reads per second at a site other than the one just counted."""
-        silence = self.silence(memo, site, now)
-        here = memo.get(self._keys[site][0], 0.0) * exp(-silence / self._memory)
-        share = self.site_reads[site] / self.total
+    def latest(self, memo: dict[str, float], site: str, now: float) -> tuple[int, float]:
+        """The context of the site's latest read, or -1 if there was none, and its silence since."""
+        _, time_key, context_key = self._keys[site]
+        return int(memo.get(context_key, -1)), now - memo.get(time_key, memo["born"])
+
+    def rates(
+        self, memo: dict[str, float], sites: Iterable[str], now: float, span: float
+    ) -> dict[str, float]:
+        """The expected reads per second at these sites. For the one just counted, see its `Outlook`."""
+        rates = {}
         reads = memo["reads"]
-        rate = (here + SHARE_READS * share) / (reads - 1 + SHARE_READS) * reads / span
-        # A site that has missed four of its reads has stopped, whatever its count remembers.
-        return rate if rate * silence <= 4 else 4 / silence
+        weight = reads - 1.0 + SHARE_READS
+        for site in sites:
+            count_key, time_key, _ = self._keys[site]
+            count = SHARE_READS * (self.site_reads[site] / self.total)
+            if time_key in memo:
+                silence = now - memo[time_key]
+                count += memo[count_key] * exp(-silence / self._memory)
+            else:
+                silence = now - memo["born"]
+            rate = count / weight * reads / span
+            # A site that has missed four of its reads has stopped, whatever its count remembers.
+            rates[site] = rate if rate * silence <= 4.0 else 4.0 / silence
+        return rates
 
-
-def _context(reads_per_period: float, site_count: float, gap_seconds: float, period: float) -> int:
-    """One of 90 contexts: ten steps of popularity, three of the site's own count, and three of recency."""
-    if reads_per_period < 1 / 32:
-        popularity = 0
-    elif reads_per_period >= 8:
-        popularity = 9
-    else:
-        popularity = frexp(reads_per_period)[1] + 5  # one step for each doubling
-    loyalty = (site_count >= 4) + (site_count >= 16)
-    recency = (gap_seconds >= period / 16) + (gap_seconds >= period)
-    return (popularity * 3 + loyalty) * 3 + recency
+    def _decay(self, now: float) -> None:
+        kept = exp((self.decayed_at - now) / self._memory)
+        self.site_reads = {name: count * kept for name, count in self.site_reads.items()}
+        self.total *= kept
+        self.decayed_at = now

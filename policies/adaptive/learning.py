@@ -28,10 +28,7 @@ class Learnt(msgspec.Struct):
 
 
 class Learning:
-    """Counts each read in `Demand`, and teaches `Gaps` how long the site's previous read had to wait.
-
-    In an object's memo, `cI` is the context of the latest read at the site with index I.
-    """
+    """Counts each read in `Demand`, and teaches `Gaps` how long the site's previous read had to wait."""
 
     def __init__(self, prices: Prices) -> None:
         periods = [
@@ -45,26 +42,18 @@ class Learning:
         self.period = median(periods)  # a typical break-even time
         self.gaps = Gaps(min(periods), max(periods))
         self.demand = Demand(prices.sites, self.period)
-        self._context_keys = {site: f"c{index}" for index, site in enumerate(prices.sites)}
 
     def count(self, memo: dict[str, float], site: str, now: float) -> Outlook:
         outlook = self.demand.count(memo, site, now)
-        key = self._context_keys[site]
-        if key in memo:
-            self.gaps.finish(int(memo[key]), outlook.gap_seconds)
-        memo[key] = float(outlook.context)
-        self.gaps.start(outlook.context, now, outlook.rate)
+        self.gaps.count(outlook, now)
         return outlook
-
-    def context(self, memo: dict[str, float], site: str) -> int:
-        """The context of the site's latest read, or -1 if it has not read the object."""
-        return int(memo.get(self._context_keys[site], -1))
 
     def read_rate(self, memo: dict[str, float], site: str, now: float, span_seconds: float) -> float:
         """The chance per second that a site reads, given how long it has been silent."""
-        learnt = self.gaps.rate(self.context(memo, site), self.demand.silence(memo, site, now))
+        context, silence = self.demand.latest(memo, site, now)
+        learnt = self.gaps.rate(context, silence)
         if learnt is None:
-            return self.demand.rate(memo, site, now, span_seconds)
+            return self.demand.rates(memo, (site,), now, span_seconds)[site]
         return learnt
 
     def save(self) -> bytes:
@@ -76,7 +65,7 @@ class Learning:
     def restore(self, saved: bytes, policy: str) -> None:
         learnt = decode_stored(saved, Learnt, FORMAT, policy)
         # Under other prices the bins mean other ages, so learning starts again.
-        if learnt.ends == self.gaps.ends and learnt.site_reads.keys() == self._context_keys.keys():
+        if learnt.ends == self.gaps.ends and learnt.site_reads.keys() == self.demand.site_reads.keys():
             self.gaps.restore(learnt.contexts)
             self.demand.site_reads = learnt.site_reads
             self.demand.total = learnt.total

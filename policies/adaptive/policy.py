@@ -2,6 +2,7 @@
 
 from math import inf
 
+from policies.adaptive.demand import Outlook
 from policies.adaptive.guard import ALLOWANCE, Guard
 from policies.adaptive.learning import Learning
 from policies.copies import Copies
@@ -18,8 +19,8 @@ GUARDED = -1.0  # in place of the anchor while `zuo` decides
 class Adaptive(Zuo):
     """Learns only in `on_read`, so the order of expiries across objects cannot matter.
 
-    In the memo, `anchor` is that site's index, `lease` is when its copy would expire were it not the
-    anchor, and `cI` is the context of site I's latest read.
+    In the memo, `anchor` is that site's index, and `lease` is when its copy would expire were it not the
+    anchor.
     """
 
     def __init__(self, terms: Terms) -> None:
@@ -54,8 +55,8 @@ class Adaptive(Zuo):
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         memo = copies.memo
         period = self.break_even(copies, site)
-        gap, context, rate, span = self._learning.count(memo, site, now)
-        if self._guard is not None and not self._guard.admit(copies, site, now, gap, period):
+        outlook = self._learning.count(memo, site, now)
+        if self._guard is not None and not self._guard.admit(copies, site, now, outlook.gap_seconds, period):
             if memo["anchor"] != GUARDED:
                 memo["anchor"] = GUARDED
                 super().on_inherit(copies, now)
@@ -64,12 +65,14 @@ class Adaptive(Zuo):
         if memo["anchor"] == GUARDED:
             self._choose_anchor(copies, now)
 
-        lifetime, repaid = self._gaps.plan(context, period)
-        lease = now + lifetime
+        plan = self._gaps.plan(outlook.context, period)
+        lease = now + plan.lifetime_seconds
         anchor = self.prices.sites[int(memo["anchor"])]
         if site == anchor:
             self._anchor(copies, site, lease, now)
-        elif not copies.pinned and self._is_better_anchor(copies, site, anchor, now, repaid, rate, span):
+        elif not copies.pinned and self._is_better_anchor(
+            copies, site, anchor, now, plan.repaid_share, outlook
+        ):
             copies.keep(anchor, max(now, memo["lease"]))
             self._anchor(copies, site, lease, now)
         elif lease > now or site in copies.until:
@@ -117,18 +120,19 @@ class Adaptive(Zuo):
         copies.keep(site, until, reason)
 
     def _is_better_anchor(
-        self, copies: Copies, site: str, anchor: str, now: float, repaid: float, rate: float, span: float
+        self, copies: Copies, site: str, anchor: str, now: float, repaid: float, outlook: Outlook
     ) -> bool:
         """Compares the cost per second if each other site keeps a copy or reads remotely, as is cheaper."""
         prices = self.prices
         size = copies.size
+        span = outlook.span_seconds
         stored = prices.rate
         cost = prices.transfer_cost
         saved = repaid * stored[site] * size
         extra_storage = (stored[site] - stored[anchor]) * size
         gain = saved - extra_storage
         if extra_storage > 0:
-            proven = (rate - MOVE_TRANSFERS / span) * cost(anchor, site, size)
+            proven = (outlook.rate - MOVE_TRANSFERS / span) * cost(anchor, site, size)
             gain -= min(MOVE_DIFFERENCES * extra_storage, max(0.0, saved - proven))
         if gain <= 0 and prices.uniform:
             return False

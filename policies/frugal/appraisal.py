@@ -5,15 +5,17 @@ other uses how soon such reads have been repeated in the whole partition. Before
 come down to asking whether the reads so far would have paid for the storage.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
-from math import expm1, inf, log2
-from typing import NamedTuple
+from math import expm1, inf, log2, pow
+
+from msgspec import Struct
 
 from policies.adaptive.demand import Outlook
 from policies.adaptive.learning import Learning
 from policies.copies import Copies
+from policies.frugal.homes import Home
 from policies.frugal.lifespans import Lifespans
+from policies.frugal.spending_guard import Moment
 from policies.prices import Prices
 
 # A purchase must pay off within this many times as long as the object has been watched. A copy gets longer,
@@ -26,8 +28,7 @@ MAX_EXPONENT = 50.0  # keeps a busy copy's expected life from overflowing; the h
 PERIODS_PER_DOUBLING = 4  # break-even times are rounded, so that a few plans serve all objects
 
 
-@dataclass(slots=True)
-class Forecast:
+class Forecast(Struct, gc=False):
     """One object's demand, just after a read."""
 
     outlook: Outlook  # of the site that read
@@ -38,7 +39,7 @@ class Forecast:
     stay_seconds: float  # the same for a move that cannot make any read more expensive
 
 
-class Worth(NamedTuple):
+class Worth(Struct, gc=False):
     lifetime_seconds: float
     saving: float  # expected over the copy's life, renewals included, once its storage is paid
 
@@ -50,36 +51,32 @@ class Appraiser:
         self.lifespans = Lifespans()
         self._prices = prices
         self._learning = learning
-        self._per_byte = {
-            reader: {source: prices.read_cost(source, reader, 1) for source in prices.sites} | {reader: 0.0}
-            for reader in prices.sites
-        }
+        self._per_byte = prices.per_byte
+        self._others = {site: [other for other in prices.sites if other != site] for site in prices.sites}
         self._gains = lru_cache(maxsize=4096)(self._find_gains)
+        self._paying = lru_cache(maxsize=4096)(self._find_paying)
         self.hubs = lru_cache(maxsize=4096)(self._find_hubs)
-
-    def per_byte(self, source: str, reader: str) -> float:
-        return self._per_byte[reader][source]
 
     def forecast(self, copies: Copies, site: str, outlook: Outlook, now: float) -> Forecast:
         memo = copies.memo
-        demand = self._learning.demand
         span = outlook.span_seconds
-        rates = {
-            other: outlook.rate if other == site else demand.rate(memo, other, now, span)
-            for other in self._per_byte
-        }
+        rates = self._learning.demand.rates(memo, self._others[site], now, span)
+        rates[site] = outlook.rate
+        # An object is only looked at because it was read, so one of its reads says nothing.
+        trust = 1.0 - 1.0 / memo["reads"]
         longest = MAX_HORIZON_PERIODS * self._learning.period
-        lived = now - memo["born"]
-        anchor_seconds = self.lifespans.expected_seconds(min(ANCHOR_SPANS * span, longest), lived)
-        return Forecast(
-            outlook,
-            rates,
-            # An object is only looked at because it was read, so one of its reads says nothing.
-            trust=max(0.0, 1 - 1 / memo["reads"]),
-            copy_seconds=self.lifespans.expected_seconds(min(COPY_SPANS * span, longest), lived),
-            anchor_seconds=anchor_seconds,
-            stay_seconds=max(anchor_seconds, self.stay_seconds(now, lived)),
-        )
+        copy_seconds = COPY_SPANS * span if COPY_SPANS * span < longest else longest
+        anchor_seconds = ANCHOR_SPANS * span if ANCHOR_SPANS * span < longest else longest
+        lifespans = self.lifespans
+        stay_seconds = lifespans.age_seconds(now)
+        if lifespans.ended_bytes:
+            lived = now - memo["born"]
+            copy_seconds = lifespans.expected_seconds(copy_seconds, lived)
+            anchor_seconds = lifespans.expected_seconds(anchor_seconds, lived)
+            stay_seconds = lifespans.expected_seconds(stay_seconds, lived)
+        if stay_seconds < anchor_seconds:
+            stay_seconds = anchor_seconds
+        return Forecast(outlook, rates, trust, copy_seconds, anchor_seconds, stay_seconds)
 
     def stay_seconds(self, now: float, lived_seconds: float) -> float:
         """For how long a version is expected to be stored: for as long again as such have been seen to."""
@@ -87,9 +84,11 @@ class Appraiser:
 
     def copy(self, size: int, site: str, holders: tuple[str, ...], forecast: Forecast, setup: float) -> Worth:
         """Appraise a copy at `site` beside those at `holders`. Making it again would cost `setup`."""
-        rates = forecast.rates
-        saved_per_second = size * sum(rates[reader] * gain for reader, gain in self._gains(site, holders))
-        if saved_per_second <= 0:
+        saved_per_byte = 0.0
+        for reader, gain in self._gains(site, holders):
+            saved_per_byte += forecast.rates[reader] * gain
+        saved_per_second = size * saved_per_byte
+        if saved_per_second <= 0.0:
             return Worth(0.0, 0.0)
         rent = self._prices.rate[site] * size
         saving = (saved_per_second * forecast.trust - rent) * forecast.copy_seconds
@@ -100,83 +99,115 @@ class Appraiser:
         context = forecast.outlook.context
         period = saved_per_second / forecast.outlook.rate / rent
         plan = self._learning.gaps.appraise(context, _rounded(period))
-        saving = max(saving, plan.gain_seconds * rent)
-        if setup and saving > 0:  # a copy that is expensive to make again is worth keeping for longer
-            plan = self._learning.gaps.appraise(context, _rounded(period + min(setup, saving) / rent))
-        return Worth(max(plan.lifetime_seconds, MIN_LIFETIME_PERIODS * period), saving)
+        if plan.gain_seconds * rent > saving:
+            saving = plan.gain_seconds * rent
+        if setup and saving > 0.0:  # a copy that is expensive to make again is worth keeping for longer
+            at_stake = setup if setup < saving else saving
+            plan = self._learning.gaps.appraise(context, _rounded(period + at_stake / rent))
+        shortest = MIN_LIFETIME_PERIODS * period
+        return Worth(shortest if shortest > plan.lifetime_seconds else plan.lifetime_seconds, saving)
 
-    def anchor(self, copies: Copies, anchor: str, site: str, reader: str, forecast: Forecast) -> float:
+    def most_saved(
+        self, copies: Copies, site: str, read: Moment, forecast: Forecast, serving: float
+    ) -> float:
+        """More than moving the anchor to `site` can save: as if all reads were free afterwards.
+
+        `serving` is what they are expected to cost as the anchor stands.
+        """
+        rate = read.home.rate
+        most = serving
+        if rate[read.anchor] > rate[site]:
+            most += (rate[read.anchor] - rate[site]) * copies.size * forecast.stay_seconds
+        if rate[read.anchor] > rate[read.home.site]:
+            most += self._way_home(copies, read.anchor, read.home)
+        return most
+
+    def anchor(self, copies: Copies, site: str, read: Moment, forecast: Forecast, serving: float) -> float:
         """What moving the anchor to `site` saves, if it can stay there without rent."""
         seconds = forecast.anchor_seconds
-        stays = self._prices.can_stand_in(site, copies.first) and site != copies.first
+        stays = site != read.home.site and self._prices.can_stand_in(site, read.home.site)
         stored_seconds = forecast.stay_seconds if stays else seconds
-        return self._saving(copies, anchor, site, reader, forecast, seconds, stored_seconds)
+        return self._saving(copies, site, read, forecast, serving, seconds, stored_seconds)
 
     def rented_anchor(
-        self, copies: Copies, anchor: str, reader: str, forecast: Forecast, lifetime_seconds: float
+        self, copies: Copies, read: Moment, forecast: Forecast, lifetime_seconds: float
     ) -> float:
         """What moving the anchor to the reader saves, if it goes home once that site has stopped reading."""
         rate = forecast.outlook.rate * forecast.trust
         renewed = expm1(min(rate * lifetime_seconds, MAX_EXPONENT)) / rate if rate else lifetime_seconds
         seconds = min(renewed, forecast.anchor_seconds)
-        saving = self._saving(copies, anchor, reader, reader, forecast, seconds, seconds)
-        return saving - self._way_home(copies, reader)
+        serving = self.serving(copies, read.anchor, read, forecast, seconds)
+        saving = self._saving(copies, read.site, read, forecast, serving, seconds, seconds)
+        return saving - self._way_home(copies, read.site, read.home)
+
+    def serving(self, copies: Copies, anchor: str, read: Moment, forecast: Forecast, seconds: float) -> float:
+        """What the other sites cost, if each keeps a copy or reads from `anchor`, as is cheaper."""
+        size = float(copies.size)
+        rates = forecast.rates
+        trust = forecast.trust
+        total = 0.0
+        for site, per_byte, rate, put_fee in self._paying(read.home, anchor):  # a measured hot loop
+            fetch = per_byte * size
+            remote = rates[site] * trust * seconds * fetch
+            local = rate * size * seconds
+            if local < remote and site not in copies.until:
+                local += put_fee if site == read.site else put_fee + fetch
+            total += local if local < remote else remote
+        return total
 
     def _saving(
         self,
         copies: Copies,
-        anchor: str,
         site: str,
-        reader: str,
+        read: Moment,
         forecast: Forecast,
+        serving: float,
         seconds: float,
         stored_seconds: float,
     ) -> float:
-        rate = self._prices.rate
-        saving = (rate[anchor] - rate[site]) * copies.size * stored_seconds
-        saving += self._serving(copies, anchor, reader, forecast, seconds)
-        saving -= self._serving(copies, site, reader, forecast, seconds)
-        if rate[anchor] > rate[copies.first]:
-            saving += self._way_home(copies, anchor)
+        rate = read.home.rate
+        saving = (rate[read.anchor] - rate[site]) * copies.size * stored_seconds + serving
+        saving -= self.serving(copies, site, read, forecast, seconds)
+        if rate[read.anchor] > rate[read.home.site]:
+            saving += self._way_home(copies, read.anchor, read.home)
         return saving
 
-    def _serving(self, copies: Copies, anchor: str, reader: str, forecast: Forecast, seconds: float) -> float:
-        """What the other sites cost, if each keeps a copy or reads from `anchor`, as is cheaper."""
-        prices = self._prices
-        size = copies.size
-        total = 0.0
-        for site, per_byte in self._per_byte.items():
-            fetch = per_byte[anchor] * size
-            if not fetch:
-                continue
-            local = prices.rate[site] * size * seconds
-            if site not in copies.until:
-                local += prices.put_fees.get(site, 0.0) + (0.0 if site == reader else fetch)
-            total += min(local, forecast.rates[site] * forecast.trust * seconds * fetch)
-        return total
+    def _way_home(self, copies: Copies, site: str, home: Home) -> float:
+        return 0.0 if site == home.site else self._prices.transfer_cost(site, home.site, copies.size)
 
-    def _way_home(self, copies: Copies, site: str) -> float:
-        return 0.0 if site == copies.first else self._prices.transfer_cost(site, copies.first, copies.size)
+    def _find_paying(self, home: Home, anchor: str) -> list[tuple[str, float, float, float]]:
+        """The sites that pay to read beside this anchor: the price per byte, and a copy's rate and fee."""
+        prices = self._prices
+        return [
+            (
+                site,
+                per_byte,
+                prices.rate[site] if site in home.allowed else inf,
+                prices.put_fees.get(site, 0.0),
+            )
+            for site, per_byte in home.per_byte[anchor].items()
+            if per_byte
+        ]
 
     def _find_gains(self, site: str, holders: tuple[str, ...]) -> list[tuple[str, float]]:
         """The readers that a copy at `site` serves for less than the other holders, and the gain per byte."""
         gains = []
-        for reader, per_byte in self._per_byte.items():
-            gain = min(per_byte[holder] for holder in holders if holder != site) - per_byte[site]
+        for reader, per_byte in self._per_byte[site].items():
+            gain = min(self._per_byte[holder][reader] for holder in holders if holder != site) - per_byte
             if gain > 0:
                 gains.append((reader, gain))
         return gains
 
-    def _find_hubs(self, holders: tuple[str, ...]) -> list[str]:
-        """The sites without a copy from which some other site could read for less than it does now."""
+    def _find_hubs(self, home: Home, holders: tuple[str, ...]) -> list[str]:
+        """The allowed sites without a copy from which another site could read for less than it does now."""
         return [
             site
-            for site in self._per_byte
+            for site in home.allowed
             if site not in holders and any(reader != site for reader, _ in self._gains(site, holders))
         ]
 
 
 def _rounded(period: float) -> float:
-    if not 0 < period < inf:
+    if not 0.0 < period < inf:
         return period
-    return float(2 ** (round(log2(period) * PERIODS_PER_DOUBLING) / PERIODS_PER_DOUBLING))
+    return pow(2.0, round(log2(period) * PERIODS_PER_DOUBLING) / PERIODS_PER_DOUBLING)

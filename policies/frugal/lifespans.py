@@ -15,7 +15,7 @@ class Lifespans(Struct):
         """For how long the partition has been watched."""
         if self.started_at is None:
             self.started_at = now
-        return max(0.0, now - self.started_at)
+        return now - self.started_at if now > self.started_at else 0.0
 
     def count_birth(self, size_bytes: int) -> None:
         self.born_bytes += size_bytes

@@ -1,16 +1,19 @@
 """Buys the copies that are expected to pay for themselves, as far as the spending guard allows."""
 
+from functools import lru_cache
 from math import inf
 
 import msgspec
 
+from policies.adaptive.demand import Outlook
 from policies.adaptive.learning import Learning, decode_stored
 from policies.base import Policy
 from policies.copies import Copies
 from policies.frugal.appraisal import Appraiser, Forecast, Worth
 from policies.frugal.downloads import Downloads, Sequel
+from policies.frugal.homes import Home
 from policies.frugal.lifespans import Lifespans
-from policies.frugal.reasons import Choice, Rationale, Reasons
+from policies.frugal.reasons import Choice, Reasons
 from policies.frugal.spending_guard import Funds, Moment, SpendingGuard
 from policies.terms import Terms
 
@@ -40,6 +43,8 @@ class Frugal(Policy):
     learnt or spent at an expiry.
     """
 
+    keeps_home = True
+
     def __init__(self, terms: Terms) -> None:
         super().__init__(terms)
         self._guard = SpendingGuard(terms)
@@ -47,6 +52,8 @@ class Frugal(Policy):
         self._appraiser = Appraiser(self.prices, self._learning)
         self._downloads = Downloads(self.prices.sites)
         self._reasons = Reasons(self.prices.sites)
+        self._anchor_sites = lru_cache(maxsize=4096)(self._find_anchor_sites)
+        self._copy_sites = lru_cache(maxsize=4096)(self._find_copy_sites)
 
     def max_overspend(self) -> float | None:
         return self.terms.max_overspend
@@ -62,9 +69,11 @@ class Frugal(Policy):
         self._learning.demand.start(copies.memo, [site], now)
         self._appraiser.lifespans.count_birth(copies.size)
         stay_seconds = self._appraiser.stay_seconds(now, 0.0)
-        hub = self.prices.cheapest
-        if hub != site and not copies.pinned and self.prices.can_stand_in(hub, site):
-            saving = (self.prices.rate[site] - self.prices.rate[hub]) * copies.size * stay_seconds
+        home = birth.home
+        hub = home.cheapest
+        # A copy that a rule has only just made is not moved again.
+        if hub != site == home.site and self.prices.can_stand_in(hub, site):
+            saving = (home.rate[site] - home.rate[hub]) * copies.size * stay_seconds
             if saving > self._guard.price_of_copy(copies, hub, birth):
                 self._move_anchor(copies, hub, inf, saving, birth)
 
@@ -79,24 +88,33 @@ class Frugal(Policy):
             self._appraiser.lifespans.count_end(copies.size, now - copies.memo["born"])
 
     def on_expiry(self, copies: Copies, site: str, now: float) -> None:
-        was_anchor = site == self._guard.anchor(copies)
-        had_home = copies.first in copies.until
-        self._guard.expire(copies, site, now)
-        if was_anchor:
-            price = 0.0 if had_home else self.prices.transfer_cost(site, copies.first, copies.size)
-            self._reasons.note(copies.memo, copies.first, Rationale(Choice.RENT_RAN_OUT, now, 0.0, price))
+        moment = self._guard.moment(copies, now)
+        home = moment.home.site
+        if site == moment.anchor:
+            price = 0.0 if home in copies.until else self.prices.transfer_cost(site, home, copies.size)
+            self._reasons.note(copies.memo, home, Choice.RENT_RAN_OUT, now, 0.0, price)
+        self._guard.expire(copies, site, moment)
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
-        read = self._pay(copies, site, copies.size, now)
+        read = self._guard.pay_read(copies, site, copies.size, now)
+        if read.returned_from is not None:
+            self._note_return(copies, read, read.returned_from)
         if copies.size:
-            self._decide(copies, read, 0.0)
+            outlook = self._learning.count(copies.memo, site, now)
+            if not self._is_settled(copies, read, outlook):
+                self._decide(copies, read, outlook, 0.0)
 
     def on_range_read(self, copies: Copies, site: str, now: float, sent_bytes: int) -> None:
-        read = self._pay(copies, site, sent_bytes, now)
-        if sent_bytes:
-            part = self._downloads.count(copies.memo, site, now, sent_bytes, copies.size)
-            if part.counts_as_read:
-                self._decide(copies, read, part.following_bytes)
+        read = self._guard.pay_read(copies, site, sent_bytes, now)
+        if read.returned_from is not None:
+            self._note_return(copies, read, read.returned_from)
+        if not sent_bytes:
+            return
+        part = self._downloads.count(copies.memo, site, now, sent_bytes, copies.size)
+        if part.counts_as_read:
+            outlook = self._learning.count(copies.memo, site, now)
+            if not self._is_settled(copies, read, outlook):
+                self._decide(copies, read, outlook, part.following_bytes)
 
     def save(self) -> bytes:
         saved = StoredFrugal(
@@ -117,73 +135,84 @@ class Frugal(Policy):
         self._appraiser.lifespans = state.lifespans
         self._downloads.sequels = state.sequels
 
-    def _pay(self, copies: Copies, site: str, sent_bytes: int, now: float) -> Moment:
-        anchor = self._guard.anchor(copies)
-        read = self._guard.pay_read(copies, site, sent_bytes, now)
-        if anchor != copies.first and self._guard.anchor(copies) != anchor:
-            price = self.prices.transfer_cost(anchor, copies.first, copies.size) if copies.moves else 0.0
-            self._reasons.note(copies.memo, copies.first, Rationale(Choice.RETURNED, now, 0.0, price))
-        return read
+    def _note_return(self, copies: Copies, read: Moment, former: str) -> None:
+        price = self.prices.transfer_cost(former, read.anchor, copies.size) if copies.moves else 0.0
+        self._reasons.note(copies.memo, read.anchor, Choice.RETURNED, read.time, 0.0, price)
 
-    def _decide(self, copies: Copies, read: Moment, following_bytes: float) -> None:
-        """Count a whole read, and act on it. `following_bytes` of its download are still to come."""
-        site = read.site
-        context = self._learning.context(copies.memo, site)
-        outlook = self._learning.count(copies.memo, site, read.time)
-        if self._is_settled(copies, read, outlook.context == context):
-            return
-        forecast = self._appraiser.forecast(copies, site, outlook, read.time)
-        if not copies.pinned:
-            self._consider_anchors(copies, read, forecast, following_bytes)
-        if site in copies.until:
-            self._renew(copies, site, read, forecast)
-        elif not self._consider_copies(copies, read, forecast, following_bytes):
-            self._renew(copies, self.prices.read_source(self._holders(copies, read), site), read, forecast)
-
-    def _is_settled(self, copies: Copies, read: Moment, same_context: bool) -> bool:
+    def _is_settled(self, copies: Copies, read: Moment, outlook: Outlook) -> bool:
         """Whether this read can change nothing that matters. Most reads end here."""
         until = copies.until.get(read.site)
         if until is None:
-            anchor = self._guard.anchor(copies)
-            return copies.until[anchor] == inf and not self._appraiser.per_byte(anchor, read.site)
+            return copies.until[read.anchor] == inf and not read.home.per_byte[read.anchor][read.site]
         if until == inf:
             return True
         decided_at = self._reasons.decided_at(copies.memo, read.site)
-        if decided_at is None or not same_context:
+        if decided_at is None or outlook.context != outlook.previous_context:
             return False
         return read.time - decided_at < FRESH_SHARE * (until - decided_at)
 
+    def _decide(self, copies: Copies, read: Moment, outlook: Outlook, following_bytes: float) -> None:
+        """Act on a whole read. `following_bytes` of its download are still to come."""
+        site = read.site
+        forecast = self._appraiser.forecast(copies, site, outlook, read.time)
+        if read.home.anchors:
+            self._consider_anchors(copies, read, forecast, following_bytes)
+        if site in copies.until:
+            self._renew(copies, site, read, forecast)
+            return
+        holders = _holders(copies, read)
+        source, candidates = self._copy_sites(read.home, site, holders)
+        if not self._consider_copies(copies, candidates, read, forecast, following_bytes):
+            self._renew(copies, source, read, forecast)
+
     def _consider_anchors(self, copies: Copies, read: Moment, forecast: Forecast, following: float) -> None:
         """Move the anchor to the site that is expected to save the most, if any saves more than it costs."""
-        anchor = self._guard.anchor(copies)
-        rate = self.prices.rate
-        hubs = self._appraiser.hubs(tuple(copies.until))
+        anchor = read.anchor
+        home = read.home
+        candidates = self._anchor_sites(home, anchor, read.site, tuple(copies.until))
+        if not candidates:
+            return
+        appraiser = self._appraiser
+        serving = appraiser.serving(copies, anchor, read, forecast, forecast.anchor_seconds)
         best_gain = 0.0
         best = None
-        for site in dict.fromkeys([read.site, *copies.until, copies.first, self.prices.cheapest, *hubs]):
-            if site == anchor:
+        for site in candidates:
+            price = self._net_price(copies, site, read, following)
+            if appraiser.most_saved(copies, site, read, forecast, serving) < price:
                 continue
-            if rate[site] <= rate[copies.first]:
+            if home.rate[site] <= home.rate[home.site]:
                 lifetime = inf
-                saving = self._appraiser.anchor(copies, anchor, site, read.site, forecast)
-            elif site == read.site:
-                lifetime = self._appraise(copies, site, read, forecast).lifetime_seconds
-                saving = self._appraiser.rented_anchor(copies, anchor, site, forecast, lifetime)
+                saving = appraiser.anchor(copies, site, read, forecast, serving)
             else:
-                continue
-            if saving <= 0:
-                continue
-            gain = saving - self._net_price(copies, site, read, following)
-            if gain > best_gain:
-                best_gain = gain
+                lifetime = self._appraise(copies, site, read, forecast).lifetime_seconds
+                saving = appraiser.rented_anchor(copies, read, forecast, lifetime)
+            if saving > 0.0 and saving - price > best_gain:
+                best_gain = saving - price
                 best = site, Worth(lifetime, saving)
         if best is not None:
             site, worth = best
             self._move_anchor(copies, site, read.time + worth.lifetime_seconds, worth.saving, read)
             # The former anchor is one more copy now, and one that costs nothing to make.
-            moved = self._guard.anchor(copies) != anchor
-            if moved and self._appraise(copies, anchor, read, forecast).saving > 0:
+            if read.anchor != anchor and self._appraise(copies, anchor, read, forecast).saving > 0:
                 self._renew(copies, anchor, read, forecast)
+
+    def _find_anchor_sites(self, home: Home, anchor: str, reader: str, holders: tuple[str, ...]) -> list[str]:
+        """Where the anchor might go. It pays rent nowhere but at the reader."""
+        hubs = self._appraiser.hubs(home, holders)
+        return [
+            site
+            for site in dict.fromkeys([reader, *holders, home.site, home.cheapest, *hubs])
+            if site != anchor and site in home.anchors
+            if site == reader or home.rate[site] <= home.rate[home.site]
+        ]
+
+    def _find_copy_sites(self, home: Home, reader: str, holders: tuple[str, ...]) -> tuple[str, list[str]]:
+        """The holder that serves a reader with no copy, and the sites whose copies would do so for less."""
+        per_byte = self.prices.per_byte
+        source = self.prices.read_source(holders, reader)
+        hubs = self._appraiser.hubs(home, holders)
+        cheaper = [hub for hub in hubs if hub != reader and per_byte[hub][reader] < per_byte[source][reader]]
+        return source, [reader, *cheaper] if reader in home.allowed else cheaper
 
     def _expiry(self, copies: Copies, site: str, read: Moment, worth: Worth) -> float:
         """The end of the copy's best lifetime, or as far toward it as the stake pays."""
@@ -196,39 +225,40 @@ class Frugal(Policy):
         return min(wanted, paid_until + stake / rent)
 
     def _move_anchor(self, copies: Copies, site: str, until: float, saving: float, moment: Moment) -> None:
-        former = self._guard.anchor(copies)
+        former = moment.anchor
         price = self._guard.price_of_copy(copies, site, moment)
-        if self._guard.move_anchor(copies, site, until, moment, _cause(copies, site, moment)):
-            self._reasons.note(copies.memo, site, Rationale(Choice.ANCHORED, moment.time, saving, price))
-            self._reasons.note(copies.memo, former, Rationale(Choice.REPLACED, moment.time, saving, price))
+        if self._guard.move_anchor(copies, site, until, moment, _cause(site, moment)):
+            self._reasons.note(copies.memo, site, Choice.ANCHORED, moment.time, saving, price)
+            self._reasons.note(copies.memo, former, Choice.REPLACED, moment.time, saving, price)
 
-    def _consider_copies(self, copies: Copies, read: Moment, forecast: Forecast, following: float) -> bool:
+    def _consider_copies(
+        self, copies: Copies, candidates: list[str], read: Moment, forecast: Forecast, following: float
+    ) -> bool:
         """After a miss, make a copy at the reader or at a hub that serves it. Returns whether it did."""
-        per_byte = self._appraiser.per_byte
-        holders = self._holders(copies, read)
-        paid_per_byte = per_byte(self.prices.read_source(holders, read.site), read.site)
-        hubs = [hub for hub in self._appraiser.hubs(holders) if per_byte(hub, read.site) < paid_per_byte]
         best_gain = -inf
-        for candidate in dict.fromkeys([read.site, *hubs]):
-            candidate_worth = self._appraise(copies, candidate, read, forecast)
-            gain = candidate_worth.saving - self._net_price(copies, candidate, read, following)
-            if gain > best_gain or candidate == read.site:
+        best = None
+        for site in candidates:
+            worth = self._appraise(copies, site, read, forecast)
+            price = self._guard.price_of_copy(copies, site, read)
+            gain = worth.saving - (self._net_price(copies, site, read, following) if following else price)
+            if best is None or gain > best_gain:
                 best_gain = gain
-                site = candidate
-                worth = candidate_worth
+                best = site, worth, price
+        if best is None:
+            return False
 
-        price = self._guard.price_of_copy(copies, site, read)
-        until = self._expiry(copies, site, read, worth)
-        if best_gain <= 0 or not worth.lifetime_seconds:
+        site, worth, price = best
+        is_made = False
+        if best_gain <= 0.0 or not worth.lifetime_seconds:
             choice = Choice.NOT_WORTH_IT
         elif self._guard.funds.balance < price + self._first_rent(copies, site, price, worth, forecast):
             choice = Choice.UNAFFORDABLE
-        elif self._guard.lease(copies, site, until, read, _cause(copies, site, read)):
-            choice = Choice.COPIED
         else:
-            choice = Choice.UNAFFORDABLE
-        self._reasons.note(copies.memo, site, Rationale(choice, read.time, worth.saving, price))
-        return choice == Choice.COPIED
+            until = self._expiry(copies, site, read, worth)
+            is_made = self._guard.lease(copies, site, until, read, _cause(site, read))
+            choice = Choice.COPIED if is_made else Choice.UNAFFORDABLE
+        self._reasons.note(copies.memo, site, choice, read.time, worth.saving, price)
+        return is_made
 
     def _first_rent(self, copies: Copies, site: str, price: float, worth: Worth, forecast: Forecast) -> float:
         """What must be left for rent once a copy's price is paid.
@@ -244,18 +274,18 @@ class Frugal(Policy):
 
     def _renew(self, copies: Copies, site: str, read: Moment, forecast: Forecast) -> None:
         """Plan the lifetime of the copy that served the read. Another site's read can only lengthen it."""
-        if copies.until[site] == inf or (site == self._guard.anchor(copies) and copies.moves):
+        if copies.until[site] == inf or (site == read.anchor and copies.moves):
             return
         worth = self._appraise(copies, site, read, forecast)
         until = self._expiry(copies, site, read, worth)
         if site == read.site or until > copies.until[site]:
             self._guard.lease(copies, site, until, read, "miss")
-            self._reasons.note(copies.memo, site, Rationale(Choice.RENEWED, read.time, worth.saving, 0.0))
+            self._reasons.note(copies.memo, site, Choice.RENEWED, read.time, worth.saving, 0.0)
 
     def _appraise(self, copies: Copies, site: str, read: Moment, forecast: Forecast) -> Worth:
-        holders = self._holders(copies, read)
-        if site == self._guard.anchor(copies):  # the copy at home would take its place
-            holders += (copies.first,)
+        holders = _holders(copies, read)
+        if site == read.anchor:  # the copy at home would take its place
+            holders += (read.home.site,)
         setup = self.prices.put_fees.get(site, 0.0)
         if self.terms.served_remotely:  # a read that misses does not bring the copy with it
             source = self.prices.read_source(holders, site)
@@ -267,18 +297,20 @@ class Frugal(Policy):
         price = self._guard.price_of_copy(copies, site, read)
         if not following_bytes or read.site in copies.until:
             return price
-        per_byte = self._appraiser.per_byte
+        per_byte = self.prices.per_byte
         source = self.prices.read_source(copies.until, read.site)
-        return price - following_bytes * max(0.0, per_byte(source, read.site) - per_byte(site, read.site))
-
-    def _holders(self, copies: Copies, read: Moment) -> tuple[str, ...]:
-        """The sites whose copies outlast this read. The anchor is always among them."""
-        anchor = self._guard.anchor(copies)
-        return tuple(site for site, until in copies.until.items() if until > read.time or site == anchor)
+        return price - following_bytes * max(0.0, per_byte[source][read.site] - per_byte[site][read.site])
 
 
-def _cause(copies: Copies, site: str, moment: Moment) -> str:
+def _holders(copies: Copies, read: Moment) -> tuple[str, ...]:
+    """The sites whose copies outlast this read. The anchor is always among them."""
+    if copies.due > read.time:
+        return tuple(copies.until)
+    return tuple([site for site, until in copies.until.items() if until > read.time or site == read.anchor])
+
+
+def _cause(site: str, moment: Moment) -> str:
     """The reason that the ledger gives for a new copy."""
     if site == moment.site:
         return "miss"
-    return "home" if site == copies.first else "hub"
+    return "home" if site == moment.home.site else "hub"

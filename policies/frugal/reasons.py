@@ -30,12 +30,14 @@ class Reasons:
     def __init__(self, sites: tuple[str, ...]) -> None:
         self._keys = {site: (f"w{i}", f"d{i}", f"s{i}", f"p{i}") for i, site in enumerate(sites)}
 
-    def note(self, memo: dict[str, float], site: str, reason: Rationale) -> None:
+    def note(
+        self, memo: dict[str, float], site: str, choice: Choice, now: float, saving: float, price: float
+    ) -> None:
         choice_key, time_key, saving_key, price_key = self._keys[site]
-        memo[choice_key] = float(reason.choice)
-        memo[time_key] = reason.time
-        memo[saving_key] = reason.saving
-        memo[price_key] = reason.price
+        memo[choice_key] = int(choice)
+        memo[time_key] = now
+        memo[saving_key] = saving or 0  # a whole number is stored in one byte, and a float in nine
+        memo[price_key] = price or 0
 
     def decided_at(self, memo: dict[str, float], site: str) -> float | None:
         return memo.get(self._keys[site][1])

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from math import inf
 from random import Random
 
@@ -14,6 +15,7 @@ from policies.placer import Placer
 from policies.prices import Prices
 from policies.terms import Terms
 from tests.policies.bills import Bill
+from tests.policies.ruled import Watcher, with_random_rules
 
 ROUNDING = 1e-7
 SEEDS = int(os.environ.get("SEEDS", 30))
@@ -92,15 +94,18 @@ def set_aside(bill, now):
     return policy.headroom(now) + sum(policy.prepaid(copies, now) for _, copies in bill.live())
 
 
-def check(frugal, home, events, slack=0.0):
-    """Checks the books after each event and between events. They began `slack` below the promise."""
+def check(frugal, home, events, slack=0.0, made_at_birth=()):
+    """Checks the books after each event and between events. They began `slack` below the promise.
+
+    `made_at_birth` grows by the price of each copy that a rule adds to `home`, on which nothing is earned.
+    """
     allowed = 1 + frugal.placer.terms.max_overspend
     for event, following in zip(events, [*events[1:], None], strict=True):
         frugal.feed([event])
         home.feed([event])
         later = event.time + 5000 if following is None else (event.time + following.time) / 2
         for now in (event.time, later):
-            ceiling = allowed * home.at(now) + slack
+            ceiling = allowed * home.at(now) + slack - (allowed - 1) * sum(made_at_birth)
             cost = frugal.at(now)
             rounding = ROUNDING * (1 + ceiling)
             assert cost <= ceiling + rounding
@@ -123,9 +128,40 @@ def test_the_promise_holds_and_every_cent_is_accounted_for(kind):
         assert decisions[exercised] > 0
 
 
+@pytest.mark.parametrize("kind", [Frugal, Reckless])
+def test_the_promise_holds_against_home_under_the_same_rules(kind):
+    decisions = Counter()
+    for seed in range(SEEDS):
+        random = Random(seed)
+        terms = with_random_rules(random, random_terms(random))
+        sites = list(terms.prices.sites)
+        made_at_birth = []
+        watcher = Watcher(terms)
+        frugal = Bill(terms, "frugal", watcher)
+        frugal.placer.policy = kind(terms)
+        home = Bill(terms, "home", partial(note_added_copy, made_at_birth))
+        now = check(frugal, home, random_events(random, sites, 80), made_at_birth=made_at_birth)
+
+        watcher.terms = after = with_random_rules(random, terms)
+        change_terms(frugal, after, now)
+        change_terms(home, after, now)
+        made_at_birth.clear()
+        slack = frugal.at(now) - (1 + terms.max_overspend) * home.at(now)
+        check(frugal, home, random_events(random, sites, 60, now), slack, made_at_birth)
+        watcher.check(frugal)
+        decisions.update(frugal.ledger.decisions)
+    for exercised in ("create home", "create hub", "create min_copies", "create pin", "drop sites"):
+        assert decisions[exercised] > 0
+
+
+def note_added_copy(prices, decision):
+    if decision.command == "transfer" and decision.reason != "remote_read":
+        prices.append(decision.cost)
+
+
 def change_terms(bill, terms, now):
     old = bill.placer
-    bill.placer = Placer(replace(terms, policy=old.terms.policy), bill.ledger)
+    bill.placer = Placer(replace(terms, policy=old.terms.policy), bill.ledger, old._on_decision)
     for name, copies in bill.live():
         old.evacuate(name, copies, now, [])
         bill.placer.inherit(name, copies, now)
