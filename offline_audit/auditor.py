@@ -44,15 +44,9 @@ class Auditor:
     def feed(self, timed_events: Sequence[tuple[Event, float]]) -> None:
         """Apply some events, each at its effective time, in order of that."""
         books = self.books
-        tombstone_seconds = self.terms.tombstone_seconds
         objects = self.tracker.edit([event.object for event, _ in timed_events])
         self.unsettled |= objects
-        judged: list[Judged] = []
-        for event, now in timed_events:
-            tracked = objects[event.object]
-            verdict, tracked.life = judge(tracked.life, event, now, tombstone_seconds)
-            judged.append((tracked, verdict, event, now))
-        self._optimize(judged)
+        judged = self._optimize(objects, timed_events)
         for shadow in self.shadows:
             shadow.apply(judged)
         if books.basis.time is None:
@@ -61,28 +55,41 @@ class Auditor:
         books.at_cut = False
         books.events += len(judged)
 
-    def _optimize(self, judged: list[Judged]) -> None:
+    def _optimize(
+        self, objects: dict[str, Tracked], timed_events: Sequence[tuple[Event, float]]
+    ) -> list[Judged]:
+        """Judge the events, and take the optimum through them."""
+        tombstone_seconds = self.terms.tombstone_seconds
+        judged: list[Judged] = []
         frontiers: list[Frontier] = []
         reads: list[Event] = []
         times: list[float] = []
         ended: list[tuple[Frontier, float]] = []  # priced once their waiting reads are in
-        for tracked, verdict, event, now in judged:
-            if verdict != "read":
+        for event, now in timed_events:
+            tracked = objects[event.object]
+            frontier = tracked.frontier
+            if frontier is not None and event.op == "read":  # a read of a live version needs no judging
+                judged.append((tracked, "read", event, now))
+            else:
+                verdict, tracked.life = judge(tracked.life, event, now, tombstone_seconds)
+                judged.append((tracked, verdict, event, now))
                 if verdict not in ("first_read", "write", "delete"):
                     continue
-                if tracked.frontier is not None:
-                    ended.append((tracked.frontier, now))
-                tracked.frontier = None if verdict == "delete" else self._birth(event, now)
-            if event.op == "read" and (frontier := tracked.frontier) is not None:
-                frontiers.append(frontier)
-                reads.append(event)
-                times.append(now)
-                if event.sent is not None and event.sent < frontier.size:
-                    self.guarantees.note_range_read(event.site, frontier.size - event.sent)
+                if frontier is not None:
+                    ended.append((frontier, now))
+                frontier = tracked.frontier = None if verdict == "delete" else self._birth(event, now)
+                if frontier is None or verdict == "write":
+                    continue
+            frontiers.append(frontier)
+            reads.append(event)
+            times.append(now)
+            if event.sent is not None and event.sent < frontier.size:
+                self.guarantees.note_range_read(event.site, frontier.size - event.sent)
         sites = [read.site for read in reads]
         read_in_bulk(self.optimum, self.terms.prices, frontiers, sites, times, [read.sent for read in reads])
         self.optimum.price_unread(frontier for frontier, _ in ended)
         self.books.growth.gained += fsum(self.optimum.cost(frontier, now) for frontier, now in ended)
+        return judged
 
     def _birth(self, event: Event, now: float) -> Frontier:
         home = self.terms.first_seen_at(event) if event.op == "read" else event.site
@@ -103,8 +110,13 @@ class Auditor:
                 cost = slope = 0.0
                 due = _age_tombstone(tracked, now)
             else:
-                cost, slope, bend = next(trends)
-                due = min(bend, self._expire_shadows(name, tracked, now))
+                cost, slope, due = next(trends)
+                for shadow in self.shadows:
+                    copies = tracked.shadows[shadow.policy]
+                    if copies.due < now:
+                        shadow.placer.expire(name, copies, now)
+                    if copies.due < due:
+                        due = copies.due
             gains.append(cost - tracked.cost - tracked.slope * (now - tracked.at))
             if slope != tracked.slope:
                 slope_changes += (slope, -tracked.slope)
@@ -116,17 +128,6 @@ class Auditor:
         growth.gained += fsum(gains)
         growth.tilt(slope_changes)
         self.unsettled = {}
-
-    def _expire_shadows(self, name: str, tracked: Tracked, now: float) -> float:
-        """Fire the expiries before `now`, and return when the next may be due."""
-        due = inf
-        for shadow in self.shadows:
-            copies = tracked.shadows[shadow.policy]
-            if copies.due < now:
-                shadow.placer.expire(name, copies, now)
-            if copies.due < due:
-                due = copies.due
-        return due
 
     def close(self, checkpoint: Checkpoint, limit: int) -> Window | None:
         """End the open window. None means that more than `limit` timers were due: commit, and call again."""

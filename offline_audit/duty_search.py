@@ -17,11 +17,12 @@ from math import comb, inf
 
 import numpy as np
 
-from offline_audit.frontier import STORED_FLOAT, Frontier, ruled_state
+from offline_audit.frontier import Frontier, ruled_state
 from offline_audit.last_holders import LastHolders
 from offline_audit.lower_bound import MAX_LEVELS
-from offline_audit.pricings import Pricings, Start, least_of_levels
-from offline_audit.steps import Floats, Indexes, Steps
+from offline_audit.packing import Floats, as_columns
+from offline_audit.pricings import Pricings, Start, least_of_levels, pack_by_version
+from offline_audit.steps import Indexes, PlainReads, Steps
 from offline_audit.stream import ignores_sources
 from policies.prices import Prices
 from policies.rules import Rule
@@ -82,8 +83,8 @@ class DutySearch:
         """The state is large, so it is not kept until there is a read."""
         self._store_costs(versions, self._first_state(versions))
 
-    def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None:
-        self.run(Steps.of_one_read(frontier, reader, elapsed, share))
+    def read(self, frontier: Frontier, reads: PlainReads) -> None:
+        self.run(Steps.of_one_version(frontier, reads))
 
     def run(self, steps: Steps) -> None:
         """Apply the reads of many versions at once."""
@@ -114,8 +115,8 @@ class DutySearch:
             np.maximum(state.tolls[:width], to_readers, out=state.tolls[:width])
         self._store_costs(steps.versions, state)
         rows = np.concatenate([state.tolls[None], state.base[None], state.reach, state.held])
-        for column, version in enumerate(steps.versions):
-            ruled_state(version).numbers = rows[:, column].astype(STORED_FLOAT).tobytes()
+        for version, numbers in zip(steps.versions, pack_by_version(rows), strict=True):
+            ruled_state(version).numbers = numbers
 
     def _pass_duties(self, held: Floats, reach: Floats) -> None:
         """Sites give up their duties for nothing, and then others take them on."""
@@ -148,7 +149,7 @@ class DutySearch:
         unread = []
         for column, version in enumerate(versions):
             if numbers := ruled_state(version).numbers:
-                rows[:, column] = np.frombuffer(numbers, STORED_FLOAT).reshape(-1, pricings)
+                rows[:, column] = as_columns([numbers]).reshape(-1, pricings)
             else:
                 unread.append(column)
         if unread:

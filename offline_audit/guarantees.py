@@ -51,7 +51,8 @@ class Guarantees:
         self._books.basis = replace(self._books.basis, max_overspend=None)
 
     def note_birth(self, home: str, size_bytes: int) -> None:
-        self.require_bound_for(home)
+        if self._bounds[home] != self._books.basis.bound:
+            self.require_bound_for(home)
         if self._books.basis.bound is not None:
             self._books.allowance += self._policy.allowance(home, size_bytes)
 

@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 
 from offline_audit.frontier import Frontier, ruled_state
-from offline_audit.steps import Floats
+from offline_audit.packing import Floats, as_rows
 
 
 class LastHolders:
@@ -24,10 +24,10 @@ class LastHolders:
         to_beat = np.full_like(ordered, inf)
         np.minimum.accumulate(ordered[:-1], out=to_beat[1:])
         columns, rows = np.nonzero((ordered < to_beat).T)
-        held = ordered[rows, columns].tolist()
-        rates = self._rates[rows].tolist()
+        (held,) = as_rows(ordered[rows, columns, None])
+        (rates,) = as_rows(self._rates[rows, None])
         start = 0
-        for version, end in zip(versions, np.cumsum(np.bincount(columns)).tolist(), strict=True):
-            version.held = held[start:end]
+        for version, end in zip(versions, (8 * np.cumsum(np.bincount(columns))).tolist(), strict=True):
+            version.packed_held = held[start:end]
             ruled_state(version).rates = rates[start:end]
             start = end

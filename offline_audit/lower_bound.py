@@ -3,14 +3,14 @@
 It runs `Stream` under each of the `Pricings`, side by side, and adds their tolls. All costs are per byte.
 """
 
-from collections.abc import Collection
 from math import inf
 
 import numpy as np
 
-from offline_audit.frontier import STORED_FLOAT, Frontier, Levels
-from offline_audit.pricings import Pricings, Start, least_of_levels
-from offline_audit.steps import Floats, Steps
+from offline_audit.frontier import Frontier, Levels
+from offline_audit.packing import Floats, as_columns, as_rows
+from offline_audit.pricings import Pricings, Start, least_of_levels, pack_by_version
+from offline_audit.steps import PlainReads, Steps
 from offline_audit.stream import Streams
 from policies.prices import Prices
 
@@ -27,15 +27,15 @@ class LowerBound:
         self._rates = np.array(list(prices.rate.values()))
         self._pricings = Pricings(prices, prices.sites, MAX_LEVELS)
 
-    def start(self, frontier: Frontier, given: Collection[int]) -> None:
+    def start(self, frontier: Frontier, given: tuple[int, ...]) -> None:
         frontier.levels = Levels(sorted(given))
         if not frontier.pinned and self._rates[list(given)].min() > self._rates.min():
             # Even without a read a move may pay. The state is large, so it is not kept until there is one.
             streams, tolls = self._load([frontier])
             self._set_costs([frontier], streams, tolls)
 
-    def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None:
-        self.run(Steps.of_one_read(frontier, reader, elapsed, share))
+    def read(self, frontier: Frontier, reads: PlainReads) -> None:
+        self.run(Steps.of_one_version(frontier, reads))
 
     def run(self, steps: Steps) -> None:
         """Apply the reads of many versions at once."""
@@ -45,19 +45,20 @@ class LowerBound:
         sizes = steps.sizes()[:, None]
         rates = self._rates[:, None, None]
         pricings = self._pricings
+        places = steps.readers * len(versions) + steps.columns
         for width, span in steps.spans():
             readers = steps.readers[span]
             shares = steps.shares[span]
             byte_prices = pricings.byte_prices[readers]
             copy = byte_prices + pricings.put_fees[readers] / sizes[:width]
             storage = rates * steps.elapsed[span, None]
-            streams.read((readers, steps.columns[span]), storage, copy, byte_prices * shares[:, None])
+            streams.read(places[span], storage, copy, byte_prices * shares[:, None])
             to_readers = pricings.reader_tolls(distances[:, :width], readers, shares)
             np.maximum(tolls[:width], to_readers, out=tolls[:width])
         self._set_costs(versions, streams, tolls)
         state = np.concatenate([tolls[None], streams.base[None], streams.held, streams.reach])
-        for column, version in enumerate(versions):
-            _levels_of(version).numbers = state[:, column].astype(STORED_FLOAT).tobytes()
+        for version, numbers in zip(versions, pack_by_version(state), strict=True):
+            _levels_of(version).numbers = numbers
 
     def _load(self, versions: list[Frontier]) -> tuple[Streams, Floats]:
         """The versions' streams and their tolls."""
@@ -65,6 +66,7 @@ class LowerBound:
         sizes = np.array([version.size or 1 for version in versions], np.float64)
         moves = self._pricings.byte_prices[:, None] + self._pricings.move_fees[:, None] / sizes[:, None]
         state = np.stack([self._state(version, moves[:, at]) for at, version in enumerate(versions)], axis=1)
+        state = np.ascontiguousarray(state)
         barrier = np.array([[inf if version.pinned else 0.0] for version in versions])
         return Streams(state[1], state[2 : 2 + count], state[2 + count :], moves, barrier), state[0]
 
@@ -72,7 +74,7 @@ class LowerBound:
         """One row for the toll and one for `base`, then a row of `held` and of `reach` for each site."""
         levels = _levels_of(version)
         if levels.numbers:
-            return np.frombuffer(levels.numbers, STORED_FLOAT).reshape(-1, moves.shape[1])
+            return as_columns([levels.numbers]).reshape(-1, moves.shape[1])
         reach = moves.copy()
         reach[levels.given] = 0.0
         held = reach
@@ -84,8 +86,8 @@ class LowerBound:
 
     def _set_costs(self, versions: list[Frontier], streams: Streams, tolls: Floats) -> None:
         costs = least_of_levels(streams.held + streams.base + tolls)
-        for version, held in zip(versions, costs.T.tolist(), strict=True):
-            version.held = held
+        for version, held in zip(versions, as_rows(costs), strict=True):
+            version.packed_held = held
 
     def _start_of(self, version: Frontier) -> Start:
         return self._pricings.start_from(tuple(_levels_of(version).given))

@@ -17,10 +17,11 @@ The optimum obeys the placement rules. Each rule has a method of its own: `Ruled
 holders that the rule accepts.
 """
 
+import struct
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import inf
 from typing import Protocol
 
@@ -28,8 +29,9 @@ from offline_audit.duty_search import DutySearch
 from offline_audit.frontier import Frontier, Ruled
 from offline_audit.holder_sets import MAX_SITES
 from offline_audit.lower_bound import LowerBound
+from offline_audit.packing import pack, unpack
 from offline_audit.set_search import RuledSetSearch, SetSearch
-from offline_audit.steps import MAX_WIDTH, Steps
+from offline_audit.steps import MAX_WIDTH, PlainReads, Steps
 from offline_audit.stream import Stream, ignores_sources
 from policies.base import Policy
 from policies.events import Event
@@ -39,13 +41,16 @@ from policies.terms import Terms
 
 __all__ = ["MAX_SITES", "Frontier", "Optimum", "inherited_allowance"]
 
+_pack_one = struct.Struct("<d").pack
+_NEVER = _pack_one(-inf)
+
 
 class Method(Protocol):
     """A way to find the optimum. It leaves a frontier's `at` and `last` to its caller."""
 
     min_width: int  # the fewest versions for which `run` is faster than `read`
 
-    def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None: ...
+    def read(self, frontier: Frontier, reads: PlainReads) -> None: ...
 
     def run(self, steps: Steps) -> None: ...
 
@@ -104,7 +109,10 @@ class Optimum:
         rule = self._terms.rule_for(name) if self._rules else None
         if rule is not None and site not in rule.sites and self._terms.pins(name):
             first = rule.home(self._terms.prices, site)[0]
-        return self._start(name, size_bytes, now, first, [self._index[site]])
+        index = self._index[site]
+        last = _NEVER * index + _pack_one(now) + _NEVER * (len(self._rates) - index - 1)
+        frontier = Frontier(size_bytes, now, 0.0, b"", last, first, self._terms.pins(name))
+        return self._start(frontier, rule, (index,))
 
     def inherit(
         self, name: str, size_bytes: int, now: float, first: str, holders: Collection[str] | None = None
@@ -117,19 +125,16 @@ class Optimum:
         given = set(self._index.values()) if holders is None else {self._index[site] for site in holders}
         if self._terms.pins(name):
             given.add(self._index[first])
-        return self._start(name, size_bytes, now, first, given)
+        last = pack([now if site in given else -inf for site in self._index.values()])
+        frontier = Frontier(size_bytes, now, 0.0, b"", last, first, self._terms.pins(name))
+        return self._start(frontier, self._terms.rule_for(name), tuple(sorted(given)))
 
-    def _start(self, name: str, size_bytes: int, now: float, first: str, given: Collection[int]) -> Frontier:
-        last = [-inf] * len(self._rates)
-        for site in given:
-            last[site] = now
-        frontier = Frontier(size_bytes, now, 0.0, [], last, first, self._terms.pins(name))
-        if self._rules and (rule := self._terms.rule_for(name)) is not None:
-            frontier.ruled = Ruled(rule.prefix, sorted(given))
+    def _start(self, frontier: Frontier, rule: Rule | None, given: tuple[int, ...]) -> Frontier:
+        if rule is not None:
+            frontier.ruled = Ruled(rule.prefix, list(given))
             return frontier
-        frontier.held = [inf] * len(last)
-        for site in [self._index[first]] if frontier.pinned else given:
-            frontier.held[site] = 0.0
+        kept = (self._index[frontier.first],) if frontier.pinned else given
+        frontier.packed_held = _free_at(kept, len(self._rates))
         self._method.start(frontier, given)
         return frontier
 
@@ -139,8 +144,10 @@ class Optimum:
         reader = self._index[site]
         if size:  # an empty object is free to store, and free to read from anywhere
             share = 1.0 if sent_bytes is None else min(sent_bytes / size, 1.0)
-            self.method_of(frontier).read(frontier, reader, now - frontier.at, share)
-        frontier.at = frontier.last[reader] = now
+            self.method_of(frontier).read(frontier, [(reader, now - frontier.at, share)])
+        last = frontier.last
+        frontier.at = last[reader] = now
+        frontier.packed_last = pack(last)
 
     def method_of(self, frontier: Frontier) -> Method:
         """A stored version that began under the plain lower bound, which is `Stream`, stays with it."""
@@ -154,7 +161,7 @@ class Optimum:
             return
         unpriced = defaultdict(list)
         for frontier in frontiers:
-            if frontier.ruled is not None and not frontier.held:
+            if frontier.ruled is not None and not frontier.packed_held:
                 pinned_at = frontier.first if frontier.pinned else ""
                 unpriced[self._ruled_method(frontier.ruled.prefix, pinned_at)].append(frontier)
         for method, versions in unpriced.items():
@@ -186,9 +193,9 @@ class Optimum:
         """The storage rate that goes with each entry of `held`, which this completes."""
         if frontier.ruled is None:
             return self._rates
-        if not frontier.held:
+        if not frontier.packed_held:
             self.price_unread([frontier])
-        return frontier.ruled.rates
+        return unpack(frontier.ruled.rates)
 
     def _ruled_method(self, prefix: str, pinned_at: str) -> RuledSetSearch | DutySearch:
         """The copy that `keep_origin` keeps is one more pin."""
@@ -206,6 +213,11 @@ class Optimum:
     def _cost_of_empty(self, frontier: Frontier) -> float:
         """Only fees: for the copies that a rule needs, or from when remote reads were charged them."""
         return frontier.base + min(frontier.held) if self._terms.prices.has_fees else 0.0
+
+
+@lru_cache(maxsize=1024)
+def _free_at(sites: tuple[int, ...], count: int) -> bytes:
+    return pack([0.0 if site in sites else inf for site in range(count)])
 
 
 def inherited_allowance(policy: Policy, size_bytes: int, holders: Collection[str] | None = None) -> float:

@@ -22,7 +22,8 @@ from math import inf
 
 import numpy as np
 
-from offline_audit.steps import Floats, Indexes
+from offline_audit.packing import Floats, as_rows
+from offline_audit.steps import Indexes
 from policies.prices import Prices
 
 
@@ -99,6 +100,11 @@ def least_of_levels(costs: Floats) -> Floats:
     by_level = np.where(least[:, 0::2] >= least[:, 1::2], costs[:, :, 0::2], costs[:, :, 1::2])
     cheapest: Floats = by_level.min(axis=2)
     return cheapest
+
+
+def pack_by_version(state: Floats) -> list[bytes]:
+    """Takes numbers by row, by version and by pricing."""
+    return as_rows(state.swapaxes(1, 2).reshape(-1, state.shape[1]))
 
 
 def _levels(leaving_prices: Floats, max_levels: int) -> Indexes:

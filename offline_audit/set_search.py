@@ -3,7 +3,6 @@
 The arrays go by set or by addition, and then by version.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import groupby
 from math import inf
@@ -13,7 +12,8 @@ import numpy as np
 from offline_audit.frontier import Frontier, ruled_state
 from offline_audit.holder_sets import HolderSets
 from offline_audit.last_holders import LastHolders
-from offline_audit.steps import Floats, Indexes, Steps
+from offline_audit.packing import Floats, as_columns, as_rows, pack, unpack
+from offline_audit.steps import Indexes, PlainReads, Steps
 from policies.prices import Prices
 from policies.rules import Rule
 
@@ -51,9 +51,9 @@ class SetSearch:
             self._before = np.append(self._before, before)
             self._joining = np.append(self._joining, np.vstack([np.full(len(layer), -1), joining]))
 
-    def start(self, frontier: Frontier, given: Collection[int]) -> None:
+    def start(self, frontier: Frontier, given: tuple[int, ...]) -> None:
         """Price only the single sites. Many versions are never read, and the others start faster in bulk."""
-        frontier.sets = []
+        frontier.sets = b""
         rates = self._rates
         if frontier.pinned or min(rates[site] for site in given) == min(rates):
             return  # without a read, no move can pay
@@ -66,12 +66,16 @@ class SetSearch:
             for site in unvisited:
                 move = self._byte_prices[source][site] + self._move_fees[source][site] / size
                 held[site] = min(held[site], held[source] + move)
+        frontier.packed_held = pack(held)
 
-    def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None:
-        before = frontier.sets or self._sets.start(self._given(frontier), frontier.size)
-        pinned = self._index[frontier.first] if frontier.pinned else None
-        frontier.sets = self._sets.read(before, frontier.size, elapsed, reader, pinned, share)
-        self._store_held(frontier, [frontier.sets[single] / frontier.size for single in self._single_sets])
+    def read(self, frontier: Frontier, reads: PlainReads) -> None:
+        size = frontier.size
+        costs = unpack(frontier.sets) if frontier.sets else self._sets.start(self._given(frontier), size)
+        pinned = self._index[frontier.first] if frontier.pinned and frontier.ruled is None else None
+        for reader, elapsed, share in reads:
+            costs = self._sets.read(costs, size, elapsed, reader, pinned, share)
+        frontier.sets = pack(costs)
+        self._store_costs([frontier], np.array(costs)[:, None])
 
     def run(self, steps: Steps) -> None:
         """`read` for many versions at once."""
@@ -104,7 +108,7 @@ class SetSearch:
                 costs += read_prices.take(readers[span], 1) * sent_bytes[span]
                 _drop(drops)
             final[:, :width] = costs
-        for version, after in zip(steps.versions, final.T.tolist(), strict=True):
+        for version, after in zip(steps.versions, as_rows(final), strict=True):
             version.sets = after
         self._store_costs(steps.versions, final)
 
@@ -136,7 +140,7 @@ class SetSearch:
             _add(costs, self._additions(self._first_moves(versions, sizes, moves, costs)))
             _drop(self._drops(costs))
         if read := [column for column, version in enumerate(versions) if version.sets]:
-            costs[:, read] = np.array([versions[column].sets for column in read]).T
+            costs[:, read] = as_columns([versions[column].sets or b"" for column in read])
         return costs
 
     def _additions(self, prices: Floats) -> list[tuple[Indexes, Indexes, Floats]]:
@@ -160,23 +164,19 @@ class SetSearch:
 
     def _forbidden_sets(self, versions: list[Frontier]) -> Floats | None:
         """Infinite for each set that lacks its version's pinned copy. None if no version is pinned."""
-        pinned = np.array([version.pinned for version in versions])
-        if not pinned.any():
+        pinned = [version.pinned for version in versions]
+        if not any(pinned):
             return None
         has_first = self._sets.members[:, [self._index[version.first] for version in versions]]
-        return np.where(pinned & ~has_first, inf, 0.0)
+        return np.where(np.array(pinned) & ~has_first, inf, 0.0)
 
     def _store_costs(self, versions: list[Frontier], costs: Floats) -> None:
-        per_byte = costs[self._single_sets] / np.array([version.size for version in versions], np.float64)
-        for version, held in zip(versions, per_byte.T.tolist(), strict=True):
-            self._store_held(version, held)
-
-    def _store_held(self, frontier: Frontier, held: list[float]) -> None:
         # With no further read one copy is enough, so the sets of one site decide the cost.
-        if frontier.pinned:
-            first = self._index[frontier.first]
-            held = [cost if site == first else inf for site, cost in enumerate(held)]
-        frontier.held = held
+        held = costs[self._single_sets] / np.array([version.size for version in versions], np.float64)
+        if (forbidden := self._forbidden_sets(versions)) is not None:
+            held += forbidden[self._single_sets]
+        for version, row in zip(versions, as_rows(held), strict=True):
+            version.packed_held = row
 
 
 class RuledSetSearch(SetSearch):
@@ -198,12 +198,11 @@ class RuledSetSearch(SetSearch):
         sizes = np.array([version.size for version in versions], np.float64)
         self._store_costs(versions, self._costs_before(versions, sizes, self._move_prices(sizes)))
 
-    def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None:
-        if not frontier.sets:
-            self.run(Steps.of_one_read(frontier, reader, elapsed, share))
-            return
-        frontier.sets = self._sets.read(frontier.sets, frontier.size, elapsed, reader, None, share)
-        self._store_costs([frontier], np.array(frontier.sets)[:, None])
+    def read(self, frontier: Frontier, reads: PlainReads) -> None:
+        if frontier.sets:
+            super().read(frontier, reads)
+        else:  # only the arrays know a start from a site that is not allowed
+            self.run(Steps.of_one_version(frontier, reads))
 
     def _given(self, unread: Frontier) -> list[int]:
         return ruled_state(unread).given

@@ -36,12 +36,14 @@ class Shadow:
         self.policy = policy
         self.state = state
         self.placer = Placer(replace(terms, policy=policy), state.ledger)
+        sites = terms.prices.sites
+        self._byte_prices = {a: {b: terms.prices.read_cost(a, b, 1) for b in sites} for a in sites}
         if state.learned:
             self.placer.policy.restore(state.learned)
 
     def apply(self, judged: Iterable[Judged]) -> None:
         # A measured hot loop, which is why it works on local names.
-        policy, apply, price = self.policy, self.placer.apply, self.placer.prices.read_cost
+        policy, apply, byte_prices = self.policy, self.placer.apply, self._byte_prices
         nearest = self.placer.prices.read_source
         # These baselines ignore a hit, and `home` only pays for a miss, so most reads need no policy.
         kind = type(self.placer.policy)
@@ -55,7 +57,8 @@ class Shadow:
                         continue
                     if kind is Home:
                         source = held.first if held.binding is None else nearest(held.until, event.site)
-                        remote_reads += price(source, event.site, bytes_sent(event, held.size))
+                        sent = held.size if event.sent is None else bytes_sent(event, held.size)
+                        remote_reads += byte_prices[source][event.site] * sent
                         continue
                 apply(held, verdict, event, now)
             elif (copies := apply(tracked.shadows.get(policy), verdict, event, now)) is not None:

@@ -4,16 +4,17 @@ A version's reads depend on each other, but versions do not. So step k applies t
 that has one. With the busiest versions first, those are always the leading columns of the arrays.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from offline_audit.frontier import Frontier
+from offline_audit.packing import Floats
 
-Floats = NDArray[np.float64]
 Indexes = NDArray[np.intp]
+PlainReads = Iterable[tuple[int, float, float]]  # of one version: each reader, `elapsed` and share
 
 MAX_WIDTH = 512  # keeps a step's arrays in the processor's cache
 
@@ -30,9 +31,9 @@ class Steps:
     shares: Floats  # the part of the object that the read took
 
     @classmethod
-    def of_one_read(cls, version: Frontier, reader: int, elapsed: float, share: float) -> "Steps":
-        only = np.zeros(1, np.intp)
-        return cls([version], [1], only, only + reader, np.array([elapsed]), np.array([share]))
+    def of_one_version(cls, version: Frontier, reads: PlainReads) -> "Steps":
+        readers, elapsed, shares = map(np.array, zip(*reads, strict=True))
+        return cls([version], [1] * len(readers), np.zeros_like(readers), readers, elapsed, shares)
 
     def spans(self) -> Iterator[tuple[int, slice]]:
         """Each step's width, and where its reads are in the arrays."""

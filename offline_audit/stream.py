@@ -14,15 +14,14 @@ Where prices do depend on the source, each transfer is priced as the cheapest in
 is a lower bound.
 """
 
-from collections.abc import Collection
-from dataclasses import dataclass
 from functools import lru_cache
 from math import inf
 
 import numpy as np
 
 from offline_audit.frontier import Frontier
-from offline_audit.steps import Floats, Indexes, Steps
+from offline_audit.packing import Floats, as_columns, as_rows, pack, unpack
+from offline_audit.steps import Indexes, PlainReads, Steps
 from policies.prices import Prices
 
 
@@ -43,37 +42,40 @@ class Stream:
         self._put_fees = [prices.put_fees.get(site, 0.0) for site in prices.sites]
         self._move_fees = [min(fee for _, fee in sources.values()) for sources in prices.tariffs.values()]
         self._has_fees = prices.has_fees
-        self._cached_moves = lru_cache(maxsize=4096)(self._price_moves)
+        self._price_moves_cached = lru_cache(maxsize=4096)(self._price_moves)
+        self._first_held = lru_cache(maxsize=4096)(self._find_first_held)
 
-    def start(self, frontier: Frontier, given: Collection[int]) -> None:
+    def start(self, frontier: Frontier, given: tuple[int, ...]) -> None:
         """Complete a new frontier, whose `held` has only the copies that it may keep without a move."""
         if not frontier.pinned:
-            frontier.held = list(self._moves(frontier.size))
-            for site in given:
-                frontier.held[site] = 0.0
+            frontier.packed_held = self._first_held(frontier.size if self._has_fees else 1, given)
 
-    def read(self, frontier: Frontier, reader: int, elapsed: float, share: float) -> None:
-        # A hot loop, so it compares where `min` would read better.
-        rates = self._rates
+    def read(self, frontier: Frontier, reads: PlainReads) -> None:
+        # A measured hot loop, so it compares where `min` would read better.
+        size = frontier.size
         held = frontier.held
-        reach = frontier.reach or self._reach_from_last(frontier)
-        for site, move in enumerate(self._moves(frontier.size)):
-            storage = rates[site] * elapsed
-            held[site] += storage
-            kept = reach[site] + storage
-            reach[site] = kept if kept < move else move
-        byte_price = self._byte_prices[reader]
-        own = min(reach[reader], byte_price + self._put_fees[reader] / frontier.size)
-        floor = min(own, byte_price * share)
-        reach[reader] = own - floor
-        held[reader] -= floor
-        frontier.base += floor
-        frontier.reach = reach
-        if not frontier.pinned:
-            least = min(held)
-            for site, extra in enumerate(reach):
-                if least + extra < held[site]:
-                    held[site] = least + extra
+        reach = unpack(frontier.reach or self._reach_from_last([frontier])[0])
+        moves = self._price_moves_cached(size) if self._has_fees else self._byte_prices
+        sites = list(zip(range(len(held)), self._rates, moves, strict=True))
+        for reader, elapsed, share in reads:
+            for site, rate, move in sites:
+                storage = rate * elapsed
+                held[site] += storage
+                kept = reach[site] + storage
+                reach[site] = kept if kept < move else move
+            byte_price = self._byte_prices[reader]
+            own = min(reach[reader], byte_price + self._put_fees[reader] / size)
+            floor = min(own, byte_price * share)
+            reach[reader] = own - floor
+            held[reader] -= floor
+            frontier.base += floor
+            if not frontier.pinned:
+                least = min(held)
+                for site, extra in enumerate(reach):
+                    if least + extra < held[site]:
+                        held[site] = least + extra
+        frontier.packed_held = pack(held)
+        frontier.reach = pack(reach)
 
     def run(self, steps: Steps) -> None:
         """`read` for many versions at once."""
@@ -83,59 +85,80 @@ class Stream:
         read_prices = byte_prices[steps.readers]
         copy_prices = read_prices + np.array(self._put_fees)[steps.readers] / sizes[steps.columns]
         remote_prices = read_prices * steps.shares
-        reaches = [version.reach or self._reach_from_last(version) for version in versions]
+        if unread := [version for version in versions if version.reach is None]:
+            for version, reach in zip(unread, self._reach_from_last(unread), strict=True):
+                version.reach = reach
+        pinned = np.array([version.pinned for version in versions])
         streams = Streams(
             base=np.array([version.base for version in versions], np.float64),
-            held=np.array([version.held for version in versions], np.float64).T.copy(),
-            reach=np.array(reaches, np.float64).T.copy(),
+            held=as_columns([version.packed_held for version in versions]),
+            reach=as_columns([version.reach or b"" for version in versions]),
             moves=byte_prices[:, None] + np.array(self._move_fees)[:, None] / sizes,
-            barrier=np.array([inf if version.pinned else 0.0 for version in versions]),
+            barrier=np.where(pinned, inf, 0.0) if pinned.any() else None,
         )
         rates = np.array(self._rates)[:, None]
+        places = steps.readers * len(versions) + steps.columns
         for _, span in steps.spans():
-            place = (steps.readers[span], steps.columns[span])
-            streams.read(place, rates * steps.elapsed[span], copy_prices[span], remote_prices[span])
-        states = zip(streams.base.tolist(), streams.held.T.tolist(), streams.reach.T.tolist(), strict=True)
-        for version, state in zip(versions, states, strict=True):
-            version.base, version.held, version.reach = state
+            streams.read(places[span], rates * steps.elapsed[span], copy_prices[span], remote_prices[span])
+        states = zip(
+            versions, streams.base.tolist(), as_rows(streams.held), as_rows(streams.reach), strict=True
+        )
+        for version, base, held, reach in states:
+            version.base = base
+            version.packed_held = held
+            version.reach = reach
 
-    def _moves(self, size_bytes: int) -> list[float]:
-        """The price per byte of a move into each site."""
-        return self._cached_moves(size_bytes) if self._has_fees else self._byte_prices
+    def _find_first_held(self, size_bytes: int, given: tuple[int, ...]) -> bytes:
+        return pack(
+            [0.0 if site in given else move for site, move in enumerate(self._price_moves(size_bytes))]
+        )
 
     def _price_moves(self, size_bytes: int) -> list[float]:
+        """The price per byte of a move into each site."""
         tariffs = zip(self._byte_prices, self._move_fees, strict=True)
         return [price + fee / (size_bytes or 1) for price, fee in tariffs]
 
-    def _reach_from_last(self, frontier: Frontier) -> list[float]:
+    def _reach_from_last(self, versions: list[Frontier]) -> list[bytes]:
         """Every site had a copy at its `last` time, and could have kept it. `read` caps this by a move."""
-        return [
-            rate * (frontier.at - last) if last > -inf else inf
-            for rate, last in zip(self._rates, frontier.last, strict=True)
-        ]
+        ages = [version.at for version in versions] - as_columns(
+            [version.packed_last for version in versions]
+        )
+        return as_rows(np.multiply(ages, np.array(self._rates)[:, None], out=ages, where=ages < inf))
 
 
-@dataclass
 class Streams:
-    """The state of `Stream` for many versions. Arrays go by site, then by version, then by anything else."""
+    """The state of `Stream` for many versions. Arrays go by site, then by version, then by anything else.
 
-    base: Floats  # has no axis of sites
-    held: Floats
-    reach: Floats
-    moves: Floats
-    barrier: Floats  # infinite for a pinned version, whose duty cannot pass; has no axis of sites
+    `base` and `barrier` have no axis of sites. `barrier` is infinite for a pinned version, whose duty cannot
+    pass. `held` and `reach` must be contiguous.
+    """
 
-    def read(self, place: tuple[Indexes, Indexes], storage: Floats, copy: Floats, remote: Floats) -> None:
-        """Apply one read to each of the leading versions. `place` has the readers and the columns."""
+    def __init__(
+        self, base: Floats, held: Floats, reach: Floats, moves: Floats, barrier: Floats | None
+    ) -> None:
+        self.base = base
+        self.held = held
+        self.reach = reach
+        self._moves = moves
+        self._barrier = barrier
+        # The same numbers by place, which is the site times the number of versions, plus the version.
+        self._held_at = held.reshape(-1, *held.shape[2:])
+        self._reach_at = reach.reshape(-1, *reach.shape[2:])
+
+    def read(self, places: Indexes, storage: Floats, copy: Floats, remote: Floats) -> None:
+        """Apply one read to each of the leading versions. `places` are those of the readers."""
         width = len(remote)
         held = self.held[:, :width]
         reach = self.reach[:, :width]
         held += storage
         reach += storage
-        np.minimum(reach, self.moves[:, :width], out=reach)
-        own = np.minimum(reach[place], copy)
+        np.minimum(reach, self._moves[:, :width], out=reach)
+        own = np.minimum(self._reach_at[places], copy)
         floor = np.minimum(own, remote)
-        reach[place] = own - floor
-        held[place] -= floor
+        self._reach_at[places] = own - floor
+        self._held_at[places] -= floor
         self.base[:width] += floor
-        np.minimum(held, np.minimum.reduce(held) + self.barrier[:width] + reach, out=held)
+        least = np.minimum.reduce(held)
+        if self._barrier is not None:
+            least += self._barrier[:width]
+        np.minimum(held, least + reach, out=held)

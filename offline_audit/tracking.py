@@ -12,9 +12,9 @@ from itertools import islice
 from math import inf
 from typing import Protocol
 
-from msgspec import Struct, msgpack
+from msgspec import Struct, ValidationError, msgpack
 
-from offline_audit.optimum import Frontier
+from offline_audit.frontier import Frontier, with_packed_rows
 from policies.copies import Copies
 from policies.lifecycle import Life
 
@@ -54,7 +54,15 @@ class Unsaved:
 
 
 _encode = msgpack.Encoder().encode
-_decode = msgpack.Decoder(Tracked).decode
+_decode_current = msgpack.Decoder(Tracked).decode
+
+
+def _decode(body: bytes) -> Tracked:
+    try:
+        return _decode_current(body)
+    except ValidationError:  # an object stays in an earlier format until it is next saved
+        life, frontier, *rest = msgpack.decode(body)
+        return _decode_current(_encode([life, frontier and with_packed_rows(frontier), *rest]))
 
 
 class Tracker:

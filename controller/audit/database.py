@@ -17,7 +17,8 @@ from offline_audit.books import Books
 from offline_audit.tracking import Unsaved
 from offline_audit.windows import Totals, Window
 
-FORMAT = 2  # format 1 lacks only fields that have defaults, and the savings
+# Format 1 lacks only fields that have defaults, and the savings. Up to format 2 a frontier's rows were lists.
+FORMAT = 3
 
 META = Table("dynrep_audit_meta", {"name": "text", "value": "text"})
 PARTITIONS = Table(

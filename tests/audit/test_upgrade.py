@@ -1,8 +1,10 @@
 """An audit and a journal that 77e8ea3 left behind. `released/make_states.py` says how they were made."""
 
+import base64
 import json
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,6 +13,10 @@ from controller.audit.database import FORMAT, open_store
 from controller.audit.history import read_history
 from controller.audit.report import read_report
 from controller.audit.table import report_text
+from offline_audit.optimum import Optimum
+from offline_audit.tracking import Tracker
+from policies.prices import Prices
+from policies.terms import Terms
 from tests.audit.world import World, event, workload
 
 STATES = Path(__file__).parent / "released" / "states.zip"
@@ -115,3 +121,17 @@ async def test_real_bills_begin_where_the_new_controller_does(tmp_path, name):
     assert report["windows"]["all"]["cost"] == pytest.approx(world.ledger_total())
     assert report["saved_against_home"] < before["saved_against_home"] - 10_000  # it copied all 1,000 bytes
     assert report["bound"] is None
+
+
+def test_objects_of_format_2_go_on_to_the_costs_that_their_release_found():
+    """Release 406e53f saved one unread and one read version of each method, and then applied these reads."""
+    lines = (Path(__file__).parent / "released" / "objects-format-2.jsonl").read_text().splitlines()
+    assert len(lines) == 6
+    for case in map(json.loads, lines):
+        saved = SimpleNamespace(objects=lambda _, case=case: [("x", base64.b64decode(case["body"]))])
+        frontier = Tracker(saved, {}).edit(["x"])["x"].frontier
+        prices = Prices({f"s{n}": n + 1 for n in range(case["sites"])}, 20, routes=case["routes"])
+        optimum = Optimum(Terms(prices, "s0"))
+        optimum.read(frontier, "s1", 5.0)
+        optimum.read(frontier, "s0", 9.0)
+        assert optimum.cost(frontier, 50.0) == pytest.approx(case["cost"])
