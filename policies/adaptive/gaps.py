@@ -7,6 +7,7 @@ Waiting reads are not kept one by one: they flow from bin to bin as a fluid, and
 
 from bisect import bisect_left
 from math import ceil, exp, expm1, log2
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -24,7 +25,7 @@ MEMORY_AGES = (
 MAX_FRESH_READS = 64  # estimates are renewed after an eighth more evidence, or this many reads
 
 
-class Plan(Struct, gc=False):
+class Plan(NamedTuple):
     lifetime_seconds: float  # with the least expected cost
     repaid_share: float  # of the copy's storage, by re-reads, were it kept for one break-even time
 

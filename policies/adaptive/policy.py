@@ -65,14 +65,12 @@ class Adaptive(Zuo):
         if memo["anchor"] == GUARDED:
             self._choose_anchor(copies, now)
 
-        plan = self._gaps.plan(outlook.context, period)
-        lease = now + plan.lifetime_seconds
+        lifetime, repaid = self._gaps.plan(outlook.context, period)
+        lease = now + lifetime
         anchor = self.prices.sites[int(memo["anchor"])]
         if site == anchor:
             self._anchor(copies, site, lease, now)
-        elif not copies.pinned and self._is_better_anchor(
-            copies, site, anchor, now, plan.repaid_share, outlook
-        ):
+        elif not copies.pinned and self._is_better_anchor(copies, site, anchor, now, repaid, outlook):
             copies.keep(anchor, max(now, memo["lease"]))
             self._anchor(copies, site, lease, now)
         elif lease > now or site in copies.until:
