@@ -1,17 +1,39 @@
-"""Queues commands. Those that depend on one peer share a lane, so a slow peer holds up only its own."""
+"""Queues commands in lanes, each with its own workers, so that no kind of work waits for another.
+
+Commands that depend on one peer share lanes, so a slow peer holds up only its own. Transfers for readers'
+misses have lanes apart from bulk work. Commands for small objects have wide lanes, because most of what they
+cost can be shared with the others that run at the same moment: see `stores/batching.py`.
+"""
 
 import asyncio
 import logging
+from collections import defaultdict, deque
 from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from controller.agent.arrivals import Arrivals
 from controller.agent.commands import Executor, is_notice
 from controller.agent.metrics import Metrics
+from controller.agent.stores.base import SMALL_BYTES
 from controller.wire import UNASKED, Ack, Command
 
 log = logging.getLogger(__name__)
 MAX_LANE_COMMANDS = 5_000
 MAX_QUEUED_ACKS = 20_000
+SMALL_PER_WORKER = 32
+
+
+class _Kind(NamedTuple):
+    peer: str | None
+    is_miss: bool
+    is_small: bool
+
+
+@dataclass
+class _Lane:
+    waiting: deque[Command] = field(default_factory=deque)
+    workers: int = 0
 
 
 class CommandQueue:
@@ -27,12 +49,12 @@ class CommandQueue:
     ) -> None:
         self.acks: asyncio.Queue[tuple[int, Ack]] = asyncio.Queue(MAX_QUEUED_ACKS)
         self._executor = executor
+        self._peers = set(peers)
         self._workers = workers
         self._metrics = metrics
         self._arrivals = arrivals
-        self._lanes: dict[str | None, asyncio.Queue[Command]] = {
-            lane: asyncio.Queue(MAX_LANE_COMMANDS) for lane in [None, *peers]
-        }
+        self._lanes: defaultdict[_Kind, _Lane] = defaultdict(_Lane)
+        self._has_news = asyncio.Event()
         self._partitions: dict[tuple[str, int], int] = {}  # of the commands that wait or run
         metrics.pending.set_function(self.pending)
 
@@ -45,38 +67,53 @@ class CommandQueue:
             return
         key = (command.object, command.seq)
         if key not in self._partitions:
-            peer = command.witnesses[0].site if command.witnesses else command.source
-            try:
-                self._lanes.get(peer, self._lanes[None]).put_nowait(command)
-            except asyncio.QueueFull:
+            lane = self._lanes[self._kind_of(command)]
+            if len(lane.waiting) >= MAX_LANE_COMMANDS:
                 self._metrics.skipped.labels("queue_full").inc()
                 return
+            lane.waiting.append(command)
+            self._has_news.set()
             if command.command == "transfer":
                 self._arrivals.note_order(command.object)
         self._partitions[key] = partition
 
+    def _kind_of(self, command: Command) -> _Kind:
+        peer = command.witnesses[0].site if command.witnesses else command.source
+        is_transfer = command.command == "transfer"
+        return _Kind(
+            peer if peer in self._peers else None,
+            is_miss=is_transfer and command.reason == "miss",
+            is_small=is_transfer and command.size <= SMALL_BYTES,
+        )
+
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for lane in self._lanes.values():
-                for _ in range(self._workers):
-                    tasks.create_task(self._work(lane))
+            while True:
+                await self._has_news.wait()
+                self._has_news.clear()
+                for kind, lane in self._lanes.items():
+                    width = self._workers * (SMALL_PER_WORKER if kind.is_small else 1)
+                    for _ in range(min(len(lane.waiting), width - lane.workers)):
+                        lane.workers += 1
+                        tasks.create_task(self._work(lane))
 
-    async def _work(self, lane: asyncio.Queue[Command]) -> None:
-        while True:
-            command = await lane.get()
-            ack = await self._executor.handle(command)
-            if command.command == "transfer":
-                self._arrivals.note_end(command.object)
-            partition = self._partitions.pop((command.object, command.seq))
-            if ack is None:
-                continue
-            self._metrics.commands.labels(command.command, ack.outcome).inc()
-            fields = {"command": command.command, "object": ack.object[:200], "seq": ack.seq}
-            level = logging.WARNING if ack.detail else logging.DEBUG
-            log.log(
-                level, "answered a command", extra=fields | {"outcome": ack.outcome, "detail": ack.detail}
-            )
-            self._answer(partition, ack)
+    async def _work(self, lane: _Lane) -> None:
+        while lane.waiting:
+            await self._carry_out(lane.waiting.popleft())
+        lane.workers -= 1
+
+    async def _carry_out(self, command: Command) -> None:
+        ack = await self._executor.handle(command)
+        if command.command == "transfer":
+            self._arrivals.note_end(command.object)
+        partition = self._partitions.pop((command.object, command.seq))
+        if ack is None:
+            return
+        self._metrics.commands.labels(command.command, ack.outcome).inc()
+        fields = {"command": command.command, "object": ack.object[:200], "seq": ack.seq}
+        level = logging.WARNING if ack.detail else logging.DEBUG
+        log.log(level, "answered a command", extra=fields | {"outcome": ack.outcome, "detail": ack.detail})
+        self._answer(partition, ack)
 
     def report_missing(self, name: str, version: str) -> None:
         self._answer(UNASKED, Ack(object=name, version=version, seq=UNASKED, outcome="missing"))

@@ -16,7 +16,7 @@ from controller.agent.create import create
 from controller.agent.drop import drop
 from controller.agent.local_objects import LocalObjects, LockedObject
 from controller.agent.ports import Peers
-from controller.agent.records import Erasure
+from controller.agent.records import Erasure, Record
 from controller.agent.stores.base import ChangedError, StoreError
 from controller.agent.transfer import transfer
 from controller.wire import Ack, Command
@@ -51,12 +51,13 @@ class Executor:
         if is_notice(command):
             return None
         try:
-            async with self._objects.exclusive(command.object) as locked:
+            async with self._objects.exclusive(command.object, to_add=command.command == "transfer") as locked:
                 if remembered := self._answer_from_memory(locked, command):
                     return remembered
+                seems_free = _seems_free(locked.record) and not self._objects.records.were_lost
                 locked.note(seq=command.seq, action=command.command, version=command.version, ack=None)
                 _note_times(locked, command)
-                ack = await self._run(locked, command)
+                ack = await self._run(locked, command, seems_free)
                 _note_standing(locked, command, ack)
                 await locked.save(self._reminder(locked, command, ack), ack=ack)
                 return ack
@@ -72,7 +73,7 @@ class Executor:
             return record.ack
         return replace(answer(command, "stale"), latest_seq=record.seq)
 
-    async def _run(self, locked: LockedObject, command: Command) -> Ack:
+    async def _run(self, locked: LockedObject, command: Command, seems_free: bool) -> Ack:
         try:
             if command.command == "create":
                 return await create(self._objects, locked, command)
@@ -80,7 +81,7 @@ class Executor:
                 return answer(command, "failed", f"a {command.command} needs a checksum")
             if command.command == "transfer":
                 return await transfer(
-                    self._objects, self._peers, locked, command, self._repair_after_seconds, self._arrivals
+                    self._objects, self._peers, locked, command, self._repair_after_seconds, self._arrivals, seems_free
                 )
             return await drop(self._objects, self._peers, locked, command)
         except ChangedError as error:
@@ -96,6 +97,11 @@ class Executor:
             return []
         overdue = self._objects.clock() - copy.written_at > REMIND_SECONDS
         return [self._objects.write_event(locked.name, copy)] if overdue else []
+
+
+def _seems_free(record: Record) -> bool:
+    """Whether nothing on record suggests that the name holds bytes."""
+    return record.copy is None and (record.ack is None or record.ack.outcome in ("dropped", "missing"))
 
 
 def _note_times(locked: LockedObject, command: Command) -> None:

@@ -17,6 +17,7 @@ from controller.agent.directory.table import DirectoryTable
 from controller.agent.ports import Space
 from controller.agent.records import Record, Trashed, TrashTotal
 from controller.agent.stores.base import StoreError
+from controller.agent.stores.batching import Batcher
 from controller.errors import UsageError
 from policies.events import Event
 
@@ -24,6 +25,7 @@ from policies.events import Event
 IDLE_SECONDS = 7 * 86_400
 MAX_IDLE_RECORDS = 1_000_000
 PAGE_ROWS = 1000
+MAX_COMMIT_WORKS = 512
 
 # The statements that lead to each format from the one before.
 _MIGRATIONS = [
@@ -58,7 +60,9 @@ _decode_trashed = msgspec.json.Decoder(Trashed).decode
 class AgentDatabase:
     """Implements `Records` and `DirectoryDatabase`, on a thread of its own.
 
-    A single row is read on the event loop instead, through a second connection that no commit holds up.
+    What is asked while that thread is busy is done in order and in one transaction, and nobody is answered
+    before it is committed. A single row is read on the event loop instead, through a second connection that
+    no commit holds up.
     """
 
     def __init__(self, path: Path, space: Space | None = None, site: str = "") -> None:
@@ -82,6 +86,7 @@ class AgentDatabase:
         self._directory = DirectoryTable(self._db, site, time.time)
         self._read_directory = DirectoryTable(self._reader, site, time.time)
         self._thread = ThreadPoolExecutor(1, "records")
+        self._commits: Batcher[Callable[[], Any], Any] = Batcher(self._commit_in_thread, MAX_COMMIT_WORKS)
 
     def _migrate(self, path: Path) -> None:
         self._db.rollback()  # an earlier try may have run out of room halfway
@@ -255,19 +260,27 @@ class AgentDatabase:
         return await self._begin(lambda: self._db.execute(sql, values).fetchall())
 
     def _begin(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        """Queue `work` as one transaction."""
+        """Queue `work`, to be done wholly or not at all. It may be run again after a rollback."""
+        return self._commits.submit(work)
 
-        def transaction() -> T:
+    async def _commit_in_thread(self, works: list[Callable[[], Any]]) -> list[Any]:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, works)
+
+    def _commit(self, works: list[Callable[[], Any]]) -> list[Any]:
+        """Each work's result or error. If one fails, all are undone and each is run alone."""
+
+        def transaction() -> list[Any]:
             with self._db:
-                return work()
+                return [work() for work in works]
 
-        def run() -> T:
-            try:
-                return self._with_room(transaction)
-            except sqlite3.Error as error:
-                raise StoreError(f"the agent's database failed: {error}") from error
-
-        return asyncio.get_running_loop().run_in_executor(self._thread, run)
+        try:
+            return self._with_room(transaction)
+        except Exception as error:
+            if len(works) > 1 and not _is_locked(error):
+                return [self._commit([work])[0] for work in works]
+            if isinstance(error, sqlite3.Error):
+                return [StoreError(f"the agent's database failed: {error}") for _ in works]
+            return [error]
 
     def _with_room(self, work: Callable[[], T]) -> T:
         """Run `work`. On a full disk, make room and run it again."""
@@ -282,3 +295,8 @@ class AgentDatabase:
             with contextlib.suppress(sqlite3.Error):
                 self._db.execute("PRAGMA wal_autocheckpoint = 16")
                 self._db.execute("PRAGMA wal_checkpoint(RESTART)")
+
+
+def _is_locked(error: Exception) -> bool:
+    """Another process holds the database. Each further try would wait for it again."""
+    return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY

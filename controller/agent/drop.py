@@ -7,9 +7,12 @@ the agent deletes nothing until it has seen for itself that three things are tru
    and `commands.py` have checked that before this module runs.
 2. The bytes here are exactly the version that the command names: the same checksum, and not written again
    since they were confirmed.
-3. Another site has just hashed its own copy of the current version, and vouches that it is keeping it: see
+3. Another site has just checked its own copy of the current version, and vouches that it is keeping it: see
    `LocalObjects.vouch`. Under a placement rule, `min_copies` sites must do so. Only a user's delete needs no
    witness, and then the last copy can go to the trash.
+
+In 2 and 3 the bytes are read through and hashed, unless the store itself attests that they are still those
+that were hashed before. `stores/bucket.py` says which stores can. Both sites first read their store's marker.
 
 A site never vouches while it is dropping the same object, so two sites cannot each go on the other's word.
 """
@@ -30,7 +33,8 @@ from policies.lifecycle import ROUNDING_SECONDS
 
 async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, command: Command) -> Ack:
     with objects.dropping(locked.name):
-        entry = await objects.store.stat(locked.name)
+        attested = await objects.attested(locked.name, locked.record)
+        entry = attested or await objects.store.stat(locked.name)
         if entry is None:
             await objects.store.check_identity()  # an unmounted store looks empty too
             locked.note(copy=None, suspect=None, leaving=False)
@@ -44,7 +48,7 @@ async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, comman
 
         touched = entry.fingerprint != copy.fingerprint
         try:
-            damaged = copy.checksum != await objects.checksum(locked.name, entry)
+            damaged = not attested and copy.checksum != await objects.checksum(locked.name, entry)
         except ArchivedError:
             if touched or not command.deleted or copy.checksum != command.checksum:
                 raise

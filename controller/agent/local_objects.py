@@ -28,6 +28,7 @@ from msgspec.structs import replace
 from controller.agent.ports import PeerError, Records, Space, TimeSource, Unique, Voucher
 from controller.agent.records import Copy, Record
 from controller.agent.stores.base import (
+    SMALL_BYTES,
     BadNameError,
     ChangedError,
     Entry,
@@ -101,14 +102,17 @@ class LocalObjects:
         self._dropping: set[str] = set()
 
     @contextlib.asynccontextmanager
-    async def exclusive(self, name: str) -> AsyncIterator[LockedObject]:
-        """Every change to an object or its record happens in here."""
+    async def exclusive(self, name: str, *, to_add: bool = False) -> AsyncIterator[LockedObject]:
+        """Every change to an object or its record happens in here.
+
+        With `to_add`, the caller checks the store's identity again unless it only fills a free name.
+        """
         self.store.check_name(name)
         self._users[name] += 1
         try:
             async with self._locks.setdefault(name, asyncio.Lock()):
-                await self.store.check_identity()
                 locked = LockedObject(name, await self.records.get(name), self.records)
+                await self.store.check_identity(lately=to_add and locked.record.incoming is None)
                 await self._settle(locked)
                 yield locked
         finally:
@@ -137,12 +141,19 @@ class LocalObjects:
         md5 = hashlib.md5(usedforsecurity=False) if with_md5 else None
         async with contextlib.aclosing(self.store.read(name, entry, 0, entry.size)) as chunks:
             async for chunk in chunks:
-                digest.update(chunk)
+                await _hash(digest.update, chunk)
                 if md5 is not None:
-                    md5.update(chunk)
-        if await self.store.stat(name) != entry:
+                    await _hash(md5.update, chunk)
+        # Where a read needs no look before it, each of its answers shows the fingerprint.
+        if not (entry.size and self.store.reads_unseen(name)) and await self.store.stat(name) != entry:
             raise ChangedError("the bytes changed while they were hashed")
         return Digests(digest.hexdigest(), md5.hexdigest() if md5 else None)
+
+    async def attested(self, name: str, record: Record) -> Entry | None:
+        """The record's copy, if the store answers for its bytes and nothing has cast doubt on them."""
+        if record.copy is None or record.suspect is not None:
+            return None
+        return await self.store.attest(name, recorded_entry(record.copy))
 
     async def stage(
         self,
@@ -158,7 +169,7 @@ class LocalObjects:
         async def hashed() -> AsyncGenerator[bytes, None]:
             nonlocal size
             async for chunk in chunks:
-                digest.update(chunk)
+                await _hash(digest.update, chunk)
                 size += len(chunk)
                 yield chunk
 
@@ -184,7 +195,10 @@ class LocalObjects:
                 if not self.space.release_some():
                     raise
 
-    async def install(self, locked: LockedObject, staged: Staged, copy: Copy, *, overwrite: bool) -> None:
+    async def install(
+        self, locked: LockedObject, staged: Staged, copy: Copy, *, overwrite: bool, caller_saves: bool = False
+    ) -> None:
+        """With `caller_saves`, a version's copy stays `incoming` on disk until the caller's next save."""
         await locked.save(incoming=copy)
         try:
             await self.store.install(locked.name, staged, replace=overwrite)
@@ -192,10 +206,10 @@ class LocalObjects:
             if not await self._settle(locked):  # a retried upload can be refused because of its first try
                 raise
         else:
-            if not await self._settle(locked, synced=True):
+            if not await self._settle(locked, synced=True, caller_saves=caller_saves):
                 raise ChangedError("other bytes took the name")
 
-    async def _settle(self, locked: LockedObject, synced: bool = False) -> bool:
+    async def _settle(self, locked: LockedObject, synced: bool = False, caller_saves: bool = False) -> bool:
         """Record the incoming bytes if they arrived, and queue their event if they are a write."""
         if (copy := locked.record.incoming) is None:
             return False
@@ -203,20 +217,34 @@ class LocalObjects:
             entry = await self.store.stat(locked.name)
         except BadNameError:
             entry = None
-        if entry is None or entry.stamp != copy.stamp:
+        if entry is None or entry.stamp != copy.stamp or (not synced and await self._is_forged(locked, copy, entry)):
             await locked.save(incoming=None)
             return False
         if not synced:
             await self.store.sync(locked.name)
-        await locked.save(
-            [self.write_event(locked.name, copy)] if copy.version is None else [],
-            copy=replace(copy, fingerprint=entry.fingerprint),
-            incoming=None,
-            suspect=None,
-            leaving=False,
-            latest_at=max(locked.record.latest_at, copy.written_at),
-        )
+        changes: dict[str, Any] = {
+            "copy": replace(copy, fingerprint=entry.fingerprint),
+            "incoming": None,
+            "suspect": None,
+            "leaving": False,
+            "latest_at": max(locked.record.latest_at, copy.written_at),
+        }
+        if copy.version is None:
+            await locked.save([self.write_event(locked.name, copy)], **changes)
+        elif caller_saves:
+            locked.note(**changes)
+        else:
+            await locked.save(**changes)
         return True
+
+    async def _is_forged(self, locked: LockedObject, copy: Copy, entry: Entry) -> bool:
+        """Since the install, a tool that keeps metadata may have written other bytes under our stamp.
+
+        That matters where the store attests them, because nobody would read them before a drop.
+        """
+        if await self.store.attest(locked.name, entry) is None:
+            return False
+        return await self.checksum(locked.name, entry) != copy.checksum
 
     def write_event(self, name: str, copy: Copy) -> Event:
         """Every site that holds a write tells of it, so the controller hears even if the writer is lost."""
@@ -242,31 +270,67 @@ class LocalObjects:
         record = await self.records.get(name)
         return max(record.latest_at, record.incoming.written_at if record.incoming else 0.0)
 
-    async def offer(self, name: str, version: str, checksum: str) -> Entry:
-        """What to read for a transfer. The receiver checks the bytes."""
+    async def held_copy(self, name: str, version: str, checksum: str) -> Copy:
+        """Raises `PeerError` unless the record shows that version."""
         copy = (await self.records.get(name)).copy
-        entry = await self.store.stat(name)
-        if copy is None or entry is None or (copy.version, copy.checksum) != (version, checksum):
+        if copy is None or (copy.version, copy.checksum) != (version, checksum):
             raise PeerError("it does not hold that version")
-        if entry.size != copy.size:
-            raise PeerError("its copy has changed")
-        return replace(entry, content_type=entry.content_type or copy.content_type)
+        return copy
+
+    async def read_copy(self, name: str, copy: Copy) -> AsyncGenerator[bytes, None]:
+        """The bytes for a transfer, whose receiver checks them. A true record saves a look."""
+        chunks = self.store.read(name, recorded_entry(copy), 0, copy.size)
+        first = None
+        with contextlib.suppress(ChangedError):
+            first = await anext(chunks, None)
+        if first is None:
+            entry = await self.store.stat(name)
+            if entry is None:
+                raise PeerError("it does not hold that version")
+            if entry.size != copy.size:
+                raise PeerError("its copy has changed")
+            chunks = self.store.read(name, entry, 0, entry.size)
+        async with contextlib.aclosing(chunks):
+            if first is not None:
+                yield first
+            async for chunk in chunks:
+                yield chunk
 
     async def vouch(self, name: str, version: str, checksum: str) -> Voucher:
         """Raises `PeerError`, `StoreError` or `ChangedError` unless the copy is here, whole, and staying."""
         await self.store.check_identity()
-        await self._check_staying(name, version, checksum)
-        entry = await self.store.stat(name)
-        if entry is None:
-            raise PeerError("its copy is gone")
-        if await self.checksum(name, entry) != checksum:
+        record = await self._check_staying(name, version, checksum)
+        if not await self.attested(name, record) and await self._checksum_now(name, record) != checksum:
             raise PeerError("its copy has changed")
         await self._check_staying(name, version, checksum)
         return Voucher(self.site, self.store.id)
 
-    async def _check_staying(self, name: str, version: str, checksum: str) -> None:
+    async def _checksum_now(self, name: str, record: Record) -> str:
+        if record.copy and record.copy.size and self.store.reads_unseen(name):
+            with contextlib.suppress(ChangedError):
+                return await self.checksum(name, recorded_entry(record.copy))
+        entry = await self.store.stat(name)
+        if entry is None:
+            raise PeerError("its copy is gone")
+        return await self.checksum(name, entry)
+
+    async def _check_staying(self, name: str, version: str, checksum: str) -> Record:
         record = await self.records.get(name)
         if name in self._dropping or record.leaving:
             raise PeerError("it is dropping the object itself")
         if record.copy is None or (record.copy.version, record.copy.checksum) != (version, checksum):
             raise PeerError("it does not hold that version")
+        return record
+
+
+def recorded_entry(copy: Copy) -> Entry:
+    """Enough of an entry to read by. The read fails if the store has changed since."""
+    return Entry(copy.size, copy.stamp, copy.fingerprint, copy.written_at)
+
+
+async def _hash(update: Callable[[bytes], None], chunk: bytes) -> None:
+    """A thread hashes a large chunk on another core, while the event loop serves on."""
+    if len(chunk) > SMALL_BYTES:
+        await asyncio.to_thread(update, chunk)
+    else:
+        update(chunk)

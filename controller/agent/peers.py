@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import time
 from collections import Counter
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Mapping
@@ -16,28 +17,35 @@ from controller.agent.directory.messages import Question, SignedReply
 from controller.agent.directory.ports import NoDirectoryError
 from controller.agent.metrics import Metrics
 from controller.agent.namespace import Details
-from controller.agent.ports import Download, PeerError, Voucher
+from controller.agent.ports import Download, NoRouteError, PeerError, Voucher
 from controller.agent.protocol import (
     Identity,
     Inventoried,
     Line,
     Listed,
     Sighting,
+    Supplied,
     TrashLine,
     Undeletable,
     VouchAnswer,
+    Wanted,
 )
+from controller.agent.rate_cap import IsUrgent, RateCap, always
 from controller.agent.records import Trashed
+from controller.agent.small_copies import SmallCopies
+from controller.agent.stores.base import CHUNK_BYTES, SMALL_BYTES
 from controller.config.model import Config
 from controller.wire import Witness
 
 MAX_REFUSAL_BYTES = 500
+CAPPED_BUFFER_BYTES = 2**16
 # A client's change waits this long for the other sites. One that was slower is left out for a while.
 LATEST_SECONDS = 1.0
 SLOW_PEER_SECONDS = 5.0
 T = TypeVar("T")
 L = TypeVar("L", bound=Line)
 _FAILURES = (aiohttp.ClientError, TimeoutError, ValueError)
+_decode_supplied = msgspec.msgpack.Decoder(list[Supplied]).decode
 
 
 @contextlib.asynccontextmanager
@@ -48,6 +56,8 @@ async def open_peers(
     seconds = agent.peer_timeout_seconds
     urls = {name: site.url.rstrip("/") for name, site in config.sites.items() if site.url}
     headers = {"Authorization": f"Bearer {agent.peer_token()}", "User-Agent": "dynrep"}
+    rate = config.sites[own_site].max_fetch_bytes_per_second if own_site in config.sites else None
+    cap = RateCap(rate) if rate else None
     # Callers bound their own requests. A shared limit would let one slow peer take every connection.
     async with aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(ssl=agent.client_tls(), limit=0),
@@ -55,8 +65,10 @@ async def open_peers(
         timeout=aiohttp.ClientTimeout(connect=seconds, sock_read=seconds),
         auto_decompress=False,
         cookie_jar=aiohttp.DummyCookieJar(),
+        # Bytes go on coming while those before them are written. Under a cap they must not run far ahead.
+        read_bufsize=CAPPED_BUFFER_BYTES if cap else CHUNK_BYTES,
     ) as session:
-        yield HttpPeers(session, urls, metrics or Metrics(urls), own_site)
+        yield HttpPeers(session, urls, metrics or Metrics(urls), own_site, agent.workers, cap)
 
 
 class HttpPeers:
@@ -68,8 +80,16 @@ class HttpPeers:
         urls: Mapping[str, str],
         metrics: Metrics,
         own_site: str | None = None,
+        workers: int = 1,
+        cap: RateCap | None = None,
     ) -> None:
         self._session = session
+        self._cap = cap
+        self._small_copies = {  # by site and urgency
+            (site, is_urgent): SmallCopies(functools.partial(self._ask_for_copies, site), workers)
+            for site in urls
+            for is_urgent in (False, True)
+        }
         self._urls = urls
         self._metrics = metrics
         self.others = [site for site in urls if site != own_site]
@@ -77,13 +97,40 @@ class HttpPeers:
         self._slow_at: dict[str, float] = {}
 
     @contextlib.asynccontextmanager
-    async def fetch(self, site: str, name: str, version: str, checksum: str) -> AsyncIterator[Download]:
+    async def fetch(
+        self, site: str, name: str, version: str, checksum: str, size_bytes: int, is_urgent: IsUrgent
+    ) -> AsyncIterator[Download]:
+        small = self._small_copies.get((site, is_urgent())) if size_bytes <= SMALL_BYTES else None
+        if small and small.has_route:
+            if self._cap:
+                await self._cap.reserve(size_bytes, is_urgent())
+            supplied = await small.fetch(Wanted(name, version, checksum))
+            if (content := supplied.content) is not None:
+                if self._cap and len(content) > size_bytes:
+                    await self._cap.reserve(len(content) - size_bytes, is_urgent())
+                yield Download(_only(content), supplied.content_type, supplied.details, content)
+                return
         query = {"object": name, "version": version, "checksum": checksum, "details": 1}
         async with (
+            small.stream_turns if small else contextlib.nullcontext(),
             self.request("GET", site, protocol.COPY, query) as response,
-            contextlib.aclosing(self._chunks(response, site)) as chunks,
+            contextlib.aclosing(self._paced(self._chunks(response, site), is_urgent)) as chunks,
         ):
             yield Download(chunks, response.headers.get(protocol.TYPE_HEADER), await _details(response))
+
+    async def _ask_for_copies(self, site: str, wanted: list[Wanted]) -> list[Supplied]:
+        body = msgspec.msgpack.encode(wanted)
+        async with self.request("POST", site, protocol.COPIES, {}, body=body) as response:
+            try:
+                supplied = _decode_supplied(await response.read())
+            except _FAILURES as error:
+                raise _failure(error) from None
+        self.count_received(site, sum(len(one.content or b"") for one in supplied), for_copy=True)
+        return supplied
+
+    def _paced(self, chunks: AsyncGenerator[bytes, None], is_urgent: IsUrgent) -> AsyncGenerator[bytes, None]:
+        """aiohttp stops its timeout while its buffer is full, so no wait for the cap counts as silence."""
+        return self._cap.paced(chunks, is_urgent) if self._cap else chunks
 
     async def vouch(self, name: str, witness: Witness) -> Voucher:
         query = {"object": name, "version": witness.version, "checksum": witness.checksum}
@@ -133,19 +180,25 @@ class HttpPeers:
                 raise PeerError("its answer is not an agent's") from None
 
     async def read(
-        self, name: str, seen: Sighting, start: int, stop: int, is_first: bool = True
+        self,
+        name: str,
+        seen: Sighting,
+        start: int,
+        stop: int,
+        is_first: bool = True,
+        is_urgent: IsUrgent = always,
     ) -> AsyncGenerator[bytes, None]:
         """A part of exactly the bytes that `look` saw. The caller passes them to `count_received`.
 
         Only the first request for a read is one that its client would have paid for without dynrep too.
         """
         query = {"object": name, "etag": seen.etag, "start": start, "stop": stop, "more": int(not is_first)}
-        async with self.request("GET", seen.site, protocol.OBJECT, query) as response:
-            try:
-                async for chunk in response.content.iter_any():
-                    yield chunk
-            except _FAILURES as error:
-                raise _failure(error) from None
+        async with (
+            self.request("GET", seen.site, protocol.OBJECT, query) as response,
+            contextlib.aclosing(self._paced(_body(response), is_urgent)) as chunks,
+        ):
+            async for chunk in chunks:
+                yield chunk
 
     def count_received(self, site: str, size_bytes: int, for_copy: bool) -> None:
         self._metrics.received_bytes.labels(site, "copy" if for_copy else "read").inc(size_bytes)
@@ -249,6 +302,8 @@ class HttpPeers:
         async with response:
             if response.status == 404 and path == protocol.DIRECTORY:
                 raise NoDirectoryError("its agent is of the first release")
+            if response.status == 404 and path == protocol.COPIES:
+                raise NoRouteError("its agent is of an earlier release")
             if response.status not in statuses:
                 refusal = b""
                 with contextlib.suppress(*_FAILURES):
@@ -260,12 +315,22 @@ class HttpPeers:
 
     async def _chunks(self, response: aiohttp.ClientResponse, site: str) -> AsyncGenerator[bytes, None]:
         received = self._metrics.received_bytes.labels(site, "copy")
-        try:
-            async for chunk in response.content.iter_any():
+        async with contextlib.aclosing(_body(response)) as chunks:
+            async for chunk in chunks:
                 received.inc(len(chunk))
                 yield chunk
-        except _FAILURES as error:
-            raise _failure(error) from None
+
+
+async def _body(response: aiohttp.ClientResponse) -> AsyncGenerator[bytes, None]:
+    try:
+        async for chunk in response.content.iter_any():
+            yield chunk
+    except _FAILURES as error:
+        raise _failure(error) from None
+
+
+async def _only(content: bytes) -> AsyncGenerator[bytes, None]:
+    yield content
 
 
 async def _decoded(response: aiohttp.ClientResponse, kind: type[T]) -> T:

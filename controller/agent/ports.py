@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 from msgspec import Struct
 
 from controller.agent.namespace import Details
+from controller.agent.rate_cap import IsUrgent
 from controller.agent.records import Record, Trashed, TrashTotal
 from controller.wire import Witness
 from policies.events import Event
@@ -17,6 +18,10 @@ Unique = Callable[[], str]  # a word, fit for a file name, that no agent has mad
 
 class PeerError(Exception):
     """Another agent is away, or refused."""
+
+
+class NoRouteError(PeerError):
+    """Another agent is of an earlier release, which does not know this request."""
 
 
 class Voucher(Struct, frozen=True):
@@ -30,14 +35,16 @@ class Download(NamedTuple):
     chunks: AsyncIterator[bytes]
     content_type: str | None
     details: Details | None = None  # None if the source is of the first release
+    content: bytes | None = None  # all that `chunks` would give, if it has come already
 
 
 class Peers(Protocol):
-    """The other sites' `LocalObjects.offer` and `LocalObjects.vouch`. Every failure is a `PeerError`."""
+    """The other sites' `LocalObjects.read_copy` and `LocalObjects.vouch`. Every failure is a `PeerError`."""
 
     def fetch(
-        self, site: str, name: str, version: str, checksum: str
-    ) -> AbstractAsyncContextManager[Download]: ...
+        self, site: str, name: str, version: str, checksum: str, size_bytes: int, is_urgent: IsUrgent
+    ) -> AbstractAsyncContextManager[Download]:
+        """The size only chooses the way to ask, and may be wrong."""
 
     async def vouch(self, name: str, witness: Witness) -> Voucher: ...
 

@@ -2,9 +2,11 @@
 
 from msgspec import Struct
 
+from controller.agent.namespace import Details
 from controller.agent.records import Copy, Trashed
 
 COPY = "/peer/v1/copy"
+COPIES = "/peer/v1/copies"  # takes a list of `Wanted` and gives one of `Supplied`, both in MessagePack
 DETAILS = "/peer/v1/details"
 VOUCH = "/peer/v1/vouch"
 OBJECT = "/peer/v1/object"
@@ -33,6 +35,24 @@ DETAILS_HEADER = "Dynrep-Details-Bytes"
 WRITTEN_HEADER = "Dynrep-Written-At"
 DELETED_HEADER = "Dynrep-Deleted-At"
 SITE_HEADER = "Dynrep-Site"
+MAX_WANTED = 64
+
+
+class Wanted(Struct, frozen=True):
+    """A small object for a transfer."""
+
+    object: str
+    version: str
+    checksum: str
+
+
+class Supplied(Struct, frozen=True, omit_defaults=True):
+    """With neither `content` nor `refusal` it is too large or too slow, and must be asked for alone."""
+
+    content: bytes | None = None
+    content_type: str | None = None
+    details: Details | None = None
+    refusal: str | None = None
 
 
 class VouchAnswer(Struct, omit_defaults=True):

@@ -3,7 +3,12 @@
 The bytes are checked before they get their name, and they never replace anything. If this version's copy was
 here and has changed, that is either damage or a write whose event is still on its way. The agent waits for
 the event, and then sets the changed bytes aside rather than deleting them, in case it comes later still.
+
+Where a look costs a request and the store refuses a taken name by itself, a name that seems free is tried
+without one. If that does not end in a copy, the agent looks after all, and goes by what it finds.
 """
+
+import contextlib
 
 from msgspec.structs import replace
 
@@ -25,12 +30,23 @@ async def transfer(
     command: Command,
     repair_after_seconds: float,
     arrivals: Arrivals | None = None,
+    seems_free: bool = False,
 ) -> Ack:
     """With `arrivals`, the transfer shares its bytes with the site's readers."""
     if not objects.may_hold(locked.name):
         return answer(command, "failed", "the rules in this agent's config allow no copy at this site")
+    unseen = None
+    if seems_free and objects.store.installs_unseen(command.size):
+        with contextlib.suppress(ChangedError):
+            unseen = await _bring(objects, peers, arrivals, locked, command, None)
+        if unseen and unseen.outcome == "held":
+            return unseen
+
     in_the_way = await objects.store.stat(locked.name)
+    if in_the_way is None and unseen:
+        return unseen
     if in_the_way is not None:
+        await objects.store.check_identity()
         found = await objects.checksum(locked.name, in_the_way)
         check_not_another_version(untouched_copy(locked, in_the_way, found), command)
         if found == command.checksum:
@@ -40,7 +56,17 @@ async def transfer(
             raise ChangedError("the name holds bytes that this agent does not know")
         if objects.clock() - suspect.since < repair_after_seconds:
             raise ChangedError("the copy has changed; waiting for a write event before making it again")
+    return await _bring(objects, peers, arrivals, locked, command, in_the_way)
 
+
+async def _bring(
+    objects: LocalObjects,
+    peers: Peers,
+    arrivals: Arrivals | None,
+    locked: LockedObject,
+    command: Command,
+    in_the_way: Entry | None,
+) -> Ack:
     objects.check_room()  # before the source sends anything, since that is paid for
     bringing = Bringing(objects, peers, arrivals, command)
     became_copy = False
@@ -83,7 +109,7 @@ async def _make_copy(
             content_type=received.staged.content_type,
             details=details,
         )
-        await objects.install(locked, received.staged, copy, overwrite=False)
+        await objects.install(locked, received.staged, copy, overwrite=False, caller_saves=True)
     finally:
         await store.discard(received.staged)
     return replace(answer(command, "held"), checksum=copy.checksum, size=copy.size, moved=True)

@@ -67,18 +67,24 @@ class SiteSection(SitePrices):
     """A file with the bucket's credentials. Without it they come from the environment."""
     storage_class: Annotated[str, Field(pattern=r"^\w+$")] | None = None
     """The class or tier of the copies made in the bucket, such as `STANDARD_IA`, `NEARLINE` or `Cool`."""
+    trust_store_checksums: bool | None = None
+    """Whether an S3 server's own checksums spare reading copies before a drop. By default only Amazon's do."""
     state: ConfigPath | None = None
     """The folder for the agent's records. Needed with a bucket; by default `.dynrep` in a folder store."""
     url: HttpUrl | None = None
     """Where other agents reach this site's agent."""
     s3_url: Annotated[HttpUrl, AfterValidator(_has_no_path)] | None = None
     """Where clients reach this site's S3 API. Setting it turns the API on."""
+    max_fetch_bytes_per_second: Count | None = None
+    """Caps the bytes that this site fetches from the others. Those that a reader waits for go first."""
 
     @model_validator(mode="after")
     def _check_store(self) -> Self:
         for key in ("store_endpoint", "store_region", "store_credentials_file", "storage_class"):
             if getattr(self, key) is not None and isinstance(self.store, Path):
                 raise ValueError(f"{key} is only for a bucket, and store is a folder")
+        if self.trust_store_checksums and self.store is not None and not str(self.store).startswith("s3://"):
+            raise ValueError("trust_store_checksums is only for an s3:// store")
         if self.storage_class is not None:
             self._check_storage_class(self.storage_class)
         return self

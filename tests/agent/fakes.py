@@ -52,6 +52,7 @@ class MemoryStore:
         self.staged = {}
         self.notes = {}
         self.full = self.swapped = False
+        self.is_bucket = site == "b"  # so that both ways to install are tried
         self.clock = network.clock
         self._site, self._network = site, network
 
@@ -77,7 +78,7 @@ class MemoryStore:
     def check_name(self, name):
         names.check_name(name)
 
-    async def check_identity(self):
+    async def check_identity(self, lately=False):
         await self._pause("identity")
         if self.swapped:
             raise StoreError("the store was swapped")
@@ -96,6 +97,12 @@ class MemoryStore:
 
     def reads_unseen(self, name):
         return False
+
+    def installs_unseen(self, size_bytes):
+        return self.is_bucket
+
+    async def attest(self, name, recorded):
+        return None
 
     async def read(self, name, entry, start, stop, promptly=False):
         middle = (start + stop) // 2
@@ -360,13 +367,12 @@ class Network:
         await self.pause(f"{site} peer answered")
 
     @contextlib.asynccontextmanager
-    async def fetch(self, site, name, version, checksum):
+    async def fetch(self, site, name, version, checksum, size_bytes, is_urgent):
         async with self._call(site, "fetch") as holdings:
-            entry = await holdings.offer(name, version, checksum)
-            chunks = [chunk async for chunk in holdings.store.read(name, entry, 0, entry.size)]
-            copy = holdings.records.records[name].copy
-        self.moved_bytes += entry.size
-        yield Download(stream(*chunks), entry.content_type, copy and copy.details)
+            copy = await holdings.held_copy(name, version, checksum)
+            chunks = [chunk async for chunk in holdings.read_copy(name, copy)]
+        self.moved_bytes += copy.size
+        yield Download(stream(*chunks), copy.content_type, copy.details)
 
     async def vouch(self, name, witness):
         async with self._call(witness.site, "vouch") as holdings:

@@ -43,7 +43,7 @@ class ScriptedPeers:
         seen = Sighting(site, len(self.content), 1.0, self.etag, "text/csv")
         return seen if site in self.held else None, 0.0
 
-    async def read(self, name, seen, start, stop, is_first=True):
+    async def read(self, name, seen, start, stop, is_first=True, is_urgent=None):
         for offset in range(start, stop, CHUNK_BYTES):
             await asyncio.sleep(0)
             if offset == self.stalls_at:
@@ -57,7 +57,7 @@ class ScriptedPeers:
             yield chunk
 
     @contextlib.asynccontextmanager
-    async def fetch(self, site, name, version, checksum):
+    async def fetch(self, site, name, version, checksum, size_bytes, is_urgent):
         seen = Sighting(site, len(self.content), 1.0, self.etag, None)
         async with contextlib.aclosing(self.read(name, seen, 0, seen.size)) as chunks:
             yield Download(chunks, "text/csv", DETAILS)

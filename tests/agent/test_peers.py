@@ -15,6 +15,7 @@ from controller.agent.metrics import Metrics
 from controller.agent.namespace import Details
 from controller.agent.peers import open_peers
 from controller.agent.ports import PeerError
+from controller.agent.rate_cap import always
 from controller.agent.stores.base import StoreError
 from controller.config.model import Config
 from controller.wire import Witness
@@ -79,11 +80,12 @@ async def test_a_listing_that_fails_is_not_taken_for_a_short_one(s, peers):
         _ = [listed async for listed in peers.listing("a")]
 
 
-async def test_details_that_fit_no_header_travel_with_a_copy(s, peers):
+@pytest.mark.parametrize("size_bytes", [len(OLD), 2**30])
+async def test_details_that_fit_no_header_travel_with_a_copy(s, peers, size_bytes):
     details = Details(etag="e-10000", headers={"x-amz-meta-é": "ü\r\n"}, part_sizes=[5 * 2**20] * 10_000)
     record = s.a.records.records["x"]
     s.a.records.records["x"] = replace(record, copy=replace(record.copy, details=details))
-    async with peers.fetch("a", "x", "v1", sha(OLD)) as download:
+    async with peers.fetch("a", "x", "v1", sha(OLD), size_bytes, always) as download:
         assert (download.details, b"".join([chunk async for chunk in download.chunks])) == (details, OLD)
 
 

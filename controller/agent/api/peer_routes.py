@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncGenerator
+from typing import Annotated
 
 import msgspec
 from aiohttp import web
@@ -15,10 +16,13 @@ from controller.agent.local_objects import LocalObjects
 from controller.agent.metrics import Metrics
 from controller.agent.ownership import Ownership
 from controller.agent.ports import PeerError
-from controller.agent.protocol import VouchAnswer
+from controller.agent.protocol import MAX_WANTED, Supplied, VouchAnswer, Wanted
 from controller.agent.reading.here import Here, look_here, recall
-from controller.agent.stores.base import BadNameError, ChangedError, StoreError
+from controller.agent.stores.base import SMALL_BYTES, BadNameError, ChangedError, StoreError
 from controller.config.site import AgentSection
+
+_WantedList = Annotated[list[Wanted], msgspec.Meta(min_length=1, max_length=MAX_WANTED)]
+_decode_wanted = msgspec.msgpack.Decoder(_WantedList).decode
 
 
 class PeerRoutes:
@@ -37,11 +41,13 @@ class PeerRoutes:
         self._metrics = metrics
         self._token = agent.peer_token()
         self._answers = Answers(objects.site, agent.peer_timeout_seconds)
+        self._patience_seconds = agent.peer_timeout_seconds / 2
         self._hashing = asyncio.Semaphore(agent.workers)
 
     def routes(self) -> list[web.RouteDef]:
         return [
             web.get(protocol.COPY, self._guarded(self._copy), allow_head=False),
+            web.post(protocol.COPIES, self._guarded(self._copies)),
             web.get(protocol.DETAILS, self._guarded(self._details), allow_head=False),
             web.get(protocol.VOUCH, self._guarded(self._vouch), allow_head=False),
             web.get(protocol.OBJECT, self._guarded(self._object)),
@@ -57,18 +63,44 @@ class PeerRoutes:
         name, version, checksum = query_values(request, "object", "version", "checksum")
         self._store.check_name(name)
         try:
-            entry = await self._objects.offer(name, version, checksum)
+            copy = await self._objects.held_copy(name, version, checksum)
+            response = self._response(copy.size, copy.content_type)
+            chunks = self._counted(self._objects.read_copy(name, copy))
+            if "details" in request.query and copy.details:
+                details = msgspec.json.encode(copy.details)
+                response.headers[protocol.DETAILS_HEADER] = str(len(details))
+                response.content_length = len(details) + copy.size
+                chunks = _after(details, chunks)
+            return await send(request, response, chunks)
         except PeerError as error:
             raise web.HTTPNotFound(text=str(error)) from None
-        response = self._response(entry.size, entry.content_type)
-        chunks = self._counted(self._store.read(name, entry, 0, entry.size))
-        copy = (await self._objects.records.get(name)).copy
-        if "details" in request.query and copy and copy.checksum == checksum and copy.details:
-            details = msgspec.json.encode(copy.details)
-            response.headers[protocol.DETAILS_HEADER] = str(len(details))
-            response.content_length = len(details) + entry.size
-            chunks = _after(details, chunks)
-        return await send(request, response, chunks)
+
+    async def _copies(self, request: web.Request) -> web.StreamResponse:
+        """Small copies, for as many transfers. No object fails the others or holds them up for long."""
+        try:
+            wanted = _decode_wanted(await request.read())
+        except ValueError as error:
+            raise web.HTTPBadRequest(text=f"the body is no list of wanted copies: {error}") from None
+        reads = [asyncio.create_task(self._supply(one)) for one in wanted]
+        try:
+            await asyncio.wait(reads, timeout=self._patience_seconds)
+            supplied = [read.result() if read.done() else Supplied() for read in reads]
+        finally:
+            for read in reads:
+                read.cancel()
+        self._metrics.sent_bytes.inc(sum(len(one.content or b"") for one in supplied))
+        return web.Response(body=msgspec.msgpack.encode(supplied), headers=self._answers.headers)
+
+    async def _supply(self, wanted: Wanted) -> Supplied:
+        try:
+            self._store.check_name(wanted.object)
+            copy = await self._objects.held_copy(wanted.object, wanted.version, wanted.checksum)
+            if copy.size > SMALL_BYTES:
+                return Supplied()
+            content = b"".join([chunk async for chunk in self._objects.read_copy(wanted.object, copy)])
+        except (PeerError, StoreError, ChangedError) as error:
+            return Supplied(refusal=str(error).encode(errors="replace").decode())
+        return Supplied(content, copy.content_type, copy.details)
 
     async def _details(self, request: web.Request) -> web.StreamResponse:
         """For a transfer whose bytes a reader has fetched."""

@@ -1,7 +1,7 @@
 """Stages the bytes for a transfer: those that readers have begun to fetch, or else the source's.
 
-Either way `LocalObjects.stage` hashes exactly what is in the file that becomes the copy, and the transfer
-compares that with the command's checksum.
+Either way `LocalObjects.stage` hashes exactly the bytes that become the copy, and the transfer compares that
+with the command's checksum.
 """
 
 import contextlib
@@ -60,6 +60,9 @@ class Bringing:
         self._intake = None
         self._use.close()
 
+    def _is_urgent(self) -> bool:
+        return self._intake.is_urgent() if self._intake else self._command.reason == "miss"
+
     def _can_adopt(self, intake: Intake, remote: Remote) -> bool:
         if not remote.is_hashed:  # the source has hashed them since, and has another ETag for them
             return intake.claimed_bytes == remote.seen.size
@@ -68,6 +71,7 @@ class Bringing:
     def _take(self, intake: Intake) -> None:
         self._intake = intake
         intake.is_for_copy = True
+        intake.is_bulk = self._command.reason != "miss"
         self._use.enter_context(intake.in_use())
         if self._arrivals:
             self._arrivals.take(self._name, intake)
@@ -89,9 +93,14 @@ class Bringing:
         if self._arrivals:
             intake = Intake(Draft(self._objects.store.new_draft()), f'"{self._checksum}"')
             self._take(intake)
-        async with self._peers.fetch(self._source, self._name, self._command.version, self._checksum) as got:
+        command = self._command
+        async with self._peers.fetch(
+            self._source, self._name, command.version, self._checksum, command.size, self._is_urgent
+        ) as got:
             headers = got.details.headers if got.details else None
-            if intake is None:
+            if intake is not None and got.content is not None:
+                intake.hold(got.content)
+            if intake is None or got.content is not None:
                 return Brought(await self._objects.stage(got.chunks, got.content_type, headers), got.details)
             async with contextlib.aclosing(intake.recording(got.chunks)) as chunks:
                 received = await self._objects.stage(chunks, got.content_type, headers, intake.draft.path)

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 
 from controller.agent.stores.base import StoreError, StoreFullError
-from controller.agent.stores.disk import on_disk
+from controller.agent.stores.disk import on_disk, write_at
 
 SPARE_BYTES = 256 * 2**20
 
@@ -18,6 +18,7 @@ class Draft:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.content: bytes | None = None  # all of a small object, which then needs no file
         self._descriptor: int | None = None
         self._is_made = False
         self._opening = threading.Lock()
@@ -32,14 +33,11 @@ class Draft:
             raise StoreFullError("the disk has no room to spare")
 
     async def write(self, offset: int, chunk: bytes) -> None:
-        def work() -> None:
-            written = 0
-            while written < len(chunk):
-                written += os.pwrite(self._opened(), memoryview(chunk)[written:], offset + written)
-
-        await on_disk(work)
+        await on_disk(lambda: write_at(self._opened(), chunk, offset))
 
     async def read(self, offset: int, length: int) -> bytes:
+        if self.content is not None:
+            return self.content[offset : offset + length]
         chunk = await on_disk(lambda: os.pread(self._opened(), length, offset))
         if len(chunk) != length:
             raise StoreError(f"{self.path} is shorter than what was written to it")

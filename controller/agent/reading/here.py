@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from controller.agent.directory.changes import NameChange, change_of_copy
 from controller.agent.directory.directory import Directory
-from controller.agent.local_objects import LocalObjects
+from controller.agent.local_objects import LocalObjects, recorded_entry
 from controller.agent.namespace import Details
 from controller.agent.protocol import Sighting
 from controller.agent.records import Record
@@ -70,8 +70,7 @@ async def recall(latest: NameChange | None, objects: LocalObjects, name: str) ->
         return None
     if copy is None:
         return Here(None, _deleted_at(record, latest))
-    entry = Entry(copy.size, copy.stamp, copy.fingerprint, copy.written_at)
-    local = _offered(objects.site, record, latest, Peek(entry), copy.checksum)
+    local = _offered(objects.site, record, latest, Peek(recorded_entry(copy)), copy.checksum)
     return Here(local and local._replace(is_recalled=True), _deleted_at(record, latest))
 
 

@@ -57,6 +57,8 @@ class Intake:
         self.is_closed = False
         self.is_taken = False  # by a transfer
         self.is_for_copy = remote is None  # as far as can be told so far
+        self.is_bulk = False  # the transfer that took it is not for a miss
+        self._readers = 0
         self._claims: list[_Block] = []
         self._fetches: set[asyncio.Task[None]] = set()
         self._users = 0
@@ -74,6 +76,9 @@ class Intake:
     def claimed_bytes(self) -> int:
         return sum(claim.stop - claim.start for claim in self._claims)
 
+    def is_urgent(self) -> bool:
+        return self._readers > 0 or not self.is_bulk
+
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
         self._users += 1
@@ -82,6 +87,14 @@ class Intake:
         finally:
             self._users -= 1
             self._tidy()
+
+    @contextlib.contextmanager
+    def _awaited(self) -> Iterator[None]:
+        self._readers += 1
+        try:
+            yield
+        finally:
+            self._readers -= 1
 
     def close(self, *, became_copy: bool = False) -> None:
         self.is_closed = True
@@ -93,7 +106,7 @@ class Intake:
         """For a client. `own` brings what this intake cannot, or cannot soon."""
         position = span.start
         # If the disk fails, the reader can still be served.
-        with self.in_use(), contextlib.suppress(StoreError):
+        with self.in_use(), self._awaited(), contextlib.suppress(StoreError):
             while position < span.stop and self._serves(position):
                 chunk = await self._next(position, span.stop)
                 position += len(chunk)
@@ -126,6 +139,11 @@ class Intake:
                 yield chunk
         finally:
             claim.end(None)
+
+    def hold(self, content: bytes) -> None:
+        """For a transfer whose bytes came all at once. Readers get them from memory."""
+        self.draft.content = content
+        self._claims.append(_Block(0, len(content), len(content)))
 
     def _serves(self, position: int) -> bool:
         claim = self._claim_at(position)
@@ -172,7 +190,7 @@ class Intake:
             if not self.is_taken:
                 await self.draft.check_room(claim.stop - claim.start)
             async with contextlib.aclosing(
-                remote.fetch(claim.start, claim.stop, is_first=is_first)
+                remote.fetch(claim.start, claim.stop, is_first=is_first, is_urgent=self.is_urgent)
             ) as parcels:
                 async for site, chunk in parcels:
                     remote.count(site, len(chunk), for_copy=self.is_for_copy)

@@ -11,6 +11,7 @@ from controller.agent.namespace import Details
 from controller.agent.peers import HttpPeers
 from controller.agent.ports import PeerError
 from controller.agent.protocol import Sighting
+from controller.agent.rate_cap import IsUrgent, always
 
 
 class Parcel(NamedTuple):
@@ -36,13 +37,15 @@ class Remote:
         self.seen = replace(self.seen, site=site)
         self._holders = [self.seen, *(seen for seen in self._holders if seen.site != site)]
 
-    async def fetch(self, start: int, stop: int, *, is_first: bool) -> AsyncGenerator[Parcel, None]:
+    async def fetch(
+        self, start: int, stop: int, *, is_first: bool, is_urgent: IsUrgent = always
+    ) -> AsyncGenerator[Parcel, None]:
         """Where one holder breaks off, the next goes on. The caller counts and books what comes."""
         failure = PeerError("no site has the object")
         for seen in self._holders:
             try:
                 async with contextlib.aclosing(
-                    self._peers.read(self._name, seen, start, stop, is_first)
+                    self._peers.read(self._name, seen, start, stop, is_first, is_urgent)
                 ) as chunks:
                     async for chunk in chunks:
                         start += len(chunk)

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple, Protocol
 from msgspec import Struct
 
 CHUNK_BYTES = 2**20
+SMALL_BYTES = 2**17  # an object of up to this size is handled whole in memory, together with others
 
 
 class StoreError(Exception):
@@ -71,6 +72,8 @@ class Staged(Struct, frozen=True):
     stamp: str
     content_type: str | None
     headers: dict[str, str] = {}
+    content: bytes | None = None  # a bucket keeps a small object here, and a larger one in a file
+    crc32c: int = 0  # of what went into that file
 
 
 class StoreUsage(Struct):
@@ -99,8 +102,12 @@ class Store(Protocol):
     def check_name(self, name: str) -> None:
         """Raises `BadNameError` if the store cannot hold `name`."""
 
-    async def check_identity(self) -> None:
-        """Raises `StoreError` if this is no longer the store that was opened."""
+    async def check_identity(self, *, lately: bool = False) -> None:
+        """Raises `StoreError` if this is no longer the store that was opened.
+
+        With `lately`, a check of a few seconds ago will do if a new one costs a request. That is only for
+        adding bytes under a free name.
+        """
 
     async def stat(self, name: str) -> Entry | None:
         """What `name` holds now, if anything."""
@@ -113,6 +120,15 @@ class Store(Protocol):
 
     def reads_unseen(self, name: str) -> bool:
         """Whether it saves a request to `read` with an entry from the records, and not from `stat`."""
+
+    def installs_unseen(self, size_bytes: int) -> bool:
+        """Whether it pays to fetch and `install` such an object without asking first if its name is free."""
+
+    async def attest(self, name: str, recorded: Entry) -> Entry | None:
+        """What `name` holds, if the store itself answers for it that these are the recorded bytes, whole.
+
+        None says nothing against them, but they must then be read to be sure.
+        """
 
     def read(
         self, name: str, entry: Entry, start: int, stop: int, *, promptly: bool = False

@@ -1,9 +1,15 @@
 """A store in an S3, Google Cloud Storage or Azure bucket. `BucketKeys` gives each object its key.
 
-Bytes on their way in are staged in a local folder, so only checked ones reach the bucket. Every range that is
-read is compared with the entry that the caller holds, so two versions never mix. A delete follows a HEAD that
-shows the very bytes that the caller means; a stranger's write between the two requests is the one race that
-remains. Bytes that are set aside are copied to `.dynrep/aside/KEY/` in full before the original is deleted.
+Bytes on their way in are staged in memory or in a local folder, so only checked ones reach the bucket. Every
+range that is read is compared with the entry that the caller holds, so two versions never mix. A delete
+follows a HEAD that shows the very bytes that the caller means; a stranger's write between the two requests is
+the one race that remains. Bytes that are set aside are copied to `.dynrep/aside/KEY/` in full before the
+original is deleted.
+
+A *trusted* server computes a checksum of each upload, shows it in the ETag, and keeps the bytes true to it.
+There an object need not be read again to be known. The agent once hashed the bytes that have this ETag, either
+by reading them or as it uploaded them, and the server verified that upload against the SHA-256 in its
+signature. So `attest` reads only the last byte, which shows the same fingerprint and that it is not archived.
 """
 
 import asyncio
@@ -11,13 +17,18 @@ import contextlib
 import hashlib
 import logging
 import secrets
+import time
 from collections.abc import AsyncGenerator, AsyncIterable, Mapping, Sequence
+from math import inf
 from pathlib import Path
+
+from awscrt.checksums import crc32c
 
 from controller.agent.stores import metadata, names
 from controller.agent.stores.aside import log_set_aside
 from controller.agent.stores.base import (
     CHUNK_BYTES,
+    SMALL_BYTES,
     ArchivedError,
     BadNameError,
     ChangedError,
@@ -30,17 +41,22 @@ from controller.agent.stores.base import (
 )
 from controller.agent.stores.bucket_client import BucketClient
 from controller.agent.stores.bucket_keys import REQUESTS_AT_ONCE, BucketKeys
-from controller.agent.stores.disk import empty_folder, on_disk, spool
+from controller.agent.stores.disk import empty_folder, on_disk, spool, whole_if_small
+from controller.agent.stores.batching import shared
 from controller.agent.stores.listing import ListedKey
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.upload import PART_BYTES
 
 log = logging.getLogger(__name__)
 ASIDE = f"{names.OWN}/aside"
+LATELY_SECONDS = 10.0
+WARY_SECONDS = 600.0  # for how long a name that was taken suggests that others are too
+# Begins the stamp of an upload that was compared with the staged bytes. Those of earlier releases were not.
+CHECKED = "v"
 
 
 class BucketStore:
-    def __init__(self, client: BucketClient, location: str, spool: Path, storage_class: str | None) -> None:
+    def __init__(self, client: BucketClient, location: str, spool: Path, storage_class: str | None, is_trusted: bool = False) -> None:
         self.id = ""
         self.location = location
         self.usage = client.usage
@@ -51,12 +67,26 @@ class BucketStore:
         self._bucket = f"{scheme}//{bucket}"
         self._prefix = "".join(f"{part}/" for part in self._prefix_parts)
         self._keys = BucketKeys(client, self._prefix)
+        self._is_trusted = is_trusted
+        self._shared_check = shared(self._check_identity)
+        self._checked_at = -inf
+        self._found_taken_at = -inf
 
     def check_name(self, name: str) -> None:
         names.check_name(name)
 
-    async def check_identity(self) -> None:
-        await check_marker(self)
+    async def check_identity(self, *, lately: bool = False) -> None:
+        if not lately or time.monotonic() - self._checked_at > LATELY_SECONDS:
+            await self._shared_check()
+
+    async def _check_identity(self) -> None:
+        began_at = time.monotonic()
+        try:
+            await check_marker(self)
+        except StoreError:
+            self._checked_at = -inf
+            raise
+        self._checked_at = began_at
 
     async def stat(self, name: str) -> Entry | None:
         self.check_name(name)
@@ -71,6 +101,22 @@ class BucketStore:
 
     def reads_unseen(self, name: str) -> bool:
         return not self._keys.has_two_keys(name)
+
+    def installs_unseen(self, size_bytes: int) -> bool:
+        """A wrong guess costs a fetch and a PUT, so it is made only for small objects, and not twice."""
+        is_wary = time.monotonic() - self._found_taken_at < WARY_SECONDS
+        return size_bytes <= SMALL_BYTES and self._keys.layout.refuses_taken and not is_wary
+
+    async def attest(self, name: str, recorded: Entry) -> Entry | None:
+        was_read = recorded.stamp == recorded.fingerprint  # it is not our upload, so it was adopted
+        is_known = was_read or recorded.stamp.startswith(CHECKED)
+        if not (self._is_trusted and is_known and recorded.size and self.reads_unseen(name)):
+            return None
+        with contextlib.suppress(StoreError, ChangedError):
+            piece = await self._client.get(self._prefix + name, (recorded.size - 1, recorded.size))
+            if piece and len(piece.content) == 1 and piece.entry.fingerprint == recorded.fingerprint:
+                return piece.entry
+        return None
 
     def read(
         self, name: str, entry: Entry, start: int, stop: int, *, promptly: bool = False
@@ -117,29 +163,54 @@ class BucketStore:
         headers: Mapping[str, str] | None = None,
         draft: Path | None = None,
     ) -> Staged:
-        path = await spool(self._spool, chunks, draft, durable=False)
+        crc = 0
+
+        async def summed(large: AsyncIterable[bytes]) -> AsyncGenerator[bytes, None]:
+            nonlocal crc
+            async for chunk in large:
+                crc = crc32c(chunk, crc)
+                yield chunk
+
+        stamp = CHECKED + secrets.token_hex(16)[1:]
+        content = chunks if draft else await whole_if_small(chunks)
+        if isinstance(content, bytes):
+            return Staged("", f"{stamp}-{len(content)}", content_type, dict(headers or {}), content)
+        async with contextlib.aclosing(summed(content)) as large:
+            path = await spool(self._spool, large, draft, durable=False)
         size = (await on_disk(path.stat)).st_size
-        return Staged(path.name, f"{path.name}-{size}", content_type, dict(headers or {}))
+        return Staged(path.name, f"{stamp}-{size}", content_type, dict(headers or {}), crc32c=crc)
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
-        async def chunks() -> AsyncGenerator[bytes, None]:
-            with await on_disk(lambda: path.open("rb")) as file:
-                while chunk := await on_disk(file.read, CHUNK_BYTES):
-                    yield chunk
-
         self.check_name(name)
-        path = self._spool / staged.key
-        size = (await on_disk(path.stat)).st_size
-        typed = {"content-type": staged.content_type} if staged.content_type else {}
+        stamp, _, size = staged.stamp.partition("-")
+        headers = staged.headers | ({"content-type": staged.content_type} if staged.content_type else {})
 
         async def upload(key: str) -> None:
-            await self._put(key, chunks(), size, staged.headers | typed, stamp=staged.key, replace=replace)
+            await self._put(key, self._staged_chunks(staged), int(size), headers, stamp=stamp, replace=replace)
 
-        await self._keys.write(name, upload, replace=replace)
+        try:
+            await self._keys.write(name, upload, replace=replace)
+        except ChangedError:
+            self._found_taken_at = time.monotonic()
+            raise
+
+    async def _staged_chunks(self, staged: Staged) -> AsyncGenerator[bytes, None]:
+        """It fails at the end, and so before an upload is complete, if the file was damaged as it waited."""
+        if staged.content is not None:
+            yield staged.content
+            return
+        crc = 0
+        with await on_disk(lambda: (self._spool / staged.key).open("rb")) as file:
+            while chunk := await on_disk(file.read, CHUNK_BYTES):
+                crc = crc32c(chunk, crc)
+                yield chunk
+        if crc != staged.crc32c:
+            raise StoreError(f"the bytes in {self._spool} changed before they were uploaded")
 
     async def discard(self, staged: Staged) -> None:
-        with contextlib.suppress(StoreError):
-            await on_disk((self._spool / staged.key).unlink)
+        if staged.content is None:
+            with contextlib.suppress(StoreError):
+                await on_disk((self._spool / staged.key).unlink)
 
     async def remove(self, name: str, entry: Entry) -> None:
         await self._check_unchanged(name, entry)
@@ -351,6 +422,9 @@ class BucketStore:
         attributes = metadata.attributes_for(headers, stamp, self._client.scheme)
         if self._storage_class:
             attributes["Storage-Class"] = self._storage_class
+        is_conditional = size <= PART_BYTES and self._keys.layout.refuses_taken
+        if not replace and not is_conditional:
+            await check_free()
         await self._client.uploader.upload(
             self._prefix + name, chunks, size, attributes, None if replace else check_free
         )

@@ -5,6 +5,7 @@ change, for an object whose headers it cannot parse, for listings, for a delete 
 settings. obstore knows more ways to log in, so it still lists and deletes if the direct request is refused.
 """
 
+import asyncio
 import contextlib
 import email.utils
 import re
@@ -14,7 +15,7 @@ from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
-from obstore.exceptions import GenericError, InvalidPathError, PermissionDeniedError
+from obstore.exceptions import BaseError, GenericError, InvalidPathError, PermissionDeniedError
 
 from controller.agent.stores import metadata, names
 from controller.agent.stores.base import Entry, OldVersions, StoreError, StoreUsage
@@ -26,6 +27,7 @@ from controller.agent.stores.upload import Uploader
 from controller.agent.stores.versions import judge_lifecycle
 
 PAGE_KEYS = 1000
+MAX_LOOKS = 64  # HEADs and short listings at once, since each takes a connection
 _HEADER_PREFIXES = {"s3": "x-amz", "gs": "x-goog", "az": "x-ms"}
 _VERSION_HEADERS = {"s3": "x-amz-version-id", "gs": "x-goog-generation", "az": "x-ms-version-id"}
 # obstore has no error class for an answer that it cannot parse.
@@ -54,9 +56,11 @@ class BucketClient:
         self.scheme = scheme
         self._client = client
         self._direct = direct
+        self._turns = asyncio.Semaphore(MAX_LOOKS)
 
     async def head(self, key: str) -> Entry | None:
-        piece = await self.get(key, None)
+        async with self._turns:
+            piece = await self.get(key, None)
         return None if piece is None else piece.entry
 
     async def get(self, key: str, span: tuple[int, int] | None) -> Piece | None:
@@ -178,6 +182,14 @@ class BucketClient:
         if answer.status != HTTPStatus.NOT_FOUND:
             answer.check()
         return True
+
+    async def has_keys_below(self, key: str) -> bool:
+        """For an ordinary key. obstore asks more cheaply, but cannot list every key that may lie there."""
+        self._count_list()
+        with contextlib.suppress(BaseError, OSError, ValueError):
+            async with self._turns:
+                return bool(await anext(aiter(self._client.list(key, chunk_size=1)), None))
+        return await self.first_key(f"{key}/") is not None
 
     async def first_key(self, prefix: str) -> str | None:
         async with contextlib.aclosing(self.pages(prefix, page_keys=1)) as pages:

@@ -20,6 +20,7 @@ from msgspec.structs import replace
 
 from controller.agent.stores import names
 from controller.agent.stores.base import ChangedError, Entry, StoreError
+from controller.agent.stores.batching import Batcher
 from controller.agent.stores.bucket_client import BucketClient, needs_direct_request
 from controller.agent.stores.errors import BadRequestError, NoLoginError
 from controller.agent.stores.layout import KeyLayout
@@ -49,6 +50,7 @@ class BucketKeys:
         self._prefix = prefix
         self.layout = KeyLayout(client, prefix)
         self._arriving: Counter[str] = Counter()
+        self._folder_looks = Batcher(self._are_there, max_jobs=256, max_rounds=2)
 
     def key_of(self, name: str, entry: Entry) -> str:
         return names.escaped(name) if entry.escaped or self.is_unreachable(name) else name
@@ -135,20 +137,36 @@ class BucketKeys:
                 return False
             raise
         finally:
-            self._arriving -= Counter([name])
+            self._arriving[name] -= 1
+            if not self._arriving[name]:
+                del self._arriving[name]
         return True
 
     async def _clashes(self, name: str) -> bool:
         """Whether `name` is a folder of other keys, or lies below an object or a folder of the server's."""
         if _SEAWEEDS_OWN.search(name):
             return True
-        if any(other.startswith(f"{name}/") or name.startswith(f"{other}/") for other in self._arriving):
-            return True
         above = [name[: slash.start()] for slash in re.finditer("/", name)]
+        as_folder = f"{name}/"
+        if any(other.startswith(as_folder) or other in above for other in self._arriving):
+            return True
         for start in range(0, len(above), REQUESTS_AT_ONCE):
-            if any(await asyncio.gather(*map(self._is_there, above[start : start + REQUESTS_AT_ONCE]))):
+            if any(await asyncio.gather(*map(self._folder_looks.submit, above[start : start + REQUESTS_AT_ONCE]))):
                 return True
-        return await self._client.first_key(f"{self._prefix}{name}/") is not None
+        return await self._client.has_keys_below(self._prefix + name)
+
+    async def _are_there(self, keys: list[str]) -> list[bool | Exception]:
+        """Names that arrive together mostly share their folders, and one look at each does for all."""
+
+        async def look(key: str) -> bool | Exception:
+            try:
+                return await self._is_there(key)
+            except (StoreError, ChangedError) as error:
+                return error
+
+        distinct = list(set(keys))
+        found = dict(zip(distinct, await asyncio.gather(*map(look, distinct)), strict=True))
+        return [found[key] for key in keys]
 
     async def _is_there(self, key: str) -> bool:
         try:

@@ -1,6 +1,7 @@
 """Makes the clients for a site's bucket from its config."""
 
 import contextlib
+import os
 import tomllib
 from datetime import timedelta
 from typing import Any
@@ -37,6 +38,14 @@ def bucket_settings(name: str, site: SiteSection, scheme: str) -> dict[str, str]
     return settings
 
 
+def is_trusted(site: SiteSection) -> bool:
+    """Whether the server's own checksums may stand in for reading a copy through."""
+    if site.trust_store_checksums is not None:
+        return site.trust_store_checksums
+    has_endpoint = site.store_endpoint or any(name.startswith("AWS_ENDPOINT") for name in os.environ)
+    return str(site.store).startswith("s3://") and not has_endpoint
+
+
 def connect(name: str, site: SiteSection, scheme: str, bucket: str) -> Client:
     """An obstore client. It takes from the environment whatever the config leaves out."""
     config = bucket_settings(name, site, scheme)
@@ -45,6 +54,8 @@ def connect(name: str, site: SiteSection, scheme: str, bucket: str) -> Client:
         options["allow_http"] = site.store_endpoint.startswith("http://")
     if scheme == "s3":
         config["disable_bulk_delete"] = "true"  # Amazon logs a bulk delete without its User-Agent
+        if is_trusted(site):
+            config["unsigned_payload"] = "false"  # the server must verify each upload
         if "endpoint" in config:
             config["aws_endpoint_url_s3"] = config["endpoint"]  # or AWS_ENDPOINT_URL_S3 would win
     retry = {"max_retries": 4, "retry_timeout": timedelta(seconds=30)}

@@ -5,29 +5,51 @@ import contextlib
 import errno
 import os
 import secrets
-from collections.abc import AsyncIterable, Callable
+from collections.abc import AsyncIterable, AsyncIterator, Callable
 from pathlib import Path
 from typing import TypeVar
 
-from controller.agent.stores.base import CHUNK_BYTES, StoreError, StoreFullError
+from controller.agent.stores.base import CHUNK_BYTES, SMALL_BYTES, StoreError, StoreFullError
 
 T = TypeVar("T")
 
 
 async def on_disk(work: Callable[..., T], *args: object) -> T:
-    """Run `work` in a thread, and raise its `OSError` as a `StoreError`.
-
-    A cancelled caller still waits for `work`, so no change outlives the lock that covered it.
-    """
-    future = asyncio.get_running_loop().run_in_executor(None, work, *args)
+    """Run `work` in a thread, and raise its `OSError` as a `StoreError`."""
     try:
-        return await asyncio.shield(future)
-    except asyncio.CancelledError:
-        await asyncio.gather(future, return_exceptions=True)
-        raise
+        return await to_its_end(asyncio.get_running_loop().run_in_executor(None, work, *args))
     except OSError as error:
-        kind = StoreFullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else StoreError
-        raise kind(error.strerror or str(error)) from error
+        raise store_error(error) from error
+
+
+async def to_its_end(work: asyncio.Future[T]) -> T:
+    """A cancelled caller still waits for `work`, so no change outlives the lock that covered it."""
+    try:
+        return await asyncio.shield(work)
+    except asyncio.CancelledError:
+        await asyncio.gather(work, return_exceptions=True)
+        raise
+
+
+def store_error(error: OSError) -> StoreError:
+    kind = StoreFullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else StoreError
+    return kind(error.strerror or str(error))
+
+
+def start_writing_out(descriptor: int, offset: int = 0, length: int = 0) -> None:
+    """Let the disk begin on bytes that were just written, so that the later sync has less to wait for.
+
+    Linux does so on this advice, and keeps the bytes in memory, since they are not on the disk yet.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
+
+
+def write_at(descriptor: int, content: bytes, offset: int) -> None:
+    written = 0
+    while written < len(content):
+        written += os.pwrite(descriptor, memoryview(content)[written:], offset + written)
 
 
 def sync_folder(folder: Path) -> None:
@@ -63,6 +85,26 @@ def empty_folder(folder: Path) -> None:
     folder.mkdir(exist_ok=True)
     for path in folder.iterdir():
         path.unlink()
+
+
+async def whole_if_small(chunks: AsyncIterable[bytes]) -> bytes | AsyncIterator[bytes]:
+    """All the bytes of a small object, or else the same chunks again."""
+    rest = aiter(chunks)
+    first: list[bytes] = []
+    size = 0
+
+    async def again() -> AsyncIterator[bytes]:
+        while first:
+            yield first.pop(0)
+        async for chunk in rest:
+            yield chunk
+
+    async for chunk in rest:
+        first.append(chunk)
+        size += len(chunk)
+        if size > SMALL_BYTES:
+            return again()
+    return b"".join(first)
 
 
 async def spool(

@@ -1,7 +1,8 @@
 """A store in a folder. Each object is a plain file under its own name, if a file can have it.
 
 `Tree` finds names without leaving the folder, and `Mover` makes every change to an object. This module checks
-names, counts the work, and keeps it off the event loop.
+names, counts the work, and keeps it off the event loop. Short jobs share a thread and their syncs, as
+`rounds` describes.
 """
 
 import contextlib
@@ -15,6 +16,7 @@ from pathlib import Path
 from controller.agent.stores import names
 from controller.agent.stores.base import (
     CHUNK_BYTES,
+    SMALL_BYTES,
     BadNameError,
     ChangedError,
     Entry,
@@ -24,10 +26,22 @@ from controller.agent.stores.base import (
     StoreError,
     StoreUsage,
 )
-from controller.agent.stores.disk import empty_folder, on_disk, replace_file, spool, sync_folder, write_new
+from controller.agent.stores.batching import shared
+from controller.agent.stores.disk import (
+    empty_folder,
+    on_disk,
+    replace_file,
+    spool,
+    start_writing_out,
+    sync_folder,
+    whole_if_small,
+    write_at,
+    write_new,
+)
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.moves import Mover
 from controller.agent.stores.recent import RecentFiles
+from controller.agent.stores.rounds import DiskRounds, SyncLater
 from controller.agent.stores.tree import Tree, entry_of, place_of
 from controller.errors import UsageError
 
@@ -47,11 +61,18 @@ class FolderStore:
         self._tree = Tree(root)
         self._recent = RecentFiles(root)
         self._mover = Mover(self._tree, self.own)
+        self._rounds = DiskRounds()
+        self._shared_check = shared(self._check_identity)
+        self._tmp = str(self.own / "tmp")
+        self._installed: set[str] = set()  # staged keys whose file has left `tmp`
 
     def check_name(self, name: str) -> None:
         names.check_name(name)
 
-    async def check_identity(self) -> None:
+    async def check_identity(self, *, lately: bool = False) -> None:
+        await self._shared_check()
+
+    async def _check_identity(self) -> None:
         await check_marker(self)
         if not os.path.samestat(self._root_status, await on_disk(self._root.stat)):
             raise StoreError(f"{self.location} was swapped for a copy of itself; restart the agent")
@@ -59,7 +80,7 @@ class FolderStore:
     async def stat(self, name: str) -> Entry | None:
         self.check_name(name)
         self.usage.gets += 1
-        return await on_disk(self._tree.find, name)
+        return await self._rounds.look(lambda: self._tree.find(name))
 
     async def peek(self, name: str) -> Peek | None:
         def work() -> Peek | None:
@@ -86,6 +107,12 @@ class FolderStore:
     def reads_unseen(self, name: str) -> bool:
         return False
 
+    def installs_unseen(self, size_bytes: int) -> bool:
+        return False
+
+    async def attest(self, name: str, recorded: Entry) -> Entry | None:
+        return None
+
     def read(
         self, name: str, entry: Entry, start: int, stop: int, *, promptly: bool = False
     ) -> AsyncGenerator[bytes, None]:
@@ -100,7 +127,18 @@ class FolderStore:
                 raise ChangedError("the bytes changed while they were read")
             return chunk
 
+        def only_piece() -> bytes:
+            with open_file() as file:
+                return piece(file, start)
+
         self.usage.gets += 1
+        if 0 < stop - start <= SMALL_BYTES:
+            chunk = await self._rounds.look(only_piece)
+            start += len(chunk)
+            self.usage.bytes_read += len(chunk)
+            yield chunk
+            if start == stop:
+                return
         with await on_disk(open_file) as file:
             while start < stop:
                 chunk = await on_disk(piece, file, start)
@@ -132,18 +170,50 @@ class FolderStore:
         draft: Path | None = None,
     ) -> Staged:
         """A file has no headers. The agent's records keep them."""
-        path = await spool(self.own / "tmp", chunks, draft, durable=True)
-        stamp = entry_of(await on_disk(path.stat)).stamp
-        return Staged(path.name, stamp, content_type, dict(headers or {}))
+        content = chunks if draft else await whole_if_small(chunks)
+        if isinstance(content, bytes):
+            key = secrets.token_hex(16)
+            stamp = await self._stage_small(key, content)
+        else:
+            path = await spool(self.own / "tmp", content, draft, durable=True)
+            key = path.name
+            stamp = entry_of(await on_disk(path.stat)).stamp
+        return Staged(key, stamp, content_type, dict(headers or {}))
+
+    async def _stage_small(self, key: str, content: bytes) -> str:
+        def work(sync_later: SyncLater) -> None:
+            descriptor = os.open(f"{self._tmp}/{key}", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+            try:
+                write_at(descriptor, content, 0)
+                start_writing_out(descriptor)
+                sync_later(descriptor)
+            finally:
+                os.close(descriptor)
+
+        try:
+            await self._rounds.change(work)
+            # Only now, since a network file system sets the file's time when the bytes reach its server.
+            return entry_of(await self._rounds.look(lambda: os.lstat(f"{self._tmp}/{key}"))).stamp
+        except BaseException:
+            await self._unlink_staged(key)
+            raise
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
         self.check_name(name)
         self.usage.puts += 1
-        await on_disk(self._mover.move_in, self.own / "tmp" / staged.key, name, replace)
+        source = f"{self._tmp}/{staged.key}"
+        await self._rounds.change(lambda sync_later: self._mover.move_in(source, name, replace, sync_later))
+        self._installed.add(staged.key)
 
     async def discard(self, staged: Staged) -> None:
+        if staged.key in self._installed:
+            self._installed.remove(staged.key)
+        else:
+            await self._unlink_staged(staged.key)
+
+    async def _unlink_staged(self, key: str) -> None:
         with contextlib.suppress(StoreError):
-            await on_disk((self.own / "tmp" / staged.key).unlink)
+            await on_disk(os.unlink, f"{self._tmp}/{key}")
 
     async def remove(self, name: str, entry: Entry) -> None:
         self.check_name(name)

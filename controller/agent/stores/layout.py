@@ -16,6 +16,7 @@ CLASHES_NOTE = f"{names.ESCAPED}.clashes"
 class KeyLayout:
     def __init__(self, client: BucketClient, prefix: str) -> None:
         self.has_clashes = False  # an ordinary name has been escaped, because another was in its way
+        self.refuses_taken = False  # the server was seen to obey the condition that a key is free
         self._client = client
         self._prefix = prefix
         self._is_tree: bool | None = False
@@ -46,11 +47,19 @@ class KeyLayout:
             await self._client.put_small(self._prefix + CLASHES_NOTE, b"", replace=True)
             self.has_clashes = True
 
+    async def _refuses(self, taken_key: str) -> bool:
+        try:
+            await self._client.put_small(taken_key, b"", replace=False)
+        except (StoreError, ChangedError) as error:
+            return isinstance(error, ChangedError)
+        return False
+
     async def _keeps_both(self) -> bool:
         above = f"{self._prefix}{names.OWN}/probe-{secrets.token_hex(8)}"
         below = f"{above}/below"
         await self._client.put_small(above, b"", replace=True)
         try:
+            self.refuses_taken = await self._refuses(above)
             with contextlib.suppress(StoreError, ChangedError):
                 await self._client.put_small(below, b"", replace=True)
             return [found.key async for page in self._client.pages(above) for found in page] == [above, below]

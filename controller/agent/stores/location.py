@@ -6,7 +6,7 @@ from controller.agent.stores import names
 from controller.agent.stores.base import BadNameError
 from controller.agent.stores.bucket import BucketStore
 from controller.agent.stores.bucket_client import BucketClient, needs_direct_request
-from controller.agent.stores.cloud import bucket_settings, connect
+from controller.agent.stores.cloud import bucket_settings, connect, is_trusted
 from controller.agent.stores.direct import DirectClient
 from controller.agent.stores.folder import FolderStore
 from controller.agent.stores.logins import make_login
@@ -35,4 +35,4 @@ def open_store(name: str, site: SiteSection) -> MarkedStore:
     bucket = path.partition("/")[0]
     direct = DirectClient(make_login(scheme, bucket, bucket_settings(name, site, scheme)))
     client = BucketClient(scheme, connect(name, site, scheme, bucket), direct)
-    return BucketStore(client, site.store, spool, site.storage_class)
+    return BucketStore(client, site.store, spool, site.storage_class, is_trusted(site))

@@ -25,6 +25,7 @@ from controller.agent.stores import names
 from controller.agent.stores.aside import log_set_aside
 from controller.agent.stores.base import BadNameError, ChangedError, Entry
 from controller.agent.stores.disk import replace_file, sync_folder, write_new
+from controller.agent.stores.rounds import SyncLater
 from controller.agent.stores.tree import InTheWayError, Tree, entry_of, place_of
 
 
@@ -34,15 +35,16 @@ class Mover:
         self._own = own
         self._folders_lock = threading.Lock()  # pruning must not take a folder that is about to be filled
 
-    def move_in(self, source: Path, name: str, replace: bool) -> None:
+    def move_in(self, source: Path | str, name: str, replace: bool, sync: SyncLater | None = None) -> None:
+        """Only staged bytes may be synced later, as `source` then goes before their name is durable."""
         found = self._tree.find(name)
         if names.is_path(name) and not (found and found.escaped):
             with contextlib.suppress(InTheWayError):
-                return self._move_to(source, name, replace)
+                return self._move_to(source, name, replace, sync or os.fsync)
         self._note_name(name)
-        return self._move_to(source, names.escaped(name), replace)
+        return self._move_to(source, names.escaped(name), replace, sync or os.fsync)
 
-    def _move_to(self, source: Path, place: str, replace: bool) -> None:
+    def _move_to(self, source: Path | str, place: str, replace: bool, sync: SyncLater) -> None:
         with contextlib.ExitStack() as stack:
             with self._folders_lock:
                 folder, leaf = stack.enter_context(self._tree.parent(place, create=True))
@@ -52,8 +54,9 @@ class Mover:
                     os.rename(source, leaf, dst_dir_fd=folder)
                 else:
                     _link(source, folder, leaf)
-            os.fsync(folder)
-        source.unlink(missing_ok=True)
+            sync(folder)
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(source)  # noqa: PTH108 - a `Path` costs more than the call
 
     def move_out(self, name: str, entry: Entry, key: str, *, keep: bool) -> None:
         """Delete exactly `entry`, or with `keep` set it aside under `key`."""
@@ -174,12 +177,12 @@ class Mover:
         log_set_aside(name, holder.name, str(place / "bytes"))
 
 
-def _link(source: Path, folder: int, leaf: str) -> None:
+def _link(source: Path | str, folder: int, leaf: str) -> None:
     try:
         os.link(source, leaf, dst_dir_fd=folder, follow_symlinks=False)
     except FileExistsError:
         there = os.stat(leaf, dir_fd=folder, follow_symlinks=False)
-        linked_by_an_earlier_try = os.path.samestat(there, source.lstat())
+        linked_by_an_earlier_try = os.path.samestat(there, os.lstat(source))
         if not linked_by_an_earlier_try:
             raise ChangedError("other bytes took the name") from None
 

@@ -14,6 +14,7 @@ from controller.agent.stores.errors import translated
 PART_BYTES = 8 * 2**20
 MAX_PARTS = 10_000  # S3's limit
 MAX_MULTIPART_UPLOADS = 4
+MAX_SMALL_UPLOADS = 64
 ABORT_SECONDS = 10.0
 
 
@@ -22,6 +23,7 @@ class Uploader:
         self._client = client
         self._usage = usage
         self._multipart_turns = asyncio.Semaphore(MAX_MULTIPART_UPLOADS)
+        self._small_turns = asyncio.Semaphore(MAX_SMALL_UPLOADS)
 
     async def upload(
         self,
@@ -31,24 +33,23 @@ class Uploader:
         attributes: dict[str, str],
         check_free: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        """Upload `size` bytes. Given `check_free`, which raises if `key` is taken, it replaces nothing."""
+        """Upload `size` bytes. With `check_free`, which raises if `key` is taken, they replace nothing."""
         async with contextlib.aclosing(chunks):
-            if check_free:
-                await check_free()
             if size > PART_BYTES:
                 async with self._multipart_turns:
                     await self._in_parts(key, chunks, size, attributes, check_free)
                 return
             content = b"".join([chunk async for chunk in chunks])
             self._usage.puts += 1
-            with translated():
-                await self._client.put_async(
-                    key,
-                    content,
-                    attributes=attributes,
-                    mode="create" if check_free else "overwrite",
-                    use_multipart=False,
-                )
+            async with self._small_turns:
+                with translated():
+                    await self._client.put_async(
+                        key,
+                        content,
+                        attributes=attributes,
+                        mode="create" if check_free else "overwrite",
+                        use_multipart=False,
+                    )
 
     async def _in_parts(
         self,

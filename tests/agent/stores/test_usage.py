@@ -1,53 +1,18 @@
 """Holds the stores' request counts, and the replay's estimate of them, to what a real S3 server is asked."""
 
 import asyncio
-import contextlib
 from collections import Counter
 
-import aiohttp
 import msgspec
 import pytest
-from aiohttp import web
-from yarl import URL
 
 from offline_audit import own_requests
 from tests.agent.stand_in import CLIENT_TOKEN, Fleet, bucket_keys, until
+from tests.agent.stores.counting import counting_proxy
 from tests.agent.stores.test_contract import LARGE, aside_contents, get, listing, put
 from tests.agent.test_endpoint import call, got
 from tests.s3.clients import KEY, send_signed
 from tests.servers.process import HOST, free_port
-
-
-@contextlib.asynccontextmanager
-async def counting_proxy(s3):
-    """Yields its address, and a count of what has passed through it under the names of `Usage`."""
-    seen = Counter()
-
-    async def forward(request):
-        url = URL(s3.endpoint + request.raw_path, encoded=True)
-        sent = {"headers": request.headers, "data": await request.read() or None}
-        async with session.request(request.method, url, **sent) as answer:
-            body = await answer.read()
-        kind = {"GET": "gets", "HEAD": "gets", "DELETE": "deletes"}.get(request.method, "puts")
-        seen["lists" if "list-type" in request.query else kind] += 1
-        if answer.status == 206:
-            seen["bytes_read"] += len(body)
-        headers = {name: value for name, value in answer.headers.items() if name != "Transfer-Encoding"}
-        return web.Response(status=answer.status, headers=headers, body=body or None)
-
-    app = web.Application(client_max_size=2**25)
-    app.router.add_route("*", "/{path:.*}", forward)
-    runner = web.AppRunner(app)
-    await runner.setup()
-    port = free_port()
-    await web.TCPSite(runner, HOST, port).start()
-    try:
-        async with aiohttp.ClientSession(
-            auto_decompress=False, skip_auto_headers=["Content-Type"]
-        ) as session:
-            yield f"http://{HOST}:{port}", seen
-    finally:
-        await runner.cleanup()
 
 
 async def test_a_bucket_counts_every_request_that_its_server_sees(bucket_place):

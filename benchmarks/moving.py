@@ -1,0 +1,287 @@
+"""Real agents copy objects between two sites, beside `rclone copy --transfers 16` on the same objects.
+
+python -m benchmarks.moving [PART]... Needs Linux, and the MinIO and rclone that `make interop` installs.
+
+dynrep's time runs from the first read event until the receiving agent has acknowledged the last copy, which
+is then checked and durable. rclone's is that of its whole command, and it syncs nothing to disk.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import hashlib
+import json
+import os
+import re
+import resource
+import shutil
+import subprocess
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+from benchmarks.rig import Rig, fill, note
+from benchmarks.s3_api import cpu_seconds, expect
+from tests.agent.stand_in import bucket_keys
+from tests.agent.stores import raw_s3
+from tests.agent.stores.counting import counting_proxy
+from tests.interop.minio import Minio
+from tests.servers.process import HOST, ROOT, Process, find_program, free_port, is_listening, wait_until
+from tests.servers.server import clean_environment
+from tests.system.deployment import event, http
+
+SMALL_BYTES = 16 * 2**10
+LARGE_BYTES = 256 * 2**20
+# The size and the number of objects.
+ON_FOLDERS = {"small": (SMALL_BYTES, 5000), "large": (LARGE_BYTES, 4)}
+ON_BUCKETS = {"small": (SMALL_BYTES, 1500), "large": (LARGE_BYTES, 2)}
+COUNTED_OBJECTS = 400
+POLL_SECONDS = 0.05
+PATIENCE_SECONDS = 600
+
+
+class Folder:
+    """A site's store, as someone without an agent uses it."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def write(self, name, content):
+        (self.path / name).parent.mkdir(exist_ok=True)
+        (self.path / name).write_bytes(content)
+
+    def read(self, name):
+        return (self.path / name).read_bytes()
+
+
+class Bucket:
+    def __init__(self, server):
+        self.server = server
+        self.name = server.create_bucket()
+
+    def write(self, name, content):
+        self.server.as_user("PUT", f"{self.name}/{name}", content)
+
+    def read(self, name):
+        return raw_s3.request(self.server, "GET", f"{self.name}/{name}")[1]
+
+    def keys(self, folder, **others):
+        keys = bucket_keys(self.server, folder, self.name)
+        return {key: str(value) for key, value in keys.items()} | others
+
+    def as_remote(self, remote):
+        """rclone's settings."""
+        settings = {
+            "type": "s3",
+            "provider": "Minio",
+            "endpoint": self.server.endpoint,
+            "access_key_id": self.server.access_key,
+            "secret_access_key": self.server.secret_key,
+        }
+        return {f"RCLONE_CONFIG_{remote}_{key}".upper(): value for key, value in settings.items()}
+
+
+class Pair:
+    """Sites `a` and `b` and their controller, with the product's default timings."""
+
+    def __init__(self, live, source, target):
+        self.live = live
+        self._source = source
+        self._target = target
+        self._checksums = {}
+
+    def __enter__(self):
+        self._processes = self.live.start_agents() | {"controller": self.live.start_controller()}
+        return self
+
+    def __exit__(self, *_):
+        for process in self._processes.values():
+            process.stop()
+
+    def seed(self, label, size, count):
+        """Returns the names of new objects at `a`, once they are confirmed."""
+        names = [f"{label}/{number:06}" for number in range(count)]
+
+        def write(name):
+            content = os.urandom(size)
+            self._checksums[name] = hashlib.sha256(content).digest()
+            self._source.write(name, content)
+
+        with ThreadPoolExecutor(2) as threads:
+            list(threads.map(write, names))
+        self.live.send(*(event(name, "a", size, "write") for name in names))
+        self.wait_for_acks("a", "create", "held")
+        self.settle()
+        return names
+
+    def copy(self, names, size):
+        """Read each object at `b`. Returns the seconds until all are there, and each process's CPU time."""
+        before = self._cpu_seconds()
+        began_at = time.perf_counter()
+        fill(self.live, ((time.time(), name, "b", size) for name in names))
+        self.wait_for_acks("b", "transfer", "held")
+        seconds = time.perf_counter() - began_at
+        used = self._cpu_seconds() - before
+        self.settle()
+        return seconds, used
+
+    def check(self, store, names):
+        for name in names:
+            expect(hashlib.sha256(store.read(name)).digest(), self._checksums[name])
+
+    def wait_for_acks(self, site, command, outcome):
+        """Until `site` has given this answer for every object so far, and has nothing left to do."""
+        counter = f'dynrep_agent_commands_total{{command="{command}",outcome="{outcome}"}}'
+        give_up_at = time.monotonic() + PATIENCE_SECONDS
+        while time.monotonic() < give_up_at:
+            text = http(f"{self.live.url(site)}/metrics")[1].decode()
+            acks = float(re.search(rf"^{re.escape(counter)} (\S+)", text, re.MULTILINE)[1])
+            if acks >= len(self._checksums) and "\ndynrep_agent_pending_commands 0.0" in text:
+                return
+            time.sleep(POLL_SECONDS)
+        raise RuntimeError(f"{site} gave only {acks} of {len(self._checksums)} acks")
+
+    def settle(self):
+        wait_until(lambda: self.live.status()["pending_commands"] == 0, "the controller to take the acks")
+
+    def _cpu_seconds(self):
+        return Counter({name: cpu_seconds(process.pid) for name, process in self._processes.items()})
+
+
+def rclone(*arguments):
+    return [find_program("rclone", ROOT / ".cache/s3-clients/bin"), "--config", os.devnull, *arguments]
+
+
+def rclone_copy(source, target, *flags, remotes=None):
+    """Returns its seconds and its CPU time."""
+
+    def children_seconds():
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return usage.ru_utime + usage.ru_stime
+
+    command = rclone("copy", "--transfers", "16", source, target, *flags)
+    before = children_seconds()
+    began_at = time.perf_counter()
+    subprocess.run(command, env=clean_environment() | (remotes or {}), check=True, timeout=PATIENCE_SECONDS)
+    return time.perf_counter() - began_at, children_seconds() - before
+
+
+def compare(title, size, count, ours, theirs):
+    """`ours` and `theirs` are what `Pair.copy` and `rclone_copy` gave."""
+    seconds = {"dynrep": ours[0], "rclone": theirs[0]}
+    cpu = dict(ours[1]) | {"rclone_client": theirs[1]}
+    figures = {
+        "objects_per_second": {name: round(count / taken, 1) for name, taken in seconds.items()},
+        "mib_per_second": {name: round(count * size / 2**20 / taken, 1) for name, taken in seconds.items()},
+        "cpu_ms_per_object": {name: round(1000 * used / count, 2) for name, used in cpu.items()},
+    }
+    note(title, figures)
+    return {f"{title}_vs_rclone": round(seconds["rclone"] / seconds["dynrep"], 2)}
+
+
+def folders(rig, loads=ON_FOLDERS):
+    live = rig.deploy(sites={"a": 1, "b": 1})
+    source, target, theirs = (Folder(live.folder / name) for name in ("a", "b", "rclone"))
+    port = free_port()
+    serve = rclone("serve", "http", "--addr", f"{HOST}:{port}", source.path)
+    headline = {}
+    with Pair(live, source, target) as pair:
+        for label, (size, count) in loads.items():
+            names = pair.seed(label, size, count)
+            os.sync()
+            ours = pair.copy(names, size)
+            with Process(serve, live.folder / "rclone.log", env=clean_environment()):
+                wait_until(lambda: is_listening(port), "rclone's server")
+                url = f"http://{HOST}:{port}/{label}/"
+                by_rclone = rclone_copy(":http:", theirs.path / label, "--http-url", url)
+            pair.check(target, names)
+            pair.check(theirs, names)
+            headline |= compare(f"folders_{label}", size, count, ours, by_rclone)
+    shutil.rmtree(live.folder)
+    return headline
+
+
+def buckets(rig, loads=ON_BUCKETS):
+    """Each site has its own server, so that neither program can have one server copy for it."""
+    live = rig.deploy(sites={"a": 1, "b": 1})
+    headline = {}
+    with Minio() as at_a, Minio() as at_b:
+        source = Bucket(at_a)
+        target = Bucket(at_b)
+        live.configure(
+            **{"sites.a": source.keys(live.folder / "a"), "sites.b": target.keys(live.folder / "b")}
+        )
+        remotes = source.as_remote("source") | target.as_remote("target")
+        with Pair(live, source, target) as pair:
+            for label, (size, count) in loads.items():
+                names = pair.seed(label, size, count)
+                os.sync()
+                ours = pair.copy(names, size)
+                paths = (f"source:{source.name}/{label}", f"target:{target.name}/rclone-{label}")
+                by_rclone = rclone_copy(*paths, remotes=remotes)
+                pair.check(target, names)
+                expect(target.read(f"rclone-{names[-1]}") == source.read(names[-1]), True)
+                headline |= compare(f"buckets_{label}", size, count, ours, by_rclone)
+    return headline
+
+
+def requests(rig):
+    """What both sites' buckets are asked while objects are copied, and then while their source is drained."""
+
+    def count(pair, seen):
+        def per_object(step):
+            before = sum(seen, Counter())
+            step()
+            made = sum(seen, Counter()) - before
+            full_reads = made.pop("bytes_read", 0) / SMALL_BYTES
+            made |= {"requests": made.total(), "full_reads": full_reads}
+            return {kind: round(number / COUNTED_OBJECTS, 2) for kind, number in made.items()}
+
+        def drain():
+            pair.live.json("drain", "a")
+            pair.wait_for_acks("a", "drop", "dropped")
+
+        with pair:
+            names = pair.seed("counted", SMALL_BYTES, COUNTED_OBJECTS)
+            return {"transfer": per_object(lambda: pair.copy(names, SMALL_BYTES)), "drop": per_object(drain)}
+
+    async def behind_proxies(server):
+        live = rig.deploy(sites={"a": 1, "b": 1})
+        stores = {site: Bucket(server) for site in live.sites}
+        seen = []
+        async with contextlib.AsyncExitStack() as stack:
+            for site, store in stores.items():
+                endpoint, counts = await stack.enter_async_context(counting_proxy(server))
+                seen.append(counts)
+                keys = store.keys(live.folder / site, store_endpoint=endpoint)
+                live.configure(**{f"sites.{site}": keys})
+            return await asyncio.to_thread(count, Pair(live, *stores.values()), seen)
+
+    with Minio() as server:
+        steps = note("store_requests", asyncio.run(behind_proxies(server)))
+    headline = {f"{step}_requests": made["requests"] for step, made in steps.items()}
+    return headline | {"drop_full_reads": steps["drop"]["full_reads"]}
+
+
+PARTS = {"folders": folders, "buckets": buckets, "requests": requests}
+
+
+def measure(rig, parts=PARTS):
+    headline = {}
+    for part in parts:
+        headline |= PARTS[part](rig)
+    return headline
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"by default all of {', '.join(PARTS)}")
+    parts = parser.parse_args().parts or list(PARTS)
+    if unknown := [part for part in parts if part not in PARTS]:
+        parser.error(f"unknown part {unknown[0]}")
+    with Rig() as rig:
+        print(json.dumps(measure(rig, parts)))
+
+
+if __name__ == "__main__":
+    main()
