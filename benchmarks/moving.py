@@ -253,7 +253,7 @@ def requests(rig):
             for site, store in stores.items():
                 endpoint, counts = await stack.enter_async_context(counting_proxy(server))
                 seen.append(counts)
-                keys = store.keys(live.folder / site, store_endpoint=endpoint)
+                keys = store.keys(live.folder / site, store_endpoint=endpoint, trust_store_checksums=True)
                 live.configure(**{f"sites.{site}": keys})
             return await asyncio.to_thread(count, Pair(live, *stores.values()), seen)
 

@@ -51,7 +51,9 @@ class Executor:
         if is_notice(command):
             return None
         try:
-            async with self._objects.exclusive(command.object, to_add=command.command == "transfer") as locked:
+            async with self._objects.exclusive(
+                command.object, to_add=command.command == "transfer"
+            ) as locked:
                 if remembered := self._answer_from_memory(locked, command):
                     return remembered
                 seems_free = _seems_free(locked.record) and not self._objects.records.were_lost
@@ -81,7 +83,13 @@ class Executor:
                 return answer(command, "failed", f"a {command.command} needs a checksum")
             if command.command == "transfer":
                 return await transfer(
-                    self._objects, self._peers, locked, command, self._repair_after_seconds, self._arrivals, seems_free
+                    self._objects,
+                    self._peers,
+                    locked,
+                    command,
+                    self._repair_after_seconds,
+                    self._arrivals,
+                    seems_free,
                 )
             return await drop(self._objects, self._peers, locked, command)
         except ChangedError as error:

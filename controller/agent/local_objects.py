@@ -217,7 +217,11 @@ class LocalObjects:
             entry = await self.store.stat(locked.name)
         except BadNameError:
             entry = None
-        if entry is None or entry.stamp != copy.stamp or (not synced and await self._is_forged(locked, copy, entry)):
+        if (
+            entry is None
+            or entry.stamp != copy.stamp
+            or (not synced and await self._is_forged(locked, copy, entry))
+        ):
             await locked.save(incoming=None)
             return False
         if not synced:

@@ -73,6 +73,8 @@ async def _bring(
     try:
         ack = await _make_copy(objects, locked, command, bringing, in_the_way)
         became_copy = ack.moved
+        if ack.outcome == "source_failed":  # this says that the name is free, as it is in a swapped store
+            await objects.store.check_identity()
         return ack
     finally:
         bringing.close(became_copy=became_copy)

@@ -68,7 +68,7 @@ class SiteSection(SitePrices):
     storage_class: Annotated[str, Field(pattern=r"^\w+$")] | None = None
     """The class or tier of the copies made in the bucket, such as `STANDARD_IA`, `NEARLINE` or `Cool`."""
     trust_store_checksums: bool | None = None
-    """Whether an S3 server's own checksums spare reading copies before a drop. By default only Amazon's do."""
+    """Whether an S3 server's checksums spare reading copies before a drop. By default only Amazon's do."""
     state: ConfigPath | None = None
     """The folder for the agent's records. Needed with a bucket; by default `.dynrep` in a folder store."""
     url: HttpUrl | None = None

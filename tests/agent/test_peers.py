@@ -57,7 +57,7 @@ async def test_a_slow_witness_shows_that_it_is_alive(s, peers):
     pulse, s.routes._answers._pulse_seconds = asyncio.Event(), 0.001
     s.at("a store read", pulse.wait)
     query = {"object": "x", "version": "v1", "checksum": sha(OLD)}
-    async with peers._request("GET", "a", "/peer/v1/vouch", query) as response:
+    async with peers.request("GET", "a", "/peer/v1/vouch", query) as response:
         assert await response.content.readexactly(2) == b"\n\n"
         pulse.set()
         assert b'"vouched":true' in await response.content.read()

@@ -7,9 +7,9 @@ the one race that remains. Bytes that are set aside are copied to `.dynrep/aside
 original is deleted.
 
 A *trusted* server computes a checksum of each upload, shows it in the ETag, and keeps the bytes true to it.
-There an object need not be read again to be known. The agent once hashed the bytes that have this ETag, either
-by reading them or as it uploaded them, and the server verified that upload against the SHA-256 in its
-signature. So `attest` reads only the last byte, which shows the same fingerprint and that it is not archived.
+There an object need not be read again to be known. The agent once hashed the bytes that have this ETag:
+it read them, or it uploaded them and the server verified that against the SHA-256 in the signature. So
+`attest` reads only the last byte. That shows the same fingerprint, and that the object is not archived.
 """
 
 import asyncio
@@ -39,10 +39,10 @@ from controller.agent.stores.base import (
     StoreError,
     UnreadableError,
 )
+from controller.agent.stores.batching import shared
 from controller.agent.stores.bucket_client import BucketClient
 from controller.agent.stores.bucket_keys import REQUESTS_AT_ONCE, BucketKeys
 from controller.agent.stores.disk import empty_folder, on_disk, spool, whole_if_small
-from controller.agent.stores.batching import shared
 from controller.agent.stores.listing import ListedKey
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.upload import PART_BYTES
@@ -56,7 +56,14 @@ CHECKED = "v"
 
 
 class BucketStore:
-    def __init__(self, client: BucketClient, location: str, spool: Path, storage_class: str | None, is_trusted: bool = False) -> None:
+    def __init__(
+        self,
+        client: BucketClient,
+        location: str,
+        spool: Path,
+        storage_class: str | None,
+        is_trusted: bool = False,
+    ) -> None:
         self.id = ""
         self.location = location
         self.usage = client.usage
@@ -186,7 +193,9 @@ class BucketStore:
         headers = staged.headers | ({"content-type": staged.content_type} if staged.content_type else {})
 
         async def upload(key: str) -> None:
-            await self._put(key, self._staged_chunks(staged), int(size), headers, stamp=stamp, replace=replace)
+            await self._put(
+                key, self._staged_chunks(staged), int(size), headers, stamp=stamp, replace=replace
+            )
 
         try:
             await self._keys.write(name, upload, replace=replace)

@@ -151,7 +151,9 @@ class BucketKeys:
         if any(other.startswith(as_folder) or other in above for other in self._arriving):
             return True
         for start in range(0, len(above), REQUESTS_AT_ONCE):
-            if any(await asyncio.gather(*map(self._folder_looks.submit, above[start : start + REQUESTS_AT_ONCE]))):
+            if any(
+                await asyncio.gather(*map(self._folder_looks.submit, above[start : start + REQUESTS_AT_ONCE]))
+            ):
                 return True
         return await self._client.has_keys_below(self._prefix + name)
 
