@@ -3,13 +3,14 @@
 import argparse
 import json
 
-from benchmarks import replay, s3_api, scale, steady, throughput
+from benchmarks import optimum, replay, s3_api, scale, steady, throughput
 from benchmarks.rig import Rig, note
 
 HEADLINE = {
     "latency": steady.latency,  # first, before the broker has the other parts' topics to flush and compact
     "throughput": throughput.against_peers,
     "replay": lambda _: {"replay_vs_csv": round(replay.replay_vs_csv(), 2)},
+    "list-prices": lambda _: optimum.list_price_replay(),
     "millions": scale.millions,
 }
 FURTHER = {

@@ -4,21 +4,19 @@ Run `python -m benchmarks.optimum`. It needs the long traces in ../shared.
 """
 
 import csv
-import gzip
 import json
 import subprocess
 import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from statistics import median
 from unittest.mock import patch
 
 from benchmarks.measured import ROOT, Measured
-from benchmarks.replay import BARE_PASS
 from controller.config.load import load_config
 from offline_audit.comparison import Comparison
 from policies.events import Event
+from policies.rules import Rule
 from policies.terms import Terms
 
 SHARED = ROOT.parent / "shared"
@@ -32,20 +30,21 @@ def trace_at_sites(trace: str, price_list: str) -> str:
     return subprocess.run(command, capture_output=True, check=True, text=True).stdout
 
 
-def list_price_replay_vs_csv(rounds: int = 5) -> float:
-    """CPU time of a whole `replay --policy zuo` over that of a bare `csv.reader` pass: the rounds' median."""
+def list_price_replay() -> dict[str, float]:
+    """The row of `make bench`."""
+    if not CASES.exists():
+        print(f"{CASES} is missing, so the replay at list prices is not measured", file=sys.stderr)
+        return {}
+    return {"list_price_replay_vs_csv": list_price_replay_vs_csv("calgary-year", "aws")}
+
+
+def list_price_replay_vs_csv(trace: str, price_list: str, rounds: int = 7) -> float:
+    """CPU time of `replay --policy zuo` over that of a bare `csv.reader` pass, both without start-up."""
     with tempfile.TemporaryDirectory() as folder:
-        trace = Path(folder) / "trace.csv.gz"
-        trace.write_bytes(gzip.compress(trace_at_sites("calgary-year", "aws").encode()))
-        arguments = ("replay", trace, "-c", CASES / "aws.toml", "--policy", "zuo", "--json")
-        ratios = []
-        for _ in range(rounds):
-            # A pass on each side, because a shared machine's speed drifts.
-            before = Measured("-c", BARE_PASS, trace).finish()
-            ours = Measured("-m", "controller", *arguments).finish()
-            after = Measured("-c", BARE_PASS, trace).finish()
-            ratios.append(2 * ours.cpu_seconds / (before.cpu_seconds + after.cpu_seconds))
-        return median(ratios)
+        path = Path(folder) / "trace.csv"
+        path.write_text(trace_at_sites(trace, price_list))
+        flags = ("-c", CASES / f"{price_list}.toml", "--policy", "zuo", "--json")
+        return round(float(Measured("-m", "benchmarks.warm_replay", rounds, path, *flags).finish().output), 1)
 
 
 def lower_bound_shares(trace: str, price_list: str) -> dict[str, float]:
@@ -54,7 +53,13 @@ def lower_bound_shares(trace: str, price_list: str) -> dict[str, float]:
     events = [Event(float(r["time"]), r["object"], r["site"], int(r["size"]), r["op"]) for r in rows]
     terms = load_config(CASES / f"{price_list}.toml", {}).terms()
     without_fees = replace(terms, prices=replace(terms.prices, get_fees={}, put_fees={}))
-    return {"with_fees": _share(terms, events), "without_fees": _share(without_fees, events)}
+    sites = terms.prices.sites
+    two_copies = replace(terms, rules=(Rule("", sites, sites, min_copies=2),))
+    return {
+        "with_fees": _share(terms, events),
+        "without_fees": _share(without_fees, events),
+        "two_copies": _share(two_copies, events),
+    }
 
 
 def _share(terms: Terms, events: list[Event]) -> float:
@@ -72,7 +77,10 @@ def _optimum(terms: Terms, events: list[Event]) -> float:
 if __name__ == "__main__":
     if not CASES.exists():
         sys.exit(f"{CASES} is missing, so there is nothing to measure")
-    print(json.dumps({"list_price_replay_vs_csv": round(list_price_replay_vs_csv(), 1)}), flush=True)
     for trace in TRACES:
         for price_list in PRICE_LISTS:
-            print(json.dumps({f"{trace} {price_list}": lower_bound_shares(trace, price_list)}), flush=True)
+            figures = {"replay_vs_csv": list_price_replay_vs_csv(trace, price_list, rounds=3)}
+            print(
+                json.dumps({f"{trace} {price_list}": figures | lower_bound_shares(trace, price_list)}),
+                flush=True,
+            )

@@ -4,11 +4,14 @@ Each event is judged once, to find what it means for its object. Every policy th
 batch, while the optimum lets reads wait so that it can price many of them together.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from itertools import islice, pairwise
+from itertools import compress, islice
 from math import fsum
+from operator import ne
+
+import numpy as np
 
 from offline_audit.bulk_reads import read_in_bulk
 from offline_audit.idle_storage import IdleCost, IdleStorage
@@ -31,8 +34,6 @@ MAX_WAITING_READS = 250_000
 MAX_WAITING_ENDS = 10_000
 MIN_SILENCE_SECONDS = 30 * DAY_SECONDS  # a shorter stretch with no event is not looked for
 
-# An object's number, the verdict, the event and its effective time. Bare, since there is one for each event.
-_Judged = list[tuple[int, Verdict, Event, float]]
 _Listener = Callable[[Decision], None]
 
 
@@ -72,6 +73,19 @@ class Result:
         ledger = self.ledgers[policy]
         trash = 0.0 if policy in BASELINES else self.trash
         return ledger.total + ledger.second_transfer + self.own_requests.get(policy, 0.0) + trash
+
+
+@dataclass(frozen=True)
+class _Judged:
+    """A batch of events, with one entry in each list for each."""
+
+    numbers: list[int]  # of their objects
+    verdicts: list[Verdict]
+    events: Sequence[Event]
+    times: Sequence[float]  # the effective ones
+
+    def __iter__(self) -> Iterator[tuple[int, Verdict, Event, float]]:
+        return zip(self.numbers, self.verdicts, self.events, self.times, strict=True)
 
 
 @dataclass
@@ -148,22 +162,24 @@ class Comparison:
         A policy that learns across objects learns in the order in which they are fed.
         """
         remaining = iter(timed_events)
-        while judged := self._judge(islice(remaining, BATCH_EVENTS)):
-            self._events += len(judged)
-            self._look_for_silence(judged)
-            too_many_reads = len(self._waiting_reads.times) > MAX_WAITING_READS
-            if too_many_reads or len(self._waiting_ends) > MAX_WAITING_ENDS:
-                self._catch_up_optimum()
-            if self._idle is not None:
-                self._idle.feed(judged)
-            if self._one_site is not None:
-                self._one_site.feed(judged)
-            if self._rule_costs is not None:
-                self._rule_costs.feed(judged)
-            for placer, copies in zip(self._placers, self._copies, strict=True):
-                apply = placer.apply
-                for number, verdict, event, now in judged:
-                    copies[number] = apply(copies[number], verdict, event, now)
+        while batch := list(islice(remaining, BATCH_EVENTS)):
+            self.feed_batch([event for event, _ in batch], [now for _, now in batch])
+
+    def feed_batch(self, events: Sequence[Event], times: Sequence[float]) -> None:
+        """The same for some events, at least one, and their effective times."""
+        judged = self._judge(events, times)
+        self._events += len(events)
+        self._look_for_silence(times)
+        too_many_reads = len(self._waiting_reads.times) > MAX_WAITING_READS
+        if too_many_reads or len(self._waiting_ends) > MAX_WAITING_ENDS:
+            self._catch_up_optimum()
+        for estimate in self._idle, self._one_site, self._rule_costs:
+            if estimate is not None:
+                estimate.feed(judged)
+        for placer, copies in zip(self._placers, self._copies, strict=True):
+            apply = placer.apply
+            for number, verdict, event, now in judged:
+                copies[number] = apply(copies[number], verdict, event, now)
 
     def result(self, horizon: float) -> Result:
         """The costs so far. No event fed before may be later than `horizon`, and none fed after earlier."""
@@ -210,43 +226,54 @@ class Comparison:
             rules.append(None)
         return all(map(self._optimum.is_exact_under, rules))
 
-    def _look_for_silence(self, judged: _Judged) -> None:
-        *_, first = judged[0]
-        *_, last = judged[-1]
-        before = first if self._latest is None else self._latest
-        self._latest = last
-        if last - before >= MIN_SILENCE_SECONDS:
-            times = [before, *(now for _, _, _, now in judged)]
-            longest = max(later - earlier for earlier, later in pairwise(times))
+    def _look_for_silence(self, times: Sequence[float]) -> None:
+        before = times[0] if self._latest is None else self._latest
+        self._latest = times[-1]
+        if times[-1] - before >= MIN_SILENCE_SECONDS:
+            longest = float(np.diff(np.fromiter(times, np.float64, len(times)), prepend=before).max())
             self._longest_silence = max(self._longest_silence, longest)
 
-    def _judge(self, timed_events: Iterable[tuple[Event, float]]) -> _Judged:
-        # A measured hot loop, which is why it works on local names.
-        numbers, frontiers, waiting = self._numbers, self._frontiers, self._waiting_reads
-        read, sites, times, sents = waiting.frontiers, waiting.sites, waiting.times, waiting.sents
-        judged: _Judged = []
-        for event, now in timed_events:
-            number = numbers.get(event.object)
-            if number is None:
-                number = self._add_object(event.object)
-            frontier = frontiers[number]
-            if frontier is not None and event.op == "read":  # a read of a live version needs no judging
-                judged.append((number, "read", event, now))
-            else:
-                verdict = self._change(number, event, now)
-                judged.append((number, verdict, event, now))
-                frontier = frontiers[number]
-                if verdict != "first_read" or frontier is None:
-                    continue
-            read.append(frontier)
-            sites.append(event.site)
-            times.append(now)
-            sents.append(event.sent)
-            if frontier.size != event.size:
-                self._other_sizes += 1
-            if event.sent is not None and event.sent < frontier.size:
-                self._range_reads += 1
-        return judged
+    def _judge(self, events: Sequence[Event], times: Sequence[float]) -> _Judged:
+        """Goes by the column for speed. Only an object that the batch may begin or end needs judging."""
+        known = self._numbers
+        frontiers = self._frontiers
+        numbers = [
+            known[name] if (name := event.object) in known else self._add_object(name) for event in events
+        ]
+        read = [frontiers[number] for number in numbers]  # the version that each event reads, if any
+        verdicts: list[Verdict] = ["read"] * len(events)
+        changing = {
+            number
+            for number, frontier, event in zip(numbers, read, events, strict=True)
+            if frontier is None or event.op != "read"
+        }
+        for at in compress(range(len(events)), map(changing.__contains__, numbers)) if changing else ():
+            number = numbers[at]
+            if frontiers[number] is None or events[at].op != "read":
+                verdicts[at] = self._change(number, events[at], times[at])
+            read[at] = frontiers[number] if verdicts[at] in ("read", "first_read") else None
+        self._note_reads(read, events, times)
+        return _Judged(numbers, verdicts, events, times)
+
+    def _note_reads(
+        self, read: list[Frontier | None], events: Sequence[Event], times: Sequence[float]
+    ) -> None:
+        frontiers = [frontier for frontier in read if frontier is not None]
+        if len(frontiers) < len(read):
+            events = list(compress(events, read))
+            times = list(compress(times, read))
+        sizes = [frontier.size for frontier in frontiers]
+        sents = [event.sent for event in events]
+        waiting = self._waiting_reads
+        waiting.frontiers += frontiers
+        waiting.sites += [event.site for event in events]
+        waiting.times += times
+        waiting.sents += sents
+        if sizes != (reported := [event.size for event in events]):
+            self._other_sizes += sum(map(ne, sizes, reported))
+        if sents.count(None) < len(sents):
+            pairs = zip(sents, sizes, strict=True)
+            self._range_reads += sum(sent is not None and sent < size for sent, size in pairs)
 
     def _add_object(self, name: str) -> int:
         number = self._numbers[name] = len(self._numbers)

@@ -36,7 +36,7 @@ def replay(
         with Progress("events replayed", events.count) as progress:
             for horizon in horizons:
                 for batch in batches.up_to(horizon):
-                    comparison.feed(zip(batch, map(_time, batch), strict=True))
+                    comparison.feed_batch(batch, [event.time for event in batch])
                     progress.advance(len(batch))
                 results.append(comparison.result(horizon))
     except PolicyError as error:

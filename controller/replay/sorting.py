@@ -33,6 +33,7 @@ class Sorter(Generic[T]):
         self._memory_bytes = memory_bytes
         self._held: list[T] = []
         self._held_bytes = 0
+        self._count_when_sorted = 0
         self._file: IO[bytes] | None = None
         self._runs: list[range] = []  # where each sorted run lies in the file
         self._first_time = inf
@@ -64,7 +65,7 @@ class Sorter(Generic[T]):
     def extend(self, items: Sequence[T]) -> None:
         self.count += len(items)
         self._held += items
-        self._held_bytes += ITEM_BYTES * len(items) + sum([len(item.object) for item in items])
+        self._held_bytes += ITEM_BYTES * len(items) + len("".join([item.object for item in items]))
         if self._held_bytes > self._memory_bytes:
             self._spill()
 
@@ -81,7 +82,8 @@ class Sorter(Generic[T]):
         return heapq.merge(*(self._read(self._file.fileno(), run) for run in self._runs), key=_time)
 
     def _sort(self) -> None:
-        if held := self._held:
+        if (held := self._held) and self._count_when_sorted < self.count:
+            self._count_when_sorted = self.count
             held.sort(key=_time)
             self._first_time = min(self._first_time, held[0].time)
             self._last_time = max(self._last_time, held[-1].time)

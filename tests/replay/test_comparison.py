@@ -8,6 +8,7 @@ import pytest
 from offline_audit import comparison
 from offline_audit.comparison import Comparison
 from offline_audit.optimum import Optimum
+from offline_audit.stream import Stream
 from policies.events import Event
 from policies.ledger import Ledger
 from policies.lifecycle import judge
@@ -68,8 +69,8 @@ def test_every_prefix_equals_the_plain_steps(monkeypatch, name, batch):
 
 
 def test_most_reads_go_in_bulk(monkeypatch):
-    plain_reads, read = [], Optimum.read
-    monkeypatch.setattr(Optimum, "read", lambda *args: plain_reads.append(read(*args)))
+    plain_reads = []
+    monkeypatch.setattr(Stream, "read", lambda _stream, _frontier, reads: plain_reads.extend(reads))
     engine, events = Comparison(PLAIN, ["zuo"]), mixed_events(4000)
     engine.feed((event, event.time) for event in events)
     engine.result(events[-1].time)

@@ -259,6 +259,8 @@ class Rows:
         known = {site: self._sites.get(site.strip().lower(), "") for site in set(sites)}
         if not all(known.values()) or min(sizes) < 0 or max(sizes) > MAX_SIZE_BYTES:
             return None
+        if ops and ops.count("read") == len(ops):
+            ops = None
         if not OWN_OPS.keys() >= set(ops or ()):
             return None
         if sent and not all(0 <= count <= MAX_SIZE_BYTES for count in sent if count):
