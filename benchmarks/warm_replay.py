@@ -8,6 +8,7 @@ import csv
 import io
 import sys
 import time
+from pathlib import Path
 from statistics import median
 
 from controller.cli import main
@@ -15,7 +16,7 @@ from controller.cli import main
 
 def bare_pass(trace: str) -> float:
     started_at = time.process_time()
-    with open(trace, newline="") as file:
+    with Path(trace).open(newline="") as file:
         for _ in csv.reader(file):
             pass
     return time.process_time() - started_at
