@@ -21,13 +21,27 @@ class Policy:
         self.terms = terms
         self.prices = prices = terms.prices
         self._periods = prices.break_even_seconds if prices.uniform and not prices.has_fees else None
+        self._inbound = {site: (prices.rate[site], prices.tariffs[site]) for site in prices.sites}
+        self._unit_bytes = prices.unit_bytes
 
     def break_even(self, copies: Copies, site: str) -> float:
         """For how many seconds the copy at `site` can be kept for the price of fetching it again."""
         if self._periods:
             return self._periods[site]
-        rate = self.prices.rate[site] * copies.size
-        return self.prices.refetch_cost(copies.until, site, copies.size) / rate if rate else inf
+        # Most policies ask this at every read, so `Prices.refetch_cost` is written out for the usual case.
+        size = float(copies.size)
+        rate, tariffs = self._inbound[site]
+        least = inf
+        for source in copies.until:
+            if source != site and source in tariffs:
+                price, fee = tariffs[source]
+                cost = price * size / self._unit_bytes + fee
+                if cost < least:
+                    least = cost
+        if least == inf:
+            least = self.prices.dearest_refetch(site, size)
+        rate *= size
+        return least / rate if rate else inf
 
     def bound(self) -> float | None:
         """The proven worst ratio of cost to optimum under these terms, if there is one.

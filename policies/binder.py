@@ -64,7 +64,6 @@ class Binder:
         `next_holder` is about to get a copy, and so is the first choice if the rule has to add one.
         """
         rule = self._terms.rules[binding.rule]
-        former_wishes = binding.wishes
         wishes = binding.wishes = wished.until
         reasons = self._new_copies(wished, reader)
         wanted = [site for site in wishes if site in rule.sites and (site in copies.until or site in reasons)]
@@ -79,14 +78,36 @@ class Binder:
 
         self._reach(copies, goal, rule, wished, reasons, "expired" if reader is None else "handed_over")
         until = copies.until
+        given_up = [site for site, _, sources in wished.moves if sources is None]
         for site in until:
             if site in rule.pin:
                 until[site] = inf
             elif site in wishes:
                 until[site] = wishes[site]
-            elif site in former_wishes:
+            elif site in given_up:
                 until[site] = now + self._stay_seconds(copies, rule, site)
         _set_due(copies, binding, now)
+
+    def grant_read(
+        self, copies: Copies, binding: Binding, wished: Copies, reader: str, idle_at: float, now: float
+    ) -> None:
+        """As `grant`, with a short cut for the many reads that change nothing but expiries."""
+        rule = self._terms.rules[binding.rule]
+        until = copies.until
+        wishes = wished.until
+        is_idle = binding.idle_at <= now or idle_at <= now  # before this read, or after it
+        binding.idle_at = idle_at
+        if is_idle or wished.moves or (reader not in until and reader in wishes and reader in rule.sites):
+            self.grant(copies, binding, wished, now, reader)
+            return
+        binding.wishes = wishes
+        for site in wishes:
+            if site in until and site not in rule.pin:
+                until[site] = wishes[site]
+        if wished.due < copies.due:
+            copies.due = wished.due
+        if idle_at < copies.due:
+            copies.due = idle_at
 
     def relocate(self, copies: Copies, binding: Binding, now: float) -> None:
         """Move each copy that was held back, and whose stay has ended, to a cheaper site."""

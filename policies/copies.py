@@ -37,9 +37,8 @@ class Copies(Struct, array_like=True, gc=False):
     binding: Binding | None = None  # None for an object with no placement rule
 
     def with_wishes(self, wishes: dict[str, float]) -> "Copies":
-        """What a policy is shown of a version under a rule. The memo is shared."""
-        due = min(wishes.values())
-        return Copies(self.size, dict(wishes), self.memo, due, [], self.first, self.pinned, self.binding)
+        """What a policy is shown of a version under a rule. It changes `wishes` and the memo in place."""
+        return Copies(self.size, wishes, self.memo, self.due, [], self.first, self.pinned, self.binding)
 
     def keep(self, site: str, until: float, reason: str = "miss") -> None:
         """Hold a copy at `site` until then. If it has none, one is transferred there for `reason`."""

@@ -108,8 +108,10 @@ class Prices:
                 cost = price * size_bytes / self.unit_bytes + fee
                 if cost < least:
                     least = cost
-        if least < inf:
-            return least
+        return least if least < inf else self.dearest_refetch(site, size_bytes)
+
+    def dearest_refetch(self, site: str, size_bytes: float) -> float:
+        """The most that a transfer to `site` can cost."""
         most = 0.0
         for price, fee in self._distinct_tariffs[site]:
             cost = price * size_bytes / self.unit_bytes + fee

@@ -27,7 +27,7 @@ class Simple(Policy):
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
         if site != self.prices.cheapest:
-            super().on_read(copies, site, now)
+            copies.keep(site, now + self.break_even(copies, site))
 
     def on_inherit(self, copies: Copies, now: float) -> None:
         super().on_inherit(copies, now)

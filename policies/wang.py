@@ -20,6 +20,11 @@ class Wang(Policy):
         return 2.0 if self._is_ski_rental(home) else None
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
+        if copies.memo:
+            self._end_renewals(copies, site, now)
+        copies.keep(site, now + self.break_even(copies, site))
+
+    def _end_renewals(self, copies: Copies, site: str, now: float) -> None:
         home = self.prices.cheapest
         if home in copies.memo:
             # The idle copy had no timer; work out which of its periods is running.
@@ -28,7 +33,6 @@ class Wang(Policy):
             ends = since + ceil((now - since) / period) * period if 0 < period < inf else now
             copies.keep(home, max(now, ends))
         copies.memo.pop(site, None)
-        super().on_read(copies, site, now)
 
     def on_expiry(self, copies: Copies, site: str, now: float) -> None:
         home = self.prices.cheapest

@@ -49,6 +49,9 @@ class Frugal(Policy):
         super().__init__(terms)
         self._guard = SpendingGuard(terms)
         self._learning = Learning(self.prices)
+        # The two halves of `Learning.count`, which saves a call on every whole read.
+        self._count_demand = self._learning.demand.count
+        self._count_gap = self._learning.gaps.count
         self._appraiser = Appraiser(self.prices, self._learning)
         self._downloads = Downloads(self.prices.sites)
         self._reasons = Reasons(self.prices.sites)
@@ -100,7 +103,8 @@ class Frugal(Policy):
         if read.returned_from is not None:
             self._note_return(copies, read, read.returned_from)
         if copies.size:
-            outlook = self._learning.count(copies.memo, site, now)
+            outlook = self._count_demand(copies.memo, site, now)
+            self._count_gap(outlook, now)
             if not self._is_settled(copies, read, outlook):
                 self._decide(copies, read, outlook, 0.0)
 
@@ -162,7 +166,7 @@ class Frugal(Policy):
             return
         holders = _holders(copies, read)
         source, candidates = self._copy_sites(read.home, site, holders)
-        if not self._consider_copies(copies, candidates, read, forecast, following_bytes):
+        if not self._consider_copies(copies, holders, candidates, read, forecast, following_bytes):
             self._renew(copies, source, read, forecast)
 
     def _consider_anchors(self, copies: Copies, read: Moment, forecast: Forecast, following: float) -> None:
@@ -177,7 +181,9 @@ class Frugal(Policy):
         best_gain = 0.0
         best = None
         for site in candidates:
-            price = self._net_price(copies, site, read, following)
+            price = self._guard.price_of_copy(copies, site, read)
+            if following:
+                price -= self._saved_on_download(copies, site, read, following)
             if appraiser.most_saved(copies, site, read, forecast, serving) < price:
                 continue
             if home.rate[site] <= home.rate[home.site]:
@@ -232,33 +238,45 @@ class Frugal(Policy):
             self._reasons.note(copies.memo, former, Choice.REPLACED, moment.time, saving, price)
 
     def _consider_copies(
-        self, copies: Copies, candidates: list[str], read: Moment, forecast: Forecast, following: float
+        self,
+        copies: Copies,
+        holders: tuple[str, ...],
+        candidates: list[str],
+        read: Moment,
+        forecast: Forecast,
+        following: float,
     ) -> bool:
         """After a miss, make a copy at the reader or at a hub that serves it. Returns whether it did."""
         best_gain = -inf
         best = None
         for site in candidates:
-            worth = self._appraise(copies, site, read, forecast)
+            saving = self._appraiser.copy(copies.size, site, holders, forecast, 0.0).saving
             price = self._guard.price_of_copy(copies, site, read)
-            gain = worth.saving - (self._net_price(copies, site, read, following) if following else price)
+            saved = self._saved_on_download(copies, site, read, following) if following else 0.0
+            gain = saving - (price - saved)
             if best is None or gain > best_gain:
                 best_gain = gain
-                best = site, worth, price
+                best = site, saving, price
         if best is None:
             return False
 
-        site, worth, price = best
-        is_made = False
-        if best_gain <= 0.0 or not worth.lifetime_seconds:
-            choice = Choice.NOT_WORTH_IT
-        elif self._guard.funds.balance < price + self._first_rent(copies, site, price, worth, forecast):
-            choice = Choice.UNAFFORDABLE
-        else:
-            until = self._expiry(copies, site, read, worth)
-            is_made = self._guard.lease(copies, site, until, read, _cause(site, read))
-            choice = Choice.COPIED if is_made else Choice.UNAFFORDABLE
-        self._reasons.note(copies.memo, site, choice, read.time, worth.saving, price)
-        return is_made
+        site, saving, price = best
+        if best_gain <= 0.0:
+            self._reasons.note(copies.memo, site, Choice.NOT_WORTH_IT, read.time, saving, price)
+            return False
+        choice = self._buy(copies, site, price, read, forecast)
+        self._reasons.note(copies.memo, site, choice, read.time, saving, price)
+        return choice == Choice.COPIED
+
+    def _buy(self, copies: Copies, site: str, price: float, read: Moment, forecast: Forecast) -> Choice:
+        worth = self._appraise(copies, site, read, forecast)
+        if not worth.lifetime_seconds:
+            return Choice.NOT_WORTH_IT
+        if self._guard.funds.balance < price + self._first_rent(copies, site, price, worth, forecast):
+            return Choice.UNAFFORDABLE
+        until = self._expiry(copies, site, read, worth)
+        is_made = self._guard.lease(copies, site, until, read, _cause(site, read))
+        return Choice.COPIED if is_made else Choice.UNAFFORDABLE
 
     def _first_rent(self, copies: Copies, site: str, price: float, worth: Worth, forecast: Forecast) -> float:
         """What must be left for rent once a copy's price is paid.
@@ -292,14 +310,13 @@ class Frugal(Policy):
             setup = self.prices.transfer_cost(source, site, copies.size)
         return self._appraiser.copy(copies.size, site, holders, forecast, setup)
 
-    def _net_price(self, copies: Copies, site: str, read: Moment, following_bytes: float) -> float:
-        """The price of a copy at `site`, less what it saves on the rest of the running download."""
-        price = self._guard.price_of_copy(copies, site, read)
-        if not following_bytes or read.site in copies.until:
-            return price
+    def _saved_on_download(self, copies: Copies, site: str, read: Moment, following_bytes: float) -> float:
+        """What a copy at `site` saves on the rest of the running download."""
+        if read.site in copies.until:
+            return 0.0
         per_byte = self.prices.per_byte
         source = self.prices.read_source(copies.until, read.site)
-        return price - following_bytes * max(0.0, per_byte[source][read.site] - per_byte[site][read.site])
+        return following_bytes * max(0.0, per_byte[source][read.site] - per_byte[site][read.site])
 
 
 def _holders(copies: Copies, read: Moment) -> tuple[str, ...]:

@@ -60,6 +60,7 @@ class SpendingGuard:
         self.funds = Funds()
         self._prices = terms.prices
         self._sites = terms.prices.sites
+        self._unit_bytes = terms.prices.unit_bytes
         self._rules = terms.rules
         self._home_of = Homes(terms).of
         self._allowed = 1 + terms.max_overspend
@@ -158,7 +159,7 @@ class SpendingGuard:
         )
         if INHERITED_AT in memo or REFUND in memo:
             self._collect(copies, read)
-        unit_bytes = self._prices.unit_bytes
+        unit_bytes = self._unit_bytes
         from_home = home.read_price[site] * sent_bytes / unit_bytes
         if site in copies.until:
             funds.balance += self._allowed * from_home

@@ -11,7 +11,6 @@ import pytest
 
 from policies.events import Event
 from policies.frugal import Frugal
-from policies.placer import Placer
 from policies.prices import Prices
 from policies.terms import Terms
 from tests.policies.bills import Bill
@@ -143,8 +142,8 @@ def test_the_promise_holds_against_home_under_the_same_rules(kind):
         now = check(frugal, home, random_events(random, sites, 80), made_at_birth=made_at_birth)
 
         watcher.terms = after = with_random_rules(random, terms)
-        change_terms(frugal, after, now)
-        change_terms(home, after, now)
+        frugal.change_terms(after, now)
+        home.change_terms(after, now)
         made_at_birth.clear()
         slack = frugal.at(now) - (1 + terms.max_overspend) * home.at(now)
         check(frugal, home, random_events(random, sites, 60, now), slack, made_at_birth)
@@ -157,14 +156,6 @@ def test_the_promise_holds_against_home_under_the_same_rules(kind):
 def note_added_copy(prices, decision):
     if decision.command == "transfer" and decision.reason != "remote_read":
         prices.append(decision.cost)
-
-
-def change_terms(bill, terms, now):
-    old = bill.placer
-    bill.placer = Placer(replace(terms, policy=old.terms.policy), bill.ledger, old._on_decision)
-    for name, copies in bill.live():
-        old.evacuate(name, copies, now, [])
-        bill.placer.inherit(name, copies, now)
 
 
 @pytest.mark.parametrize("same_prices", [True, False])
@@ -181,8 +172,8 @@ def test_the_promise_holds_across_a_change_of_terms(same_prices):
         if same_prices:
             after = replace(after, prices=before.prices)
         price_rises = sum(rise_of_the_way_home(copies, before, after) for _, copies in frugal.live())
-        change_terms(frugal, after, now)
-        change_terms(home, after, now)
+        frugal.change_terms(after, now)
+        home.change_terms(after, now)
         margin = (1 + after.max_overspend) * home.at(now) - frugal.at(now)
         assert margin >= -price_rises - ROUNDING * (1 + home.at(now))
         check(frugal, home, random_events(random, sites, 60, now), slack=-margin)

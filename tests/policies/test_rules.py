@@ -12,7 +12,6 @@ from policies import registry
 from policies.base import Policy
 from policies.copies import Copies
 from policies.events import Event
-from policies.placer import Placer
 from policies.prices import Prices
 from policies.rules import Rule
 from policies.terms import Terms
@@ -71,15 +70,6 @@ POLICIES = [
 ]
 
 
-def change_terms(bill, terms, now):
-    old = bill.placer
-    bill.placer = Placer(replace(terms, policy=old.terms.policy), bill.ledger, old._on_decision)
-    removed = [site for site in old.prices.sites if site not in terms.prices.sites]
-    for name, copies in bill.live():
-        old.evacuate(name, copies, now, removed, terms)
-        bill.placer.inherit(name, copies, now)
-
-
 def play(policy, rule, steps, **settings):
     """One object of one byte. The first step is its write, and the others are reads."""
     terms = Terms(PRICES, "cheap", rules=(rule,), **settings)
@@ -124,7 +114,7 @@ def test_no_decision_breaks_a_rule(policy):
                 sites.remove(random.choice(sites))
             terms = random_terms(random, sites)
             watcher.terms = terms = with_random_rules(random, terms) if random.random() < 0.8 else terms
-            change_terms(bill, terms, now)
+            bill.change_terms(terms, now)
             watcher.check(bill)
 
 
@@ -214,7 +204,7 @@ def test_a_new_rule_reuses_the_copies_that_serve(policy):
     bill.placer.terms = replace(bill.placer.terms, policy=policy)
     watcher.terms = Terms(PRICES, "cheap", rules=(Rule("", CLOUDS, CLOUDS, min_copies=2),))
     watcher.decisions.clear()
-    change_terms(bill, watcher.terms, 3)
+    bill.change_terms(watcher.terms, 3)
     bill.at(4)
     assert story(watcher) == [("drop", "edge", "sites")]
 
