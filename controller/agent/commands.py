@@ -58,8 +58,12 @@ class Executor:
                     return remembered
                 seems_free = _seems_free(locked.record) and not self._objects.records.were_lost
                 locked.note(seq=command.seq, action=command.command, version=command.version, ack=None)
-                _note_times(locked, command)
+                # An import or a first read only assumes a version. Its time counts once the bytes are found.
+                if command.written or command.checksum is not None:
+                    _note_times(locked, command)
                 ack = await self._run(locked, command, seems_free)
+                if ack.outcome == "held":
+                    _note_times(locked, command)
                 _note_standing(locked, command, ack)
                 await locked.save(self._reminder(locked, command, ack), ack=ack)
                 return ack

@@ -67,7 +67,7 @@ class Dispatcher:
         self.bindings = Bindings(reader, view, self.sites)
         self.drops = Drops(settings, self._issuer)
         self._reconciler = Reconciler(settings, self._issuer, self.drops)
-        self._outages = Outages(self.sites, settings.run.heal_after_seconds)
+        self._outages = Outages(self.sites, self.bindings.standings, settings.run.heal_after_seconds)
         self._step_share = settings.step_share(max(4, len(partitions)))
         self._turn = 0
         self._first_step_at = inf

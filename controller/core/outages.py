@@ -7,19 +7,28 @@ Each partition keeps its own list, so that the list is committed together with t
 from collections.abc import Mapping
 
 from controller.core.sites import Site
+from controller.core.standing import Standing
 from controller.core.state import PartitionRecord
 from controller.wire import SILENCE_SECONDS
 
 
 class Outages:
-    def __init__(self, sites: Mapping[str, Site], heal_after_seconds: float) -> None:
+    def __init__(
+        self, sites: Mapping[str, Site], standings: Mapping[str, Standing], heal_after_seconds: float
+    ) -> None:
+        self._standings = standings
         self._sites = sites
         self._heal_after_seconds = heal_after_seconds
         self._watching_since: float | None = None
 
     def follow(self, progress: PartitionRecord, wall: float) -> None:
         """Bring the partition's list up to date. If it changes, every object is reconciled again."""
-        offline = [name for name, site in self._sites.items() if not site.online]
+        # A site that has never spoken passes for online, for the sake of the first release's agents.
+        offline = [
+            name
+            for name, site in self._sites.items()
+            if not site.online or self._standings[name].heard_at is None
+        ]
         if len(offline) == len(self._sites):  # more likely it is this controller that is cut off
             self._watching_since = None
             return

@@ -217,6 +217,12 @@ def health() -> list[stat.Panel]:
             "{{commands}} paused": now("paused", "commands"),
             "dry run": now("dry_run"),
         }).mappings(words(("no", "green"), ("yes", "orange"))),
+        tile("Placement rules", "Objects that break one. A new object does for a moment.", "short", 15, {
+            "{{rule}}": now("rule_breaches", "rule"),
+        }),
+        tile("Longest breach", "For how long an object has broken its rule.", "s", 9, {
+            "oldest": now("oldest_rule_breach_age_seconds"),
+        }).decimals(0).thresholds(colours("green", red=900)),
         tile("Hazards", "Each has an alert, and `dynrep check` names the site.", "none", 18, {
             "foreign controller": now("site_foreign_controller"),
             "site not commanded": now("site_trouble"),

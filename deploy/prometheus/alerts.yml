@@ -73,6 +73,13 @@ groups:
           summary: "Objects with no confirmed copy: {{ $value }}."
           runbook: docs/alerts.md#dynrepobjectunconfirmed
 
+      - alert: DynrepRuleBroken
+        expr: max by (job) (dynrep_oldest_rule_breach_age_seconds) > 900
+        labels: { severity: critical }
+        annotations:
+          summary: An object has broken its placement rule for over 15 minutes.
+          runbook: docs/alerts.md#dynreprulebroken
+
       - alert: DynrepForeignController
         expr: max by (job, site) (dynrep_site_foreign_controller) == 1
         labels: { severity: critical }

@@ -130,6 +130,20 @@ tests:
               summary: "Objects with no confirmed copy: 2."
               runbook: docs/alerts.md#dynrepobjectunconfirmed
 
+  - name: a rule that is broken only in passing raises no alert, however often
+    interval: 1m
+    input_series:
+      - { series: 'dynrep_oldest_rule_breach_age_seconds{job="live",instance="a"}', values: 2x30 60+60x20 }
+    alert_rule_test:
+      - { alertname: DynrepRuleBroken, eval_time: 40m }
+      - alertname: DynrepRuleBroken
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: live, severity: critical }
+            exp_annotations:
+              summary: An object has broken its placement rule for over 15 minutes.
+              runbook: docs/alerts.md#dynreprulebroken
+
   - name: down only when no controller of a deployment is left, or none can read the catalog
     interval: 1m
     input_series:

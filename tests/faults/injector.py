@@ -7,7 +7,7 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import NamedTuple
 
 from controller.catalog.connect import open_existing
@@ -40,6 +40,7 @@ class Injector:
         self._seed = seed
         self._config = live.config()
         self._processes = {}
+        self._agents_turn = threading.Lock()
         self.faults = Counter()
         self.outages = Outages()
         self.recoveries = {"controller": [], "server": []}
@@ -64,6 +65,10 @@ class Injector:
         for run in runs:
             run.result()
 
+    def kill_for_good(self, site):
+        with self._agents_turn:
+            self._processes.pop(Part("agent", site)).kill()
+
     def stop_controllers(self):
         for part, process in self._processes.items():
             if part.kind != "agent" and (status := process.stop()) not in (0, -signal.SIGTERM):
@@ -79,8 +84,9 @@ class Injector:
             if action == "restart":
                 self._restart(self._servers[target], draw)
             else:
-                parts = [part for part in self._processes if part.kind == target]
-                self._hit(action, draw.choice(parts), draw)
+                with self._agents_turn if target == "agent" else nullcontext():
+                    parts = [part for part in list(self._processes) if part.kind == target]
+                    self._hit(action, draw.choice(parts), draw)
             self.faults[fault] += 1
             print(f"fault {self.faults.total()}: {fault}", file=sys.stderr)
 
@@ -124,7 +130,10 @@ class Injector:
         process.send_signal(signal.SIGCONT)
 
     def _end_when_healthy(self, outage):
-        self._live.wait_for_agent(outage.site)
+        def has_ended():
+            return Part("agent", outage.site) not in self._processes or self._live.health(outage.site)
+
+        wait_until(has_ended, f"the agent of {outage.site}")
         outage.end()
 
     def _launch(self, part):

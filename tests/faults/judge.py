@@ -18,7 +18,7 @@ def judge(live, load, ran):
     files = live.files()
     desired = live.desired()
     lost = load.lost | {name for name in load.histories if load.is_lost(name)}
-    unconverged = _wrongly_stored(files, load.histories) | {name for _, name in desired ^ files.keys()}
+    unconverged = _wrongly_stored(files, load.histories) | _wrongly_placed(live, load, desired, files)
     mismatches = _ledger_mismatches(live, ran, desired)
     # These come last, because they add events to the topic.
     wrong_final_reads = load.read_everything()
@@ -32,6 +32,8 @@ def judge(live, load, ran):
         print(f"the ledger disagrees with the topic: {what}", file=sys.stderr)
     for fault in load.wrong_reads:
         print(f"wrong read: {fault}", file=sys.stderr)
+    for fault in load.failed_reads:
+        print(f"failed read: {fault}", file=sys.stderr)
     for fault in wrong_final_reads:
         print(f"wrong final read: {fault}", file=sys.stderr)
     return {
@@ -39,8 +41,24 @@ def judge(live, load, ran):
         "ledger_mismatches": len(mismatches),
         "unconverged": len(unconverged),
         "wrong_reads": len(load.wrong_reads),
+        "failed_reads": len(load.failed_reads),
+        "at_barred_sites": len(load.at_barred_sites),
         "wrong_final_reads": len(wrong_final_reads),
     }
+
+
+def _wrongly_placed(live, load, desired, files):
+    """The stores hold the desired copies, and as many others as a rule needs in place of the lost site's."""
+    rule_for = live.config().terms().rule_for
+    wrong = set()
+    for name in {name for _, name in desired | files.keys()}:
+        wanted = {site for site in load.sites if (site, name) in desired}
+        holders = {site for site, other in files if other == name}
+        rule = rule_for(name)
+        count = max(len(wanted), rule.min_copies if rule else 1)
+        if not wanted <= holders or len(holders) != count or (rule and rule.breaches(holders)):
+            wrong.add(name)
+    return wrong | {name for _, name in files} - {name for _, name in desired}
 
 
 def _wrongly_stored(files, histories):

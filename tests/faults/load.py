@@ -48,13 +48,21 @@ class Load:
         self._runs = []
         self._answers = []
         self.histories = {f"dir{index % 7}/o{index}": History() for index in range(OBJECTS)}
+        self._rule_for = live.config().terms().rule_for
+        self.lost_site = None
         self.lost = set()
+        self.at_barred_sites = set()
+        self.failed_reads = []  # a sentence about each that failed with no site down but the lost one
         self.wrong_reads = []  # a sentence about each
 
     @property
     def answers(self):
         """How many requests ended in each way."""
         return Counter(self._answers)
+
+    @property
+    def sites(self):
+        return [site for site in self._live.sites if site != self.lost_site]
 
     def start(self):
         for index, name in enumerate(self.histories):
@@ -81,6 +89,11 @@ class Load:
             time.sleep(0.01)
         return True
 
+    def has_enough_copies(self, name):
+        current = self.histories[name].current()
+        copies = sum(self._stored(site, name) in current for site in self.sites)
+        return None in current or copies >= self._rule_for(name).min_copies
+
     def read_everything(self):
         """Reads every object through every endpoint. Returns a sentence about each object that is wrong."""
         with ThreadPoolExecutor(FINAL_READERS) as pool:
@@ -91,7 +104,7 @@ class Load:
         try:
             found = {
                 f"{site} by {protocol}": self._read_at_rest(site, protocol, name)
-                for site in self._live.sites
+                for site in self.sites
                 for protocol in PROTOCOLS
             }
         except TimeoutError as error:
@@ -120,11 +133,14 @@ class Load:
         names = list(self.histories)[number::WRITERS]
         while not self._stop.wait(0.04):
             name = draw.choice(names)
-            site = draw.choice(self._live.sites)
+            site = draw.choice(self.sites)
             protocol = draw.choice(PROTOCOLS)
             chance = draw.random()
             if self.is_lost(name):  # before a new write can hide it
                 self.lost.add(name)
+            if (rule := self._rule_for(name)) is not None:
+                barred = set(self.sites) - set(rule.sites)
+                self.at_barred_sites.update(name for other in barred if self._stored(other, name))
             if chance < 0.2:
                 self._change(site, protocol, name, delete=chance < 0.03)
             else:
@@ -148,6 +164,9 @@ class Load:
         status, body = self._request(site, protocol, name, "GET")
         ended_at = time.monotonic()
         if status in NO_VERDICT:
+            others_down = self._outages.sites_down(began_at, ended_at)
+            if self.lost_site not in (None, site) and not others_down and self._was_whole(name):
+                self.failed_reads.append(f"{name} at {site} by {protocol}: {status} {body}, after {history}")
             self._answers.append("unavailable")
             return
         if status not in (200, 404):
@@ -166,6 +185,10 @@ class Load:
             )
         else:
             self._answers.append("current" if data in history.current() else "stale_as_documented")
+
+    def _was_whole(self, name):
+        """Not while a write is in doubt: an agent that was killed may have yet to finish it."""
+        return self.histories[name].changes[-1].acknowledged
 
     def _request(self, site, protocol, name, method, data=None):
         if protocol == "s3":

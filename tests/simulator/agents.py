@@ -13,6 +13,7 @@ from controller.agent.daemon import GREETING_SECONDS
 from controller.agent.namespace import Condition, Details
 from controller.agent.ownership import Admission
 from controller.agent.ports import PeerError
+from controller.agent.records import Record
 from controller.agent.stores.base import ChangedError, StoreError
 from controller.agent.trash import Trash
 from tests.agent.fakes import MemoryRecords, MemoryStore, stream
@@ -409,7 +410,7 @@ class Agent:
             users.changed(job.object, job.writer, None, job.time, "agent")
 
     def _observe_change(self, action, job):
-        record = self.records.records[job.object]
+        record = self.records.records.get(job.object, Record())
         if action == "installed":
             self._world.rules.stored(self.name, job.object)
             content = self.store.content(job.object)

@@ -55,6 +55,12 @@ def content(name, size):
     return hashlib.shake_128(name.encode()).digest(size)
 
 
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)
+
+
 class Deployment:
     """`sections` are laid over quick defaults. `top` holds the keys outside any section."""
 
@@ -96,7 +102,7 @@ class Deployment:
         lines = []
         for title, keys in self.sections.items():
             lines += [] if title == "top" else [f"[{title}]"]
-            lines += [f"{key} = {json.dumps(value)}" for key, value in keys.items()]
+            lines += [f"{key} = {_toml(value)}" for key, value in keys.items()]
         self.path.write_text("\n".join(lines) + "\n")
 
     @property

@@ -1,8 +1,7 @@
 """Stores a write that already has its time, as each of the sites does that it goes to.
 
 Like any write, it replaces the name's bytes at this site. Unlike others, it was stamped a moment ago or, if
-it was cut short, long ago. So it goes ahead only if nothing that this site holds or has heard of is later.
-It is safe to repeat.
+it was cut short, long ago. So it goes ahead only if the bytes that are here are older. It is safe to repeat.
 """
 
 from collections.abc import AsyncIterable
@@ -87,8 +86,6 @@ class Keeper:
 
     async def _answer_without_storing(self, locked: LockedObject, copy: Copy) -> Kept | None:
         record = locked.record
-        if record.latest_at > copy.written_at:
-            return Kept("outdone")
         entry = await self._store.stat(locked.name)
         if entry is None or record.written_at(entry) < copy.written_at:
             return None

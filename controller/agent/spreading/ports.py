@@ -36,7 +36,7 @@ class Kept(Struct, frozen=True, omit_defaults=True):
 
     held        The site holds it durably, and will tell the controller.
     superseded  A client has made the `later` change since, so the write has had its turn.
-    outdone     Something else has a time that is no earlier. The client must try again.
+    outdone     The site holds other bytes, whose time is no earlier. The client must try again.
     """
 
     outcome: Literal["held", "superseded", "outdone"]

@@ -63,6 +63,7 @@ class Spreader:
         self._prices = prices
         self.keeper = Keeper(objects, directory)
         self._cut_short: dict[str, StampedWrite] = {}  # by tag
+        self._uncleared: set[str] = set()  # the tags of writes that have ended, and are still in the spool
 
     def others_needed(self, name: str) -> int:
         """How many sites besides this one must hold a write of `name`."""
@@ -83,7 +84,7 @@ class Spreader:
     async def spooling(self, chunks: AsyncIterable[bytes]) -> AsyncIterator[str]:
         """Step 1. Gives the write's tag."""
         self._objects.check_room()
-        if len(self._cut_short) >= MAX_UNFINISHED:
+        if len(self._cut_short) + len(self._uncleared) >= MAX_UNFINISHED:
             raise PeerError(f"{MAX_UNFINISHED} earlier writes are still waiting for other sites")
         tag = self._objects.unique()
         await self._spool.add(tag, chunks)
@@ -91,8 +92,7 @@ class Spreader:
             yield tag
         finally:
             if tag not in self._cut_short:
-                with contextlib.suppress(StoreError):  # the next start clears it
-                    await self._spool.remove(tag)
+                await self._clear(tag)
 
     async def enough_takers(self, name: str) -> Takers:
         """Step 2."""
@@ -163,7 +163,6 @@ class Spreader:
                 try:
                     check_serving()
                     await self._finish(write, ())
-                    await self._spool.remove(write.tag)
                 except (PeerError, StoreError, ChangedError) as error:
                     if write.tag not in complained:
                         log.warning(
@@ -174,6 +173,9 @@ class Spreader:
                     del self._cut_short[write.tag]
                     complained.discard(write.tag)
                     self._note_ended(write.name, write.copy.written_at)
+                    self._uncleared.add(write.tag)
+            for tag in sorted(self._uncleared):
+                await self._clear(tag)
             await asyncio.sleep(RETRY_SECONDS)
 
     # The steps
@@ -228,6 +230,12 @@ class Spreader:
                 except (PeerError, TimeoutError) as error:
                     refusals.append(f"{site}: {str(error) or 'it did not answer in time'}")
         return Takers(sites, max(times), refusals)
+
+    async def _clear(self, tag: str) -> None:
+        self._uncleared.add(tag)
+        with contextlib.suppress(StoreError):
+            await self._spool.remove(tag)
+            self._uncleared.discard(tag)
 
     def _note_begun(self, name: str, time: float) -> None:
         """Meanwhile, other changes here are stamped after it, and its claim does not end."""
