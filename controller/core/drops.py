@@ -58,7 +58,9 @@ class Drops:
         wall = partition.wall
         rule = self._terms.rule_for(cached.name)
         backing = self.backing(record, site, wanted, rule)
-        if backing is None or holding.command is not None or _is_a_source(record, site):
+        if backing is None or holding.command is not None:
+            return
+        if _is_a_source(record, site, partition.progress.unreachable):
             return
         if rule is not None and holding.old is None and _awaits_a_pin(partition, record, wanted, rule):
             return
@@ -159,7 +161,9 @@ def _awaits_a_pin(partition: Partition, record: ObjectRecord, wanted: Collection
     return not awaited.issubset(confirmed_sites(record))
 
 
-def _is_a_source(record: ObjectRecord, site: str) -> bool:
+def _is_a_source(record: ObjectRecord, site: str, unreachable: Collection[str]) -> bool:
+    """A site that has long been offline holds on to no source, which may be in the way of a new copy."""
     return any(
-        other.command is not None and other.command.source == site for other in record.holdings.values()
+        holding.command is not None and holding.command.source == site and target not in unreachable
+        for target, holding in record.holdings.items()
     )

@@ -138,6 +138,8 @@ class CatalogChecks:
                 f"is dropped at {site} with too few confirmed elsewhere",
                 name,
             )
+        states = self._world.catalog.partitions() if self._world.settings.terms.rules else ()
+        lost = {*lost, *(site for state in states if state.progress for site in state.progress.unreachable)}
         for (target, other), (transfer, _) in self.unanswered.items():
             feeds = other == name and transfer.source == site and target not in lost
             require(not feeds, "source dropped", f"is dropped at {site} during a transfer to {target}", name)
