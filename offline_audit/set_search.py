@@ -17,6 +17,10 @@ from offline_audit.steps import Indexes, PlainReads, Steps
 from policies.prices import Prices
 from policies.rules import Rule
 
+# A few busy versions are quicker each on its own, with a table of the costs from any set to any other.
+MAX_TABLED_WIDTH = 5
+MIN_TABLED_STEPS = 24  # fewer do not repay the tables
+
 
 @dataclass(frozen=True)
 class _Layer:
@@ -27,7 +31,21 @@ class _Layer:
     rows: slice  # of these ways, among all
 
 
+@dataclass(frozen=True)
+class _PricedReads:
+    """The reads of some `Steps`, in the same order."""
+
+    prices: Floats  # by way, with a column for each version and reader that occur together
+    price_columns: Indexes
+    readers: Indexes
+    byte_seconds: Floats  # of one copy, since the version's previous read
+    sent_bytes: Floats
+    forbidden: Floats | None  # by set and version: infinite where no time may be spent
+
+
 class SetSearch:
+    min_width = 1
+
     def __init__(self, prices: Prices, rule: Rule | None = None) -> None:
         self._sets = sets = HolderSets(prices, rule)
         self._index = {site: index for index, site in enumerate(prices.sites)}
@@ -35,8 +53,6 @@ class SetSearch:
         self._byte_prices = sets.byte_prices.tolist()
         self._move_fees = (sets.get_fees[:, None] + sets.put_fees).tolist()
         self._single_sets = [1 << bit for bit in range(len(sets.sites))]
-        # A step over fewer versions takes longer than their plain reads, which grow faster with the sites.
-        self.min_width = 1 if len(sets.sites) > 4 else 2
 
         self._layers: list[_Layer] = []
         self._before = np.empty(0, np.intp)  # by way
@@ -79,38 +95,80 @@ class SetSearch:
 
     def run(self, steps: Steps) -> None:
         """`read` for many versions at once."""
+        versions = steps.versions
         sizes = steps.sizes()
         moves = self._move_prices(sizes)
-        prices, price_columns = self._prices_at_reads(steps, moves)
-        byte_seconds = steps.elapsed * sizes[steps.columns]
-        sent_bytes = steps.shares * sizes[steps.columns]
-        rates = self._sets.rates[:, None]
-        read_prices = self._sets.read_prices
-        readers = steps.readers
-        forbidden = self._forbidden_sets(steps.versions)
-
-        final = self._costs_before(steps.versions, sizes, moves)
+        reads = _PricedReads(
+            *self._prices_at_reads(steps, moves),
+            steps.readers,
+            byte_seconds=steps.elapsed * sizes[steps.columns],
+            sent_bytes=steps.shares * sizes[steps.columns],
+            forbidden=self._forbidden_sets(versions),
+        )
+        costs = self._costs_before(versions, sizes, moves)
+        tables: dict[int, Floats] = {}  # by column of prices
         start = 0
         for width, equally_wide in groupby(steps.widths):
-            # A measured hot loop. Most steps are narrow, so its time goes by the number of calls to numpy.
-            costs = final[:, :width].copy()
-            step_prices = np.empty((len(prices), width))
-            additions = self._additions(step_prices)
-            drops = self._drops(costs)
-            for _ in equally_wide:
-                span = slice(start, start + width)
-                start += width
-                costs += rates * byte_seconds[span]
-                if forbidden is not None:
-                    costs += forbidden[:, :width]
-                prices.take(price_columns[span], 1, step_prices, "clip")
-                _add(costs, additions)
-                costs += read_prices.take(readers[span], 1) * sent_bytes[span]
-                _drop(drops)
-            final[:, :width] = costs
-        for version, after in zip(steps.versions, as_rows(final), strict=True):
+            count = len(list(equally_wide))
+            end = start + width * count
+            if width <= MAX_TABLED_WIDTH and count >= MIN_TABLED_STEPS and steps.shares[start:end].min() == 1:
+                for column in range(width):
+                    self._read_by_tables(costs, column, reads, range(start + column, end, width), tables)
+            else:
+                self._read_side_by_side(costs, reads, range(start, end, width))
+            start = end
+        for version, after in zip(versions, as_rows(costs), strict=True):
             version.sets = after
-        self._store_costs(steps.versions, final)
+        self._store_costs(versions, costs)
+
+    def _read_side_by_side(self, all_costs: Floats, reads: _PricedReads, step_starts: range) -> None:
+        """A measured hot loop. Most steps are narrow, so its time goes by the number of calls to numpy."""
+        width = step_starts.step
+        costs = all_costs[:, :width].copy()
+        rates = self._sets.rates[:, None]
+        prices = np.empty((len(reads.prices), width))
+        additions = self._additions(prices)
+        drops = self._drops(costs)
+        for start in step_starts:
+            span = slice(start, start + width)
+            costs += rates * reads.byte_seconds[span]
+            if reads.forbidden is not None:
+                costs += reads.forbidden[:, :width]
+            reads.prices.take(reads.price_columns[span], 1, prices, "clip")
+            _add(costs, additions)
+            costs += self._sets.read_prices.take(reads.readers[span], 1) * reads.sent_bytes[span]
+            _drop(drops)
+        all_costs[:, :width] = costs
+
+    def _read_by_tables(
+        self, all_costs: Floats, column: int, reads: _PricedReads, places: range, tables: dict[int, Floats]
+    ) -> None:
+        """Apply whole reads of one version. A measured hot loop."""
+        costs = all_costs[:, column].copy()
+        by_row = costs[:, None]
+        rates = self._sets.rates
+        ways = np.empty((len(costs), len(costs)))
+        own = slice(places.start, places.stop, places.step)
+        for place, key, byte_seconds in zip(
+            places, reads.price_columns[own].tolist(), reads.byte_seconds[own].tolist(), strict=True
+        ):
+            if key not in tables:
+                tables[key] = self._table(reads, place, column)
+            costs += rates * byte_seconds
+            np.add(tables[key], by_row, ways)
+            np.minimum.reduce(ways, out=costs)
+        all_costs[:, column] = costs
+
+    def _table(self, reads: _PricedReads, place: int, column: int) -> Floats:
+        """What one read costs, by the set that held the version before it and by the set after it."""
+        costs = np.where(np.eye(len(self._sets.rates), dtype=bool), 0.0, inf)  # a column for each set before
+        costs[0, 0] = inf
+        if reads.forbidden is not None:
+            costs += reads.forbidden[:, column]
+        _add(costs, self._additions(reads.prices[:, reads.price_columns[place], None]))
+        costs += self._sets.read_prices[:, reads.readers[place], None] * reads.sent_bytes[place]
+        _drop(self._drops(costs))
+        return costs.T.copy()
 
     def _move_prices(self, sizes: Floats) -> Floats:
         """The price of each way, if no reader causes it."""
@@ -219,7 +277,7 @@ class RuledSetSearch(SetSearch):
         return first_moves
 
     def _forbidden_sets(self, versions: list[Frontier]) -> Floats:
-        return self._sets.forbidden[:, None]
+        return np.repeat(self._sets.forbidden[:, None], len(versions), axis=1)
 
     def _store_costs(self, versions: list[Frontier], costs: Floats) -> None:
         self._last_holders.store(versions, costs[self._smallest])

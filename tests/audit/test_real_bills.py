@@ -81,6 +81,7 @@ def test_an_object_is_first_seen_where_it_was_served(served_by, cost):
 @pytest.mark.parametrize("seed", range(3))
 def test_reads_in_bulk_equal_plain_reads_across_a_restart(monkeypatch, seed, count, by_source):
     monkeypatch.setattr(bulk_reads, "MAX_WIDTH", 16)
+    monkeypatch.setattr("offline_audit.set_search.MIN_TABLED_STEPS", 1)
     rng = random.Random(seed)
     prices = random_prices(rng, count, by_source)
     cases = [random_case(rng, prices, max_reads=20) for _ in range(40)]

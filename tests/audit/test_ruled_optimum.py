@@ -15,6 +15,7 @@ from policies.rules import Rule
 from policies.terms import Terms
 from tests.audit.search import (
     Case,
+    random_cases,
     random_prices,
     random_rule,
     random_ruled_case,
@@ -95,6 +96,7 @@ def test_the_optimum_is_exact_only_if_it_is_for_objects_outside_the_rules_too():
 @pytest.mark.parametrize("seed", range(2))
 def test_reads_in_bulk_equal_plain_reads_across_a_restart(monkeypatch, seed, count, by_source):
     monkeypatch.setattr(bulk_reads, "MAX_WIDTH", 16)
+    monkeypatch.setattr("offline_audit.set_search.MIN_TABLED_STEPS", 1)
     rng = random.Random(seed)
     prices = random_prices(rng, count, by_source)
     rule = random_rule(rng, prices.sites) if seed else Rule("", prices.sites, prices.sites[1:], (), 2)
@@ -109,3 +111,14 @@ def test_reads_in_bulk_equal_plain_reads_across_a_restart(monkeypatch, seed, cou
         frontiers = msgpack.decode(msgpack.encode(frontiers), type=list[Frontier])
     costs = [cost for cost, _, _ in trends_in_bulk(optimum, prices, frontiers, 1000)]
     assert costs == pytest.approx([replace(case, horizon=1000).cost() for case in cases], abs=1e-9)
+
+
+def test_a_busy_version_read_by_tables_equals_the_search(monkeypatch):
+    monkeypatch.setattr("offline_audit.set_search.MIN_TABLED_STEPS", 1)
+    for case in random_ruled_cases(6, 60, by_source=True) + random_cases(6, 60, by_source=True):
+        case.reads = [(time, site, None) for time, site, _ in case.reads]
+        optimum = case.optimum()
+        frontier = case.start(optimum)
+        sites = [site for _, site, _ in case.reads]
+        read_in_bulk(optimum, case.prices, [frontier] * len(sites), sites, [at for at, _, _ in case.reads])
+        assert optimum.cost(frontier, case.horizon) == pytest.approx(searched_cost(case), abs=1e-9), case
