@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from benchmarks import optimum, replay, s3_api, scale, steady, throughput
+from benchmarks import moving, optimum, replay, s3_api, scale, steady, throughput
 from benchmarks.rig import Rig, note
 
 HEADLINE = {
@@ -12,6 +12,7 @@ HEADLINE = {
     "replay": lambda _: {"replay_vs_csv": round(replay.replay_vs_csv(), 2)},
     "list-prices": lambda _: optimum.list_price_replay(),
     "millions": scale.millions,
+    "moving": moving.measure,  # needs the MinIO and rclone that `make interop` installs
 }
 FURTHER = {
     "variants": throughput.variants,

@@ -15,6 +15,7 @@ from math import ceil
 from policies.events import Decision
 from policies.terms import Terms
 
+SMALL_BYTES = 2**17
 PART_BYTES = 8 * 2**20  # of a read, and the least of an upload
 MAX_UPLOAD_PARTS = 10_000
 
@@ -27,12 +28,13 @@ class Requests:
     puts: int = 0
 
 
-# For an object of one part. Receiving uploads the object once, and each other step reads it once.
-ADOPTION = Requests(gets=5)
-SENDING = Requests(gets=2)
-RECEIVING = Requests(gets=4, puts=1)
-DROPPING = Requests(gets=5)
-VOUCHING = Requests(gets=4)
+# For a small object on its own. Receiving uploads the object once, and each other step reads it once. Steps
+# that run together, and a server whose checksums are trusted, take fewer.
+ADOPTION = Requests(gets=4)
+SENDING = Requests(gets=1)
+RECEIVING = Requests(gets=2, puts=1)
+DROPPING = Requests(gets=4)
+VOUCHING = Requests(gets=2)
 
 
 class OwnRequests:
@@ -92,7 +94,9 @@ class OwnRequests:
     def _receiving_fees(self, site: str, size_bytes: int) -> float:
         gets = RECEIVING.gets
         puts = RECEIVING.puts
+        if size_bytes > SMALL_BYTES:
+            gets += 1  # the agent looks before it fetches
         if size_bytes > PART_BYTES:
-            gets += 1  # the agent looks again before it completes the upload
+            gets += 2  # and again before it begins the upload and before it completes it
             puts = min(ceil(size_bytes / PART_BYTES), MAX_UPLOAD_PARTS) + 2  # with its start and its end
         return gets * self._get_fees[site] + puts * self._prices.put_fees.get(site, 0.0)

@@ -58,7 +58,7 @@ def test_a_large_object_is_read_and_uploaded_in_parts(parts, puts):
         return replayed(free_bytes, events, 0).own_requests["zuo"]
 
     more_reads = 2 * (parts - 1) * GET["us"]  # to adopt it, and to send it
-    more_writes = (puts - 1) * PUT["eu"] + (parts > 1) * GET["eu"]
+    more_writes = (puts - 1) * PUT["eu"] + (3 if parts > 1 else 1) * GET["eu"]
     assert own_requests(parts * upload.PART_BYTES) == pytest.approx(
         own_requests(1) + more_reads + more_writes
     )
