@@ -1,6 +1,7 @@
 """python -m tests.simulator --seeds N [--first K] [--focus FAULT] [--trace]"""
 
 import argparse
+import gc
 import json
 import logging
 import sys
@@ -30,6 +31,8 @@ def main():
         parser.error("--seeds must be at least 1")
 
     logging.disable()  # the agents complain of every fault
+    gc.freeze()  # collections would otherwise take a fifth of the time
+    gc.set_threshold(50_000)
     counts, failed = Counter(), []
     healing_seconds = []
     for done, seed in enumerate(range(options.first, options.first + options.seeds), 1):
