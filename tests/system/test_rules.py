@@ -128,6 +128,9 @@ def test_new_rules_move_old_objects_and_a_failed_verify_is_made_good(deploy):
     assert live.json("verify", "--repair")["rule_breaches"]["min_copies"]["objects"] == ["o1"]
     assert live.files() == placed
     live.put("a", "outside", b"written")
+    assert json.loads(live.command("verify", "--json").stdout)["rule_breaches"]["sites"]["objects"] == [
+        "outside"
+    ]
     live.send(event("outside", "a", 7, "write"))
     live.wait_for_files(placed | {(site, "outside"): b"written" for site in "bc"})
     wait_until(lambda: live.status()["rule_breaches"]["objects"] == 0, "no breach to be left")

@@ -150,6 +150,9 @@ class _Verification:
                     continue
                 if _decode_listed(line).version is None:
                     self._sites[site].untracked.add(name)
+                    if (rule := self._rule_for(name)) is not None and site not in rule.sites:
+                        item = differing.setdefault(name, _Differing(NO_PARTITION, ObjectRecord(), []))
+                        item.differences.append(Difference("sites", "", None))
                 else:
                     self._refuse_unapplied_recovery(name)
                     item = differing.setdefault(name, _Differing(NO_PARTITION, ObjectRecord(), []))
@@ -275,6 +278,6 @@ def _may_be_repaired(item: _Differing) -> bool:
     holdings = item.record.holdings.values()
     if item.record.unconfirmed:
         return item.looks < UNCONFIRMED_LOOKS or any(holding.command for holding in holdings)
-    return any(
+    return item.partition != NO_PARTITION and any(
         difference.repair or difference.kind not in ("stray", "unreadable") for difference in item.differences
     )

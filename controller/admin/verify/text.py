@@ -54,7 +54,7 @@ def _conclusion(report: dict[str, Any]) -> list[str]:
     if has_bad_copies or report["unconfirmed"]["count"]:
         return ["Nothing was changed. --repair has the bad copies made again."]
     if report["left"]:
-        return ["The controller is yet to meet these rules. `dynrep explain` shows what an object waits for."]
+        return ["Rules are not met. `dynrep explain` shows what an object waits for, unless it is untracked."]
     if report["misplaced_trash"]["count"]:
         return ["That trash stays until it is due. `dynrep trash --empty --prefix PREFIX` clears it now."]
     return ["What could not be listed was not verified."]
