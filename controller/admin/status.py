@@ -68,7 +68,7 @@ def _cost(bills: list[SiteBill]) -> dict[str, float]:
 
 
 def status_text(status: dict[str, Any]) -> str:
-    lines = [*_totals(status), *_warnings(status)]
+    lines = [*_totals(status), *_jobs(status), *_warnings(status)]
     return "\n\n".join(
         ["\n".join(lines), _partitions_table(status), _sites_table(status), report_text(status["audit"])]
     )
@@ -102,6 +102,24 @@ def _totals(status: dict[str, Any]) -> Iterator[str]:
         size = size_text(sum(trash["size_bytes"] for trash in trashes))
         monthly = money(sum(trash["cost_per_month"] for trash in trashes))
         yield f"The trash holds {count_text(objects, 'object')} ({size}), at a further {monthly} a month."
+
+
+def _jobs(status: dict[str, Any]) -> Iterator[str]:
+    for name, site in status["sites"].items():
+        if job := site["importing"]:
+            yield f"Importing at {name}: {_job_text(job, 'checked')}"
+        if job := site["draining"]:
+            yield f"Draining {name}: {_job_text(job, 'gone')}"
+
+
+def _job_text(job: dict[str, Any], done_word: str) -> str:
+    text = f"{job['done']:,} of {job['total']:,} copies {done_word} ({100 * job['done'] // job['total']}%)"
+    if job["seconds_left"] is None:
+        text += ", and none in the last minute." if job["done"] else "."
+    else:
+        left = span_text(max(1, round(job["seconds_left"])))
+        text += f", {job['per_second']:,.1f} a second, about {left} left."
+    return f"{text} More are still arriving." if job["growing"] else text
 
 
 def _warnings(status: dict[str, Any]) -> Iterator[str]:

@@ -5,6 +5,7 @@ drop. The agent's record tells the two apart, so each event says what that shows
 be read, the event gives the store's time for the bytes.
 """
 
+import asyncio
 import contextlib
 import logging
 import sqlite3
@@ -15,6 +16,7 @@ from msgspec import Struct
 
 from controller.agent.database import decode_record
 from controller.agent.events import open_publisher
+from controller.agent.import_progress import show_progress
 from controller.agent.records import Record
 from controller.agent.state import database_path
 from controller.agent.stores.base import BadNameError, Entry, StoreError
@@ -25,6 +27,7 @@ from controller.config.model import Config
 from controller.config.site import find_site
 from controller.errors import DynrepError, UsageError
 from controller.kafka.connection import KAFKA_ERRORS
+from controller.kafka.pacing import Pacer
 from policies.events import Event
 from policies.lifecycle import MODIFIED, TRACKED, UNTRACKED
 
@@ -83,6 +86,9 @@ async def import_store(config: Config, name: str, prefix: str, dry_run: bool) ->
 
             records = _AgentRecords(database_path(name, site, store))
             stack.callback(records.close)
+            pacer = await stack.enter_async_context(Pacer(config.kafka))
+            progress = show_progress(name, site, prefix, lambda: result.objects + result.refused)
+            stack.push_async_callback(_end, asyncio.create_task(progress))
 
             async def flush() -> None:
                 if publisher is not None:
@@ -102,6 +108,8 @@ async def import_store(config: Config, name: str, prefix: str, dry_run: bool) ->
                 )
                 if len(batch) == BATCH_EVENTS:
                     await flush()
+                    if publisher is not None:
+                        await pacer.after_batch()
             await flush()
     except BadNameError as error:
         raise UsageError(f"--prefix: {error}") from None
@@ -111,6 +119,11 @@ async def import_store(config: Config, name: str, prefix: str, dry_run: bool) ->
         place = f"{config.kafka.topic} at {config.kafka.bootstrap_servers}"
         raise _stopped(f"cannot publish to {place} ({type(error).__name__})", result) from None
     return result
+
+
+async def _end(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.wait([task])
 
 
 def _stopped(cause: str, result: Imported) -> DynrepError:

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import inf
 
 from msgspec import Struct, field
@@ -10,8 +10,9 @@ from msgspec import Struct, field
 from controller.catalog.catalog import Catalog
 from controller.catalog.reports import Reports
 from controller.core.counts import Counts
+from controller.core.jobs import SAMPLE_SECONDS, speed
 from controller.core.ports import BREACH
-from controller.core.state import Controls, PartitionRecord, SiteUsage, terms_from_json
+from controller.core.state import Controls, Job, PartitionRecord, SiteUsage, terms_from_json
 from controller.wire import SILENCE_SECONDS
 from policies.ledger import Account
 from policies.prices import Prices
@@ -46,6 +47,17 @@ class TrashSummary(Struct):
     cost_per_month: float = 0.0
 
 
+class JobSummary(Struct):
+    """A drain or an import that is under way, counted in objects."""
+
+    started_at: float
+    done: int
+    total: int
+    growing: bool  # an import is still adding to `total`
+    per_second: float  # in the last minute
+    seconds_left: float | None  # None if nothing was done in that time
+
+
 class SiteSummary(Struct):
     desired: SiteBill = field(default_factory=SiteBill)
     confirmed: SiteBill = field(default_factory=SiteBill)
@@ -66,6 +78,8 @@ class SiteSummary(Struct):
     trash: TrashSummary = field(default_factory=TrashSummary)
     store_requests: StoreRequests = field(default_factory=StoreRequests)
     store_bytes_read: int = 0
+    draining: JobSummary | None = None
+    importing: JobSummary | None = None
 
 
 class PartitionSummary(Struct):
@@ -102,7 +116,8 @@ def summarise(catalog: Catalog, sites: Iterable[str]) -> Summary:
     reports = Reports(catalog.reports())
     summary = Summary(view.dry_run, view.controls, sites={site: SiteSummary() for site in sites})
     prices = None
-    for number, owner, caught_up_at, progress in catalog.partitions():
+    states = catalog.partitions()
+    for number, owner, caught_up_at, progress in states:
         partition = PartitionSummary(number, owner, caught_up_at, reports.lag(number))
         summary.partitions.append(partition)
         if progress is None:
@@ -118,9 +133,27 @@ def summarise(catalog: Catalog, sites: Iterable[str]) -> Summary:
             waiting = catalog.timers(number, BREACH, -inf, MAX_NAMED_BREACHES)
             summary.oldest_breaches += [(since, name) for name, since in waiting]
     summary.oldest_breaches = sorted(summary.oldest_breaches)[:MAX_NAMED_BREACHES]
-    for name in summary.sites:
+    records = [state.progress for state in states if state.progress is not None]
+    now = time.time()
+    for name, site in summary.sites.items():
         _add_reports(summary, name, reports, prices)
+        site.importing = summarise_job([r.imports[name] for r in records if name in r.imports], now)
+        if name in view.controls.drained:
+            site.draining = summarise_job([r.drains[name] for r in records if name in r.drains], now)
     return summary
+
+
+def summarise_job(parts: Sequence[Job], now: float) -> JobSummary | None:
+    """`parts` are the partitions' own. They share the site, so their speeds add up."""
+    left = sum(part.left for part in parts)
+    growing = any(now - part.grew_at < SAMPLE_SECONDS for part in parts)
+    if not left:
+        return None
+    done = sum(part.done for part in parts)
+    per_second = sum(speed(part, now) for part in parts)
+    started_at = min(part.started_at for part in parts)
+    seconds_left = left / per_second if per_second else None
+    return JobSummary(started_at, done, done + left, growing, per_second, seconds_left)
 
 
 def _add_partition(summary: Summary, progress: PartitionRecord) -> None:

@@ -121,7 +121,7 @@ class RunSection(Section):
     resend_seconds: Positive = 5.0
     """How long to wait for an acknowledgement, and the first pause after a failed command."""
     max_site_commands: Count = 500
-    """Unacknowledged commands per site and controller."""
+    """Unacknowledged commands per site and controller. An eighth of each cap is kept for misses."""
     max_site_bytes: Count = 4 * 2**30
     """Bytes of unacknowledged transfers per site and controller. One larger object may travel alone."""
     max_drops_per_minute: Count | None = None

@@ -14,6 +14,7 @@ from controller.core.breaches import breaches_of, note_breaches
 from controller.core.drops import Drops
 from controller.core.holdings import is_unconfirmed
 from controller.core.issuer import Issuer, Timers, wait_in, wait_until
+from controller.core.jobs import follow_jobs, settle_imports
 from controller.core.outages import Outages
 from controller.core.partition import Partition
 from controller.core.ports import (
@@ -38,6 +39,8 @@ from controller.wire import UNASKED, Ack
 
 _ALL = 2**62
 _URGENCIES: tuple[Urgency, ...] = get_args(Urgency)
+# A step takes only this many objects of each kind of waiting work, because a miss waits for the step's end.
+MAX_WOKEN = 512
 CAP_SECONDS = 62  # a minute, the second that it may have begun in, and one for another controller's clock
 
 
@@ -68,7 +71,8 @@ class Dispatcher:
         self.drops = Drops(settings, self._issuer)
         self._reconciler = Reconciler(settings, self._issuer, self.drops)
         self._outages = Outages(self.sites, self.bindings.standings, settings.run.heal_after_seconds)
-        self._step_share = settings.step_share(max(4, len(partitions)))
+        woken_share = max(1, MAX_WOKEN // max(1, len(partitions)))
+        self._step_share = min(woken_share, settings.step_share(max(4, len(partitions))))
         self._turn = 0
         self._first_step_at = inf
         self._resume_pending_commands()
@@ -147,6 +151,8 @@ class Dispatcher:
             for name, cached in partition.touched.items():
                 if name not in changed:
                     self._save(partition, cached, cached.record.timers.copy(), changes, changed=False)
+            if not self._settings.dry_run:
+                follow_jobs(partition.progress, view.controls.drained, wall)
             partition.save(changes, bool(changed))
 
     def is_quiet(self, changes: Changes) -> bool:
@@ -198,17 +204,16 @@ class Dispatcher:
     def _wake_for_site(self, site: str, partitions: list[Partition], changes: Changes) -> list[CachedObject]:
         """As many as the site has room for, the most urgent of all partitions first."""
         woken: list[CachedObject] = []
-        room = self.sites[site].room
         for urgency in _URGENCIES:
             if urgency == "short" and self._issuer.is_rescanning:
                 continue
             queue = site_queue(site, urgency)
+            room = self.sites[site].room(urgency)
             for partition in partitions:
                 if len(woken) >= room:
                     return woken
-                due = self._objects.due(
-                    partition.number, queue, inf, min(room - len(woken), self._step_share)
-                )
+                limit = min(room - len(woken), self._step_share)
+                due = self._objects.due(partition.number, queue, inf, limit)
                 woken += due.objects
                 changes.busy |= not due.complete
         return woken
@@ -284,6 +289,8 @@ class Dispatcher:
         if changed and record.unconfirmed != is_unconfirmed(record):
             record.unconfirmed = not record.unconfirmed
             progress.stranded += 1 if record.unconfirmed else -1
+        if record.importing:
+            settle_imports(progress, record)
         if changed and (record.breaches or self._settings.terms.rules):
             self._judge_by_rule(partition, cached, timers)
         due = inf

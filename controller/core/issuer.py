@@ -48,10 +48,10 @@ class Issuer:
         if retry_at > wall:
             wait_until(timers, RETRY, retry_at)
             return False
-        if urgency == "short" and (self.is_rescanning or not self.sites[site].admits(size_bytes)):
+        if urgency == "short" and (self.is_rescanning or not self.sites[site].admits(size_bytes, urgency)):
             timers[site_queue(site, urgency)] = len(confirmed_sites(cached.record))
             return False
-        if not self.sites[site].admits(size_bytes):
+        if not self.sites[site].admits(size_bytes, urgency):
             wait_in(timers, site_queue(site, urgency), cached, wall)
             return False
         return True

@@ -7,6 +7,7 @@ from controller.core import echoes
 from controller.core.counts import Counts
 from controller.core.holdings import Holdings
 from controller.core.intake import OrderedRecord, Run
+from controller.core.jobs import note_import
 from controller.core.ports import EXPIRY, Changes, PartitionRow, Settings
 from controller.core.spending import note_decision
 from controller.core.state import (
@@ -64,6 +65,7 @@ class Partition:
         self.touched: dict[str, CachedObject] = {}  # to be saved
         self.changed: dict[str, CachedObject] = {}  # to be reconciled and saved
         self.misses: list[tuple[CachedObject, str]] = []
+        self.has_imported = False
         self._swept_to = -inf
 
     def make_placer(self, terms: Terms) -> Placer:
@@ -197,6 +199,9 @@ class Partition:
                 self.holdings.lose(record, _written_version(version_id, event), self.wall)
             else:
                 self.holdings.doubt(record, event.site, self.wall)
+        if live and event.op == "import":
+            self.has_imported = True
+            note_import(self.progress, record, event.site, self.wall)
 
     def _begin(self, record: ObjectRecord, version: Version | None, reason: str) -> None:
         """Make `version` the current one. None stands for a delete."""
@@ -298,6 +303,8 @@ class Partition:
         if row != self._saved:
             changes.partitions.append(row)
         self._saved = row
+        changes.has_imports |= self.has_imported
+        self.has_imported = False
         self.journal = []
         self.touched = {}
         self.changed = {}

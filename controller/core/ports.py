@@ -21,7 +21,7 @@ PENDING = "flight"  # never fires: lists the objects with unacknowledged command
 BREACH = "breach"  # never fires: lists the objects that break their placement rule, and since when
 
 # A site's queues, in the order in which they are served:
-#   miss   transfers that a reader caused
+#   miss   transfers that a reader caused, and the creates that confirm their sources
 #   last   transfers of objects that have too few copies, and only one
 #   short  the same with more than one, the fewest first
 #   site   all else
@@ -163,6 +163,7 @@ class Changes:
     greetings: list[tuple[str, Greeting]] = field(default_factory=list)  # each with its site
 
     busy: bool = False  # the next step has work without new input
+    has_imports: bool = False  # among its events; `dynrep import` waits to see those applied
     finished: bool = False  # `stop_at_end` is satisfied
 
     @property

@@ -127,6 +127,10 @@ class Reconciler:
             if site not in record.holdings and site not in self._issuer.controls.lost:
                 reason = record.placed[site][1] if site in record.placed else stand_in
                 partition.holdings.add(record, site, Holding("absent", reason), partition.wall)
+            elif _is_missed(record, site) and site in record.holdings:
+                holding = record.holdings[site]
+                if holding.state == "absent" and holding.old is None:  # as when a drain was to bring it
+                    holding.reason = "miss"
 
     def _is_best_source(self, record: ObjectRecord, site: str, wanted: Collection[str]) -> bool:
         """Whether a copy that is still to be made would cost more from every site that is to keep one.
@@ -173,11 +177,12 @@ class Reconciler:
         holding = record.holdings[site]
         size_bytes = version_of(record, holding).size
         reachable = self._reachable(sources, site, size_bytes)
+        urgency = self._urgency(partition, cached, holding, sources)
         if not reachable:
             for source in sources:
-                wait_in(timers, site_queue(source), cached, partition.wall)
+                queue = site_queue(source, "miss" if urgency == "miss" else "site")
+                wait_in(timers, queue, cached, partition.wall)
             return
-        urgency = self._urgency(partition, cached, holding, sources)
         if self._issuer.may_send(cached, site, size_bytes, timers, partition.wall, urgency):
             partition.holdings.take_step(record, site, Step.SEND_TRANSFER, partition.wall)
             command = self._issuer.new_command(cached, site, "transfer", partition.wall)
@@ -204,7 +209,8 @@ class Reconciler:
         took_write = site == version.site or holding.announced
         if announced and not took_write and holding.old is None:
             return  # only a site that took the write can say what the new bytes are
-        if self._issuer.may_send(cached, site, 0, timers, partition.wall):
+        urgency: Urgency = "miss" if _reader_lacks_source(cached.record) else "site"
+        if self._issuer.may_send(cached, site, 0, timers, partition.wall, urgency):
             command = self._issuer.new_command(cached, site, "create", partition.wall)
             if announced and took_write:
                 command.written = True
@@ -219,3 +225,13 @@ class Reconciler:
             return online
         drained = self._issuer.controls.drained
         return sorted(self._prices.sources(online, site, size_bytes), key=drained.__contains__)
+
+
+def _is_missed(record: ObjectRecord, site: str) -> bool:
+    """Whether the policy wants this copy because of a reader there."""
+    return site in record.placed and record.placed[site][1] == "miss"
+
+
+def _reader_lacks_source(record: ObjectRecord) -> bool:
+    """Whether a reader's transfer waits for a first copy to be confirmed, as in an import."""
+    return any(_is_missed(record, site) for site in record.placed) and not confirmed_sites(record)

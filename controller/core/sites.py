@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from math import inf
 
 from controller.config.model import RunSection
-from controller.core.ports import Envelope
+from controller.core.ports import Envelope, Urgency
 from controller.wire import Ack, Command
 
 MAX_RESEND_FACTOR = 4
+RESERVE_DIVISOR = 8  # this part of each cap is kept for readers' misses
 
 
 @dataclass(slots=True)
@@ -28,22 +29,30 @@ class Site:
         self.pending: dict[str, PendingCommand] = {}  # by object
         self.online = True  # `Bindings` keeps this
         self._transfer_bytes = 0
-        self._full = False  # a transfer did not fit, and smaller ones must not overtake it for ever
+        # A transfer did not fit, and smaller ones must not overtake it for ever. Only misses overtake others.
+        self._full = False
+        self._full_for_misses = False
         self._resend_at = inf  # no command is due before this
 
-    @property
-    def room(self) -> int:
+    def room(self, urgency: Urgency) -> int:
         """How many waiting objects are worth another look."""
-        return self._run.max_site_commands - len(self.pending) if self.online and not self._full else 0
+        if not self.online or self._is_full(urgency):
+            return 0
+        return _share(self._run.max_site_commands, urgency) - len(self.pending)
 
-    def admits(self, transfer_bytes: int) -> bool:
-        if not self.online or len(self.pending) >= self._run.max_site_commands:
+    def admits(self, transfer_bytes: int, urgency: Urgency) -> bool:
+        if not self.online or len(self.pending) >= _share(self._run.max_site_commands, urgency):
             return False
         if not transfer_bytes:
             return True
-        if self._transfer_bytes and self._transfer_bytes + transfer_bytes > self._run.max_site_bytes:
+        cap_bytes = _share(self._run.max_site_bytes, urgency)
+        if self._transfer_bytes and self._transfer_bytes + transfer_bytes > cap_bytes:
             self._full = True
-        return not self._full
+            self._full_for_misses |= urgency == "miss"
+        return not self._is_full(urgency)
+
+    def _is_full(self, urgency: Urgency) -> bool:
+        return self._full_for_misses if urgency == "miss" else self._full
 
     def add_pending(self, command: Command, partition: int, sent_at: float) -> None:
         resend_at = sent_at + self._run.resend_seconds
@@ -69,7 +78,7 @@ class Site:
         command = self.pending.pop(name).command
         if command.command == "transfer":
             self._transfer_bytes -= command.size
-            self._full = False
+            self._full = self._full_for_misses = False
         return command
 
     def resend_soon(self) -> None:
@@ -87,3 +96,7 @@ class Site:
     def resent(self, pending: PendingCommand, wall: float) -> None:
         pending.resends += 1
         pending.resend_at = wall + self._run.resend_seconds * min(pending.resends + 1, MAX_RESEND_FACTOR)
+
+
+def _share(cap: int, urgency: Urgency) -> int:
+    return cap if urgency == "miss" else cap - cap // RESERVE_DIVISOR

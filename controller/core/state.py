@@ -93,6 +93,7 @@ class ObjectRecord(Struct, array_like=True, gc=False):
     trashed: float | None = None  # when the newest version that some site has put in its trash was written
     logged_delete: Event | None = None  # the delete that left the tombstone, if only a store's log told of it
     breaches: tuple[Breach, ...] = ()  # of its placement rule, by the copies that sites have confirmed
+    importing: tuple[str, ...] = ()  # the sites that have yet to answer for an imported copy
 
 
 class Change(Struct):
@@ -112,6 +113,16 @@ class SiteUsage(Struct, gc=False):
     bytes_read: int = 0
     request_cost: float = 0.0
     latest: Usage = field(default_factory=Usage)  # the report that these totals include
+
+
+class Job(Struct, gc=False):
+    """A drain or an import at one site, counted in objects. `jobs.py` keeps it."""
+
+    started_at: float
+    done: int = 0
+    left: int = 0
+    grew_at: float = 0.0  # when an import last added an object
+    samples: list[tuple[float, int]] = []  # `done` at recent wall times
 
 
 class PartitionRecord(Struct, gc=False):
@@ -146,6 +157,8 @@ class PartitionRecord(Struct, gc=False):
     breaches: dict[Breach, int] = {}
     offline_since: dict[str, float] = {}  # by site, and only under placement rules; see `outages.py`
     unreachable: list[str] = []
+    drains: dict[str, Job] = {}  # by site
+    imports: dict[str, Job] = {}  # by site
 
 
 class Recovery(Struct):

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 PROBE_SECONDS = 0.3
 PROBE_DEADLINE_SECONDS = 5.0
 GROUP_COMMIT_SECONDS = 5.0
+PROMPT_COMMIT_SECONDS = 0.05
 MAX_BUFFERED = 400_000  # records, over all partitions
 MAX_UNPARSED_BYTES = 64 * 2**20
 
@@ -79,6 +80,7 @@ class Fetcher:
         self._probe: Probe | None = None
         self._positions: dict[int, int] = {}
         self._applied: dict[int, int] = {}
+        self._is_awaited = asyncio.Event()  # an import waits to see the offsets move
         self._share = max(1000, MAX_BUFFERED // max(1, len(partitions)))
 
     async def stored_offsets(self) -> dict[int, range]:
@@ -106,9 +108,11 @@ class Fetcher:
         self._unparsed_bytes = 0
         return taken
 
-    def applied(self, offsets: Mapping[int, int]) -> None:
+    def applied(self, offsets: Mapping[int, int], has_imports: bool = False) -> None:
         """Note how far the core has come, which makes room for more records."""
         self._applied = dict(offsets)
+        if has_imports:
+            self._is_awaited.set()
         self._throttle()
 
     def _throttle(self) -> None:
@@ -188,12 +192,21 @@ class Fetcher:
             await asyncio.sleep(PROBE_SECONDS)
 
     async def show_offsets(self) -> None:
-        """Commit the group's offsets, for other people's lag tools. Only the catalog's offsets count."""
+        """Commit the group's offsets, for lag tools and `dynrep import`. Only the catalog's offsets count."""
         shown: dict[int, int] = {}
+        prompt_until = 0.0
         while True:
-            await asyncio.sleep(GROUP_COMMIT_SECONDS)
             if (offsets := self._applied) != shown:
                 with contextlib.suppress(*KAFKA_ERRORS):
                     async with asyncio.timeout(PROBE_DEADLINE_SECONDS):
                         await self._consumer.commit({self._partitions[n]: at for n, at in offsets.items()})
                     shown = offsets
+            # The end that an import waits for may lie among other events, so stay prompt for a while.
+            if time.monotonic() > prompt_until:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(GROUP_COMMIT_SECONDS):
+                        await self._is_awaited.wait()
+            if self._is_awaited.is_set():
+                self._is_awaited.clear()
+                prompt_until = time.monotonic() + GROUP_COMMIT_SECONDS
+            await asyncio.sleep(PROMPT_COMMIT_SECONDS)

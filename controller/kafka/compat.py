@@ -35,6 +35,12 @@ async def high_watermarks(consumer: Any, partitions: list[TopicPartition]) -> di
     return ends
 
 
+async def committed_offsets(consumer: Any, partitions: list[TopicPartition]) -> dict[TopicPartition, int]:
+    """Those that the consumer's group has, in one request. Its own `committed` makes one for each."""
+    found = await consumer._coordinator.fetch_committed_offsets(partitions)
+    return {partition: committed.offset for partition, committed in found.items() if committed.offset >= 0}
+
+
 class BareRecords:
     """Give one to a consumer as its `value_deserializer`, and the consumer yields bare `Message`s.
 

@@ -32,6 +32,9 @@ def test_pause_outlasts_a_restart_and_drain_empties_a_site(live):
     moved = {("c" if name == "o0" else "a", name): data for name, data in objects.items()}
     live.wait_for_files(moved | {("b", name): data for name, data in objects.items()})
     assert "drop" not in live.status()["commands"]
+    draining = live.json("status")["sites"]["b"]["draining"]
+    assert (draining["done"], draining["total"], draining["seconds_left"]) == (0, 5, None)
+    assert "Draining b: 0 of 5 copies gone (0%)." in live.command("status").stdout
 
     assert live.controller.stop() == 0
     site = live.sections.pop("sites.b")

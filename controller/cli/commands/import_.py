@@ -31,6 +31,8 @@ def command(
         return
     verb = "Would import" if dry_run else "Imported"
     print(f"{verb} {result.objects:,} objects ({result.bytes:,} bytes) at {result.site}.")
+    if result.objects and not dry_run:
+        print("The agent now confirms each copy. `dynrep status` shows how far that has come.")
     if result.tracked:
         print(
             f"The agent tracked {result.tracked:,} of them already. If one of those was deleted, the import "
