@@ -3,12 +3,14 @@
 import argparse
 import json
 
-from benchmarks import moving, optimum, replay, s3_api, scale, steady, throughput
+from benchmarks import bulk, moving, optimum, replay, s3_api, scale, steady, throughput
 from benchmarks.rig import Rig, note
 
 HEADLINE = {
-    "latency": steady.latency,  # first, before the broker has the other parts' topics to flush and compact
+    # First, before the broker has the other parts' topics to flush and compact.
+    "latency": lambda rig: steady.latency(rig, options.latency_runs),
     "throughput": throughput.against_peers,
+    "frugal": throughput.frugal,
     "replay": lambda _: {"replay_vs_csv": round(replay.replay_vs_csv(), 2)},
     "list-prices": lambda _: optimum.list_price_replay(),
     "millions": scale.millions,
@@ -21,6 +23,7 @@ FURTHER = {
     "replay-growth": lambda _: note("replay_growth", replay.growth()) and None,
     "mass-expiry": scale.mass_expiry,
     "soak": steady.soak,
+    "bulk": lambda rig: bulk.import_and_drain(rig, options.bulk_objects),
     "s3-api": s3_api.measure,  # needs the MinIO that `make interop` installs
 }
 PARTS = HEADLINE | FURTHER
@@ -29,7 +32,12 @@ parser = argparse.ArgumentParser("make bench", description=__doc__)
 parser.add_argument(
     "parts", nargs="*", metavar="PART", help=f"by default {', '.join(HEADLINE)}; also {', '.join(FURTHER)}"
 )
-parts = parser.parse_args().parts or list(HEADLINE)
+parser.add_argument("--latency-runs", type=int, default=1, metavar="N", help="p99_ms is the worst of these")
+parser.add_argument("--bulk-objects", type=int, default=1_000_000, metavar="N", help="by default a million")
+options = parser.parse_args()
+if min(options.latency_runs, options.bulk_objects) < 1:
+    parser.error("--latency-runs and --bulk-objects must be at least 1")
+parts = options.parts or list(HEADLINE)
 if unknown := [part for part in parts if part not in PARTS]:
     parser.error(f"unknown part {unknown[0]}")
 

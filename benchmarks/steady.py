@@ -40,7 +40,12 @@ async def _produce(live, reads, seconds, rate, on_read):
             await asyncio.sleep(max(0, now + TICK_SECONDS - time.time()))
 
 
-def latency(rig, seconds=50, name="latency", **sections):
+def latency(rig, runs=1):
+    """The worst of the runs. Each has a topic, a catalog and a controller of its own."""
+    return {"p99_ms": max(time_commands(rig)["p99_ms"] for _ in range(runs))}
+
+
+def time_commands(rig, seconds=50, name="latency", **sections):
     """From a read's produce to the arrival of its transfer, or of the create for an object first seen."""
     live = rig.deploy(audit={"enabled": True}, **sections)
     reads, times = iter(_reads(rig.trace)), defaultdict(list)
@@ -71,16 +76,15 @@ def latency(rig, seconds=50, name="latency", **sections):
                 delays.append(1000 * (arrived_at - cause))
     delays.sort()
     figures = {f"p{p}_ms": round(delays[len(delays) * p // 100], 1) for p in (50, 90, 99)}
-    note(
+    return note(
         name,
         figures | {"max_ms": round(delays[-1]), "timed": len(delays), "commands": live.status()["commands"]},
     )
-    return {"p99_ms": figures["p99_ms"]}
 
 
 def churn(rig):
     """Copies expire as often, for each event, as in the trace's own week. That takes far more commands."""
-    latency(rig, name="churn", prices=CHURN_PRICES)
+    time_commands(rig, name="churn", prices=CHURN_PRICES)
 
 
 def soak(rig, minutes=20, rate=2000):

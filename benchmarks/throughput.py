@@ -1,14 +1,31 @@
 """Events per CPU-second of whole processes on one topic, beside the peers."""
 
+import csv
+import gzip
 import json
 import secrets
+import tomllib
 from statistics import median
 
-from benchmarks.measured import Measured
+from benchmarks.measured import ROOT, Measured
 from benchmarks.replay import storage_prices, write_trace
 from benchmarks.rig import measure_dynrep, note
 
 TO_THE_END = ("--clock", "event", "--stop-at-end", "--json")
+LIST_PRICES = ROOT / "examples" / "prices" / "aws-regions.toml"
+# The region of that list at which each of the trace's groups of readers reads.
+REGIONS = {
+    "us": "us-east-1",
+    "rest": "us-east-2",
+    "eu-west": "eu-west-1",
+    "eu-north": "eu-west-1",
+    "eu-central": "eu-central-1",
+    "india": "eu-central-1",
+    "japan": "ap-northeast-1",
+    "china": "ap-northeast-1",
+    "oceania": "ap-northeast-1",
+    "latam": "sa-east-1",
+}
 
 
 def filled_topic(rig, trace, sites=None):
@@ -59,6 +76,43 @@ def against_peers(rig, rounds=3):
         bare.append(ours["per_cpu_second"] / peers["bare_loop"])
     note("audit", _audit(live))
     return {"live_vs_quix": round(median(quix), 2), "live_vs_bare_loop": round(median(bare), 2)}
+
+
+def frugal_at_list_prices():
+    """The options of `Rig.deploy`."""
+    listed = tomllib.loads(LIST_PRICES.read_text())
+    options = {
+        "sites": {site: prices["storage"] for site, prices in listed["sites"].items()},
+        "top": {"policy": "frugal", "origin": listed["origin"]},
+        "prices": listed["prices"],
+    }
+    for site, prices in listed["sites"].items():
+        routes = {f"transfer_to.{other}": price for other, price in prices.pop("transfer_to", {}).items()}
+        options[f"sites.{site}"] = prices | routes
+    return options
+
+
+def trace_at_regions(rig):
+    path = rig.dynrep.cwd / "regions.csv"
+    with gzip.open(rig.trace, "rt", newline="") as source, path.open("w", newline="") as target:
+        rows = csv.DictReader(source)
+        writer = csv.DictWriter(target, rows.fieldnames)
+        writer.writeheader()
+        writer.writerows(row | {"site": REGIONS[row["site"]]} for row in rows)
+    return path
+
+
+def frugal(rig, rounds=3):
+    """`frugal` at list prices, in turns with Quix on the same topic."""
+    options = frugal_at_list_prices()
+    topic = filled_topic(rig, trace_at_regions(rig), options["sites"])
+    ratios = []
+    for _ in range(rounds):
+        ours = run_live(rig, topic, **options)[1]
+        quix = _peer(rig, "quix_counter", topic, ours["events"])
+        note("frugal", {"frugal": ours, "quix_counter": quix})
+        ratios.append(ours["per_cpu_second"] / quix)
+    return {"frugal_vs_quix": round(median(ratios), 2)}
 
 
 def variants(rig):
