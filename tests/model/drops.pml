@@ -4,13 +4,17 @@
 #define SITES 3
 #define first_peer ((s + 1) % SITES)
 #define second_peer ((s + 2) % SITES)
+#define max(a, b) ((a) > (b) -> (a) : (b))
 
 /* What is true. Versions count from 1 in the order of their writes, and 0 stands for no copy. */
 byte disk[SITES];
+byte spool[SITES];     /* a write that the site has begun, and not yet stored itself */
 bool dropping[SITES];  /* such a site also holds the object's lock */
 byte written = 1;
 byte acknowledged = 1;
-#define safe_copies ((disk[0] >= acknowledged) + (disk[1] >= acknowledged) + (disk[2] >= acknowledged))
+bool has_lost;
+#define is_safe(site) (disk[site] >= acknowledged || spool[site] >= acknowledged)
+#define safe_copies (is_safe(0) + is_safe(1) + is_safe(2))
 
 /* What the catalog believes. */
 byte current = 1;
@@ -82,14 +86,14 @@ inline answer() {
     sent[c].witness[first_peer] = 0; sent[c].witness[second_peer] = 0
 }
 
-/* The two properties. */
+/* The two properties. README.md explains the exception. */
+#define is_excused (EXCUSE_MAKING_WAY && has_lost && sent[c].min_copies < K)
 inline remove() {
     assert(is_named);
     if
-    :: disk[s] >= acknowledged -> assert(safe_copies - 1 >= COPIES_LEFT)
-    :: else
-    fi;
-    disk[s] = 0
+    :: disk[s] >= acknowledged -> disk[s] = 0; assert(safe_copies >= (is_excused -> 1 : K))
+    :: else -> disk[s] = 0
+    fi
 }
 
 inline drop() {
@@ -129,7 +133,7 @@ proctype agent(byte s) {
         :: !dropping[s] && is_due(1) -> c = 1
         :: !dropping[s] && is_due(2) -> c = 2
         :: !dropping[s] && is_due(3) -> c = 3
-        :: !dropping[s] && is_due(COMMANDS) -> c = COMMANDS
+        :: !dropping[s] && COMMANDS > 3 && is_due(COMMANDS) -> c = COMMANDS
         fi;
         if
         :: !sent[c].min_copies -> transfer()
@@ -141,17 +145,23 @@ proctype agent(byte s) {
     od
 }
 
-/* A write replaces the old copy at K sites, one after the other. It may fail halfway, and the next begin. */
-byte installed = K;
-inline install() {
-    disk[s] = written;
-    installed++;
-    acknowledged = (installed == K -> written : acknowledged)
+/* A write replaces the old copy at K sites, the writer's last. It may stall for ever at any step. */
+inline store_and_acknowledge(version) {
+    disk[s] = max(disk[s], version);
+    acknowledged = max(acknowledged, version)
 }
+#define may_install(site) (spool[s] > disk[site] && !is_shared && !dropping[site])
 proctype client(byte s) {
+    bool is_shared;
     do
-    :: d_step { !dropping[s] && written < VERSIONS -> written++; installed = 0; install() }
-    :: d_step { !dropping[s] && installed < K && disk[s] < written -> install() }
+    :: d_step { K == 1 && written < VERSIONS && !dropping[s] -> written++; store_and_acknowledge(written) }
+    :: d_step { K == 2 && written < VERSIONS && !spool[s] -> written++; spool[s] = written; is_shared = false }
+    :: d_step { may_install(first_peer) -> disk[first_peer] = spool[s]; is_shared = true }
+    :: d_step { may_install(second_peer) -> disk[second_peer] = spool[s]; is_shared = true }
+    :: d_step {
+        is_shared && spool[s] && !dropping[s] ->
+        store_and_acknowledge(spool[s]); spool[s] = 0; is_shared = false
+    }
     od
 }
 
@@ -167,7 +177,7 @@ inline believe_the_start() {
 /* The start, with any number of copies from K up, and the three ways in which the catalog is out of date. */
 init {
     byte s, copies;
-    bool has_lost, has_restored;
+    bool has_restored;
     atomic {
         select (copies : K .. SITES);
         for (s : 0 .. SITES - 1) {
@@ -179,10 +189,10 @@ init {
         believe_the_start()
     }
     do
-    :: d_step { current < written -> current++ }  /* a write's event comes late */
-    :: atomic {  /* a copy vanishes, and nobody is told */
+    :: d_step { current < max(disk[0], max(disk[1], disk[2])) -> current++ }  /* a write's event comes late */
+    :: atomic {  /* a site loses its bytes, and nobody is told */
         !has_lost && !dropping[0] && !dropping[1] && !dropping[2] ->
-        select (s : 0 .. 2); disk[s] = 0; s = 0; has_lost = true
+        select (s : 0 .. 2); disk[s] = 0; spool[s] = 0; s = 0; has_lost = true
     }
     :: d_step { issued && !has_restored -> believe_the_start(); has_restored = true }  /* a backup is restored */
     od

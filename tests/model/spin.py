@@ -14,6 +14,7 @@ SWITCHES = {
     "COMMANDS": 3,
     "VERSIONS": 2,
     "MAKE_WAY": 1,
+    "EXCUSE_MAKING_WAY": 1,
     "ENOUGH_VOUCHES": 3,
     "VOUCH_WHILE_DROPPING": 0,
     "DROP_ANY_VERSION": 0,
@@ -44,7 +45,7 @@ class Search(NamedTuple):
 
 def search(folder, min_copies, optimize=False, max_depth=10_000, **switches):
     """Optimizing pays only for a search that goes to its end."""
-    values = SWITCHES | {"K": min_copies, "COPIES_LEFT": min_copies} | switches
+    values = SWITCHES | {"K": min_copies} | switches
     shutil.copy(MODEL, folder)
     _run(
         folder,

@@ -14,24 +14,24 @@ ANOTHER_VERSION = "==sent[c].version"
 
 @pytest.mark.parametrize(
     ("min_copies", "switches"),
-    [(1, {}), (2, {"COPIES_LEFT": 1}), (2, {"MAKE_WAY": 0})],
-    ids=["one copy", "two copies, and one while an old copy makes way", "two copies throughout"],
+    [(1, {}), (2, {}), (2, {"MAKE_WAY": 0})],
+    ids=["one copy", "two copies", "two copies, with no drop to make way"],
 )
 def test_a_drop_leaves_enough_copies_and_removes_only_what_it_names(tmp_path, min_copies, switches):
     result = search(tmp_path, min_copies, optimize=True, **switches)
 
     assert result.is_proof, result.output
-    assert "disk[s] = 0" not in result.unreached
+    assert [statement for statement in result.unreached if "assert" in statement] == []
 
 
 @pytest.mark.parametrize(
     ("min_copies", "switches", "harm"),
     [
         (1, {"ENOUGH_VOUCHES": 0}, TOO_FEW_COPIES),
-        (2, {"ENOUGH_VOUCHES": 1, "MAKE_WAY": 0}, TOO_FEW_COPIES),
+        (2, {"ENOUGH_VOUCHES": 1}, TOO_FEW_COPIES),
         (1, {"VOUCH_WHILE_DROPPING": 1}, TOO_FEW_COPIES),
         (1, {"DROP_ANY_VERSION": 1}, ANOTHER_VERSION),
-        (2, {"MAKE_WAY": 1}, TOO_FEW_COPIES),
+        (2, {"EXCUSE_MAKING_WAY": 0}, TOO_FEW_COPIES),
     ],
     ids=["no vouch", "one vouch of two", "vouching while dropping", "no look at the version", "making way"],
 )
