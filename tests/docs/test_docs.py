@@ -7,7 +7,7 @@ import tomllib
 import jsonschema
 import pytest
 
-from controller.config.reference import SITE, sections
+from controller.config.reference import RULES, SITE, sections
 from tests.docs.generate import DOCS, generated
 from tests.servers.process import ROOT
 
@@ -41,6 +41,8 @@ def test_links_and_config_examples_are_real(page):
         example.pop("project", None)  # a plug-in's pyproject.toml
         for site in example.pop("sites", {}).values():
             assert site.keys() <= known[SITE]
+        for rule in example.pop("rules", []):
+            assert rule.keys() <= known[RULES]
         for name, value in example.items():
             assert value.keys() <= known[name] if name in known else name in known[""]
 
