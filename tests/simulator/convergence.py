@@ -28,6 +28,8 @@ def outstanding(world):
             return f"partition {number} has old terms", None
         if progress.revision != world.controls.revision or progress.rescan_after is not None:
             return f"partition {number} has old controls", None
+        if any(not world.agents[site].destroyed for site in progress.unreachable):
+            return f"partition {number} takes a site for unreachable", None
         clocks[number] = progress.clock
     for name, queue, number, at in catalog.database.query(f"SELECT * FROM {TIMERS.name}"):
         if queue == BREACH and world.users.truth(name) is None and _is_alive(world, name):
