@@ -5,12 +5,14 @@ A controller sends `Commands`, and a site answers each with an `Ack`. Every few 
 and tell the site the controller's time. `agent/ownership.py` and `core/bindings.py` hold the two halves.
 """
 
-from collections.abc import Iterable, Iterator
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, TypeVar, cast
 
 from msgspec import Raw, Struct, json
 
 from policies.events import Action
+from policies.rules import Rule
 
 FORMAT = 1
 MAX_BATCH = 200  # commands or acks in one message
@@ -150,6 +152,8 @@ class Status(Struct, omit_defaults=True):
     tick: float | None = None  # a steady clock, by which the agent times the greeting
     skew_seconds: float | None = None  # how far the site's own clock is ahead of the controller's
     full: bool = False
+    store_fails: bool = False  # watched only under placement rules
+    rules: str = ""  # the `rules_digest` of the agent's config
     hears_foreigner: bool = False  # it has lately refused another catalog's controller
     keeps_old_versions: bool = False  # a drop frees nothing in its bucket
     trash_objects: int = 0
@@ -171,6 +175,12 @@ def in_batches(items: Iterable[Item], max_message_bytes: int) -> Iterator[list[I
         size += len(encoded) + 1
     if batch:
         yield batch
+
+
+def rules_digest(rules: Sequence[Rule]) -> str:
+    """The same for equal placement rules, and empty for none. The order of the sites does not matter."""
+    plain = [(r.prefix, sorted(r.sites), sorted(r.counted), sorted(r.pin), r.min_copies) for r in rules]
+    return hashlib.sha256(json.encode(plain)).hexdigest()[:16] if rules else ""
 
 
 def commands_topic(prefix: str, site: str) -> str:

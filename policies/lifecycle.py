@@ -31,6 +31,16 @@ class Life(Struct, array_like=True, gc=False):
     def deleted(self) -> bool:
         return self.forget_at is not None
 
+    @property
+    def sites(self) -> list[str]:
+        """Where its `changes` were made."""
+        return [change.split(" ", 3)[1] for change in self.changes]
+
+    @property
+    def versions(self) -> list[str]:
+        """What the events of its `changes` gave as their `version`."""
+        return [change.split(" ", 3)[3] for change in self.changes]
+
 
 def judge(life: Life | None, event: Event, now: float, tombstone_seconds: float) -> tuple[Verdict, Life]:
     """Return what `event`, applied at the clock `now`, does, and the object's life after it."""
@@ -79,6 +89,9 @@ def _judge_change(
         if change in life.changes and event.time == life.changed_at and (event.version or event.time < now):
             return "repeated", life
         if event.version and life.changes[-1:] == [change]:
+            return "repeated", life
+        # After a recovery, the catalog may know a write that went to several sites as another site's.
+        if event.held_at and event.time == life.changed_at and event.version in life.versions:
             return "repeated", life
         # A first read only assumed where the object is, so any write knows better.
         # So does any write since the delete that an import undid.

@@ -7,3 +7,6 @@ BREACH_TEXTS: dict[Breach, str] = {
     "sites": "bytes at a site that is not allowed",
     "pin": "no copy at a pinned site",
 }
+OTHER_RULES = (
+    "has other placement rules, which its clients' writes follow. Upgrade it, or restart it with these"
+)

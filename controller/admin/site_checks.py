@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from controller.admin.breaches import OTHER_RULES
 from controller.agent.ownership import FOREIGNER_SECONDS
 from controller.agent.peers import HttpPeers, open_peers
 from controller.agent.ports import PeerError
@@ -17,6 +18,7 @@ from controller.catalog.reports import MAX_SKEW_SECONDS
 from controller.config import Config
 from controller.core.standing import Trouble
 from controller.errors import DynrepError
+from controller.wire import rules_digest
 
 FOREIGN_RECENT_SECONDS = 3600.0
 
@@ -62,6 +64,8 @@ async def check_sites(config: Config) -> dict[str, CheckResult]:
             results[f"owner {site}"] = _check_owner(answer.identity, facts)
         results[f"clock {site}"] = _check_clock(answer)
         results[f"store {site}"] = _check_store(answer.identity)
+        if (rules := rules_digest(config.terms().rules)) or answer.identity.rules:
+            results[f"rules {site}"] = _check_rules(answer.identity, rules)
     return results
 
 
@@ -128,6 +132,12 @@ def _check_owner(identity: Identity, catalog: CatalogFacts) -> CheckResult:
     if identity.catalog is None:
         return CheckResult("ok", "its store has no owner yet, and will take this catalog")
     return CheckResult("ok", "its store obeys this catalog")
+
+
+def _check_rules(identity: Identity, rules: str) -> CheckResult:
+    if identity.rules == rules:
+        return CheckResult("ok", "its agent has the same placement rules")
+    return CheckResult("failed", f"its agent {OTHER_RULES}")
 
 
 def _check_clock(answer: _ClockedIdentity) -> CheckResult:

@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from controller.admin.breaches import BREACH_TEXTS
+from controller.admin.breaches import BREACH_TEXTS, OTHER_RULES
 from controller.admin.orders import pause_text
 from controller.audit.report import read_report
 from controller.audit.table import report_text
@@ -132,7 +132,9 @@ def _warnings(status: dict[str, Any]) -> Iterator[str]:
     yield from _breaches(status["rule_breaches"])
     for name, site in status["sites"].items():
         if site["unreachable"]:
-            yield f"Site {name} has been offline for so long that its copies do not count toward min_copies."
+            yield f"Site {name} or its store has been away for so long that its copies do not count."
+        if site["other_rules"]:
+            yield f"The agent at {name} {OTHER_RULES}."
         if site["trouble"]:
             yield f"NOT COMMANDED: {Trouble[site['trouble'].upper()].sentence(name)}."
         if site["full"]:

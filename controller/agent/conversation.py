@@ -28,6 +28,8 @@ class Conversation:
         self._trash_seconds = trash_seconds
         self._usage = usage
         self.keeps_old_versions = False
+        self.store_fails = False
+        self._rules = wire.rules_digest(objects.rules)
         self.status_wanted = False  # a controller cannot go on without one
         self._behind_catalog: str | None = None  # the owner whose commands the records have forgotten
 
@@ -87,6 +89,8 @@ class Conversation:
         status.trash_objects = trash.objects
         status.trash_bytes = trash.size_bytes
         status.full = self._objects.space.full
+        status.store_fails = self.store_fails
+        status.rules = self._rules
         status.hears_foreigner = self._ownership.hears_foreigner
         status.keeps_old_versions = self.keeps_old_versions
         status.usage = self._usage()

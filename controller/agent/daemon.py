@@ -146,6 +146,8 @@ class _Agent:
                 tasks.create_task(upkeep.clear_trash(self._objects, self._clock, self._ownership))
                 tasks.create_task(upkeep.watch_machine(self._state.reserve, self._clock, self._metrics))
                 tasks.create_task(upkeep.watch_versioning(self._state.store, self._conversation))
+                if self._objects.rules:
+                    tasks.create_task(upkeep.watch_store(self._state.store, self._conversation))
                 tasks.create_task(upkeep.watch_peers(self._ownership, self._peers))
                 await self._pump.run(always=serves_s3 or client_token is not None)
 

@@ -133,6 +133,7 @@ class Identity(Struct, kw_only=True, omit_defaults=True):
     records_lost: bool = False
     time: float = 0.0  # the machine's own clock
     full: bool = False
+    rules: str = ""  # the `rules_digest` of its config
     old_versions: str = "unknown"  # whether the store keeps what is dropped
     old_versions_detail: str = ""
 

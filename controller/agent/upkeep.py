@@ -26,6 +26,7 @@ PEER_SECONDS = 5.0
 CUT_OFF_SECONDS = 0.1
 PEER_DEADLINE_SECONDS = 2.0
 VERSIONING_SECONDS = 900.0
+STORE_SECONDS = 10.0
 
 
 async def tidy(objects: LocalObjects, database: AgentDatabase) -> None:
@@ -71,6 +72,23 @@ async def watch_versioning(store: Store, conversation: Conversation) -> None:
         if conversation.keeps_old_versions:
             log.warning("a drop frees nothing in this bucket", extra={"cause": old_versions.detail})
         await asyncio.sleep(VERSIONING_SECONDS)
+
+
+async def watch_store(store: Store, conversation: Conversation) -> None:
+    """An agent outlives its disk. Unless it says so, the copies that were there go on counting."""
+    while True:
+        # A timer, and no timeout: a call to a disk that hangs cannot be cancelled.
+        hung = asyncio.get_running_loop().call_later(
+            STORE_SECONDS, setattr, conversation, "store_fails", True
+        )
+        try:
+            await store.check_identity()
+            conversation.store_fails = False
+        except StoreError:
+            conversation.store_fails = True
+        finally:
+            hung.cancel()
+        await asyncio.sleep(STORE_SECONDS)
 
 
 async def ask_peers(ownership: Ownership, peers: HttpPeers) -> None:

@@ -23,6 +23,7 @@ class SiteReport(Struct):
     skew_seconds: float = 0.0
     trash_objects: int = 0
     trash_bytes: int = 0
+    has_other_rules: bool = False
 
 
 class Reports:
@@ -54,6 +55,7 @@ class Reports:
             self.values[f"skew {site}"] = report.skew_seconds
             self.values[f"trash_objects {site}"] = report.trash_objects
             self.values[f"trash_bytes {site}"] = report.trash_bytes
+            self.values[f"other_rules {site}"] = report.has_other_rules
 
     def site(self, site: str) -> SiteReport:
         return SiteReport(
@@ -66,4 +68,5 @@ class Reports:
             skew_seconds=self.values.get(f"skew {site}", 0.0),
             trash_objects=int(self.values.get(f"trash_objects {site}", 0)),
             trash_bytes=int(self.values.get(f"trash_bytes {site}", 0)),
+            has_other_rules=bool(self.values.get(f"other_rules {site}")),
         )

@@ -70,6 +70,7 @@ class SiteSummary(Struct):
     heard_at: float | None = None
     acks: dict[str, int] = {}
     unreachable: bool = False  # for so long that its copies do not count toward a rule
+    other_rules: bool = False  # in its agent's config
     trouble: str | None = None  # the name of a `Trouble`, in lower case
     full: bool = False
     foreign_controller: bool = False
@@ -205,6 +206,7 @@ def _add_reports(summary: Summary, name: str, reports: Reports, prices: Prices |
     site.online = is_fresh and report.online
     site.trouble = report.trouble.name.lower() if report.trouble else None
     site.full = report.full
+    site.other_rules = report.has_other_rules
     site.foreign_controller = report.hears_foreigner
     site.keeps_old_versions = report.keeps_old_versions
     site.clock_skew_seconds = report.skew_seconds

@@ -7,6 +7,7 @@ since when. The alert goes by the oldest.
 
 from collections.abc import Container
 
+from controller.core.holdings import keeps_failing
 from controller.core.state import Holding, ObjectRecord, PartitionRecord
 from policies.rules import Breach, Rule
 
@@ -16,9 +17,7 @@ def breaches_of(rule: Rule | None, record: ObjectRecord, unsound: Container[str]
     if rule is None:
         return ()
     confirmed = [
-        site
-        for site, holding in record.holdings.items()
-        if holding.old is None and holding.confirmed_at is not None and site not in unsound
+        site for site, holding in record.holdings.items() if _counts(holding) and site not in unsound
     ]
     found = set(rule.breaches(confirmed)) if record.version is not None else set()
     if any(site not in rule.sites and _may_have_bytes(held) for site, held in record.holdings.items()):
@@ -34,6 +33,11 @@ def note_breaches(progress: PartitionRecord, record: ObjectRecord, breaches: tup
         progress.breaches[breach] = progress.breaches.get(breach, 0) + 1
     progress.breaching += bool(breaches) - bool(record.breaches)
     record.breaches = breaches
+
+
+def _counts(holding: Holding) -> bool:
+    """A copy that is merely being checked again still does."""
+    return holding.old is None and holding.confirmed_at is not None and not keeps_failing(holding)
 
 
 def _may_have_bytes(holding: Holding) -> bool:

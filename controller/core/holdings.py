@@ -33,6 +33,11 @@ def confirmed_sites(record: ObjectRecord) -> list[str]:
     return [site for site, held in record.holdings.items() if held.state == "held" and held.old is None]
 
 
+def keeps_failing(holding: Holding) -> bool:
+    """Whether the site can neither take this copy nor show that it has it."""
+    return holding.state != "held" and holding.failures >= MAX_LOOKS
+
+
 def is_unconfirmed(record: ObjectRecord) -> bool:
     """Whether a live object has no confirmed copy, and a site has failed to give one."""
     if record.version is None:
@@ -122,7 +127,7 @@ class Holdings:
             version.lost = True
             self.add(record, version.site, Holding("claimed", "superseded", version), wall)
 
-    def hear_of_copy(self, record: ObjectRecord, version: Version, is_writers: bool, wall: float) -> None:
+    def hear_of_copy(self, record: ObjectRecord, version: Version, writer: str, wall: float) -> None:
         """One more site tells of a write that went to several. `version` is as that site's event has it."""
         site = version.site
         holding = record.holdings.get(site)
@@ -133,7 +138,8 @@ class Holdings:
             self.add(record, site, Holding("claimed", "written", announced=True), wall)
         else:
             self.lose(record, version, wall)
-            version.lost = is_writers  # the bytes of a write that lost are set aside at one site only
+            # A write that lost a race is set aside, at one site. It lost none to its own site's next change.
+            version.lost = site == writer and record.life is not None and writer not in record.life.sites
 
     # What readers and operators say
 
@@ -260,7 +266,8 @@ def _step_for(holding: Holding, command: Command, outcome: Outcome) -> Step:
 
 
 def _is_same_write(first: Version, second: Version) -> bool:
-    return (first.tag, first.written_at) == (second.tag, second.written_at)
+    """A recovery leaves a confirmed version without its tag."""
+    return first.written_at == second.written_at and first.tag in (None, second.tag)
 
 
 def _left_if_wrong(record: ObjectRecord, replaced: Holding) -> Version | None:

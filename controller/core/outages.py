@@ -1,4 +1,4 @@
-"""Which sites have been offline for so long that their copies no longer count toward a rule.
+"""Which sites have been offline, or without their store, for so long that their copies no longer count.
 
 Such a site's copies are not written off. Others are made beside them, and dropped again once it is back.
 Each partition keeps its own list, so that the list is committed together with the objects that follow it.
@@ -23,12 +23,7 @@ class Outages:
 
     def follow(self, progress: PartitionRecord, wall: float) -> None:
         """Bring the partition's list up to date. If it changes, every object is reconciled again."""
-        # A site that has never spoken passes for online, for the sake of the first release's agents.
-        offline = [
-            name
-            for name, site in self._sites.items()
-            if not site.online or self._standings[name].heard_at is None
-        ]
+        offline = [name for name in self._sites if not self._is_in_service(name)]
         if len(offline) == len(self._sites):  # more likely it is this controller that is cut off
             self._watching_since = None
             return
@@ -45,3 +40,8 @@ class Outages:
         if unreachable != progress.unreachable:
             progress.unreachable = unreachable
             progress.rescan_after = ""
+
+    def _is_in_service(self, name: str) -> bool:
+        """A site that has never spoken passes for online, for the sake of the first release's agents."""
+        status = self._standings[name].status
+        return self._sites[name].online and status is not None and not status.store_fails

@@ -189,7 +189,7 @@ class Partition:
         elif event.held_at is not None:
             if live:
                 version = _written_version(version_id, event)
-                self.holdings.hear_of_copy(record, version, event.held_at == event.site, self.wall)
+                self.holdings.hear_of_copy(record, version, event.site, self.wall)
         elif event.op == "import" and record.version is not None:
             known = record.holdings.get(event.site)
             if known is None or (known.old is None and known.state == "missing"):

@@ -5,7 +5,7 @@ The policy knows nothing of drains and outages, and its ledger does not show the
 
 from collections.abc import Collection
 
-from controller.core.holdings import MAX_LOOKS
+from controller.core.holdings import keeps_failing
 from controller.core.state import Controls, ObjectRecord
 from policies.copies import Copies
 from policies.prices import Prices
@@ -45,11 +45,7 @@ def _stand_ins(
 ) -> list[str]:
     """Further sites, for as long as some wanted one is unreachable or keeps failing to take its copy."""
     current = {site: holding for site, holding in record.holdings.items() if holding.old is None}
-    failing = [
-        site
-        for site, holding in record.holdings.items()
-        if holding.confirmed_at is None and holding.failures >= MAX_LOOKS
-    ]
+    failing = [site for site, holding in record.holdings.items() if keeps_failing(holding)]
     unusable = {*unreachable, *failing}
     missing = rule.min_copies - rule.count(site for site in wanted if site not in unusable)
     if missing <= 0:

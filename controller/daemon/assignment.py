@@ -18,6 +18,7 @@ from controller.core.standing import Standing
 from controller.daemon.fetcher import Fetched, Probe
 from controller.errors import DynrepError
 from controller.mqtt.site_link import Heard
+from controller.wire import rules_digest
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ class Assignment:
     ) -> None:
         self._catalog = catalog
         self._settings = settings
+        self._rules = rules_digest(settings.terms.rules)
         catalog.register(all_partitions)
         self._epochs, rows = catalog.claim(partitions, f"{socket.gethostname()}:{os.getpid()}")
         with self._as_owner():
@@ -130,14 +132,15 @@ class Assignment:
                 oldest[pending.partition] = min(oldest[pending.partition], pending.command.seq / 1e6)
             for number, issued_at in oldest.items():
                 reports.set_oldest_command(number, name, issued_at)
-            reports.set_site(name, _site_report(site.online, core.bindings.standings[name]))
+            reports.set_site(name, _site_report(site.online, core.bindings.standings[name], self._rules))
         return reports
 
 
-def _site_report(online: bool, standing: Standing) -> SiteReport:
+def _site_report(online: bool, standing: Standing, rules: str) -> SiteReport:
     report = SiteReport(online, standing.heard_at, standing.trouble)
     if (status := standing.status) is not None:
         report.full = status.full
+        report.has_other_rules = status.rules != rules
         report.hears_foreigner = status.hears_foreigner
         report.keeps_old_versions = status.keeps_old_versions
         report.skew_seconds = round(status.skew_seconds or 0.0, 1)

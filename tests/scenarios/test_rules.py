@@ -1,5 +1,6 @@
 """Placement rules when sites fail, told as stories."""
 
+import asyncio
 from dataclasses import replace
 
 import pytest
@@ -9,6 +10,7 @@ from controller.agent.ports import PeerError
 from controller.config.rules import RuleSection, resolve_rules
 from policies.prices import Prices
 from tests.agent.fakes import stream
+from tests.simulator import mistakes
 from tests.simulator.world import HOMES, SITES
 
 
@@ -16,11 +18,12 @@ from tests.simulator.world import HOMES, SITES
 def ruled(stage):
     """Copies are cheapest at us, then at eu, ap and edge. Under `home`, only the rules move any."""
 
-    def make(*sections, min_copies=2, counted=SITES, policy="home", **run):
+    def make(*sections, min_copies=2, counted=SITES, policy="home", directories=False, **run):
         world = stage(started=False, heal_after_seconds=20, **run)
         prices = Prices({"us": 1.0, "eu": 2.0, "ap": 2.5, "edge": 3.0}, 60.0)
         world.sites.rules = resolve_rules(sections, min_copies, SITES, counted)
         world.sites.prices = prices
+        world.sites.configured = SITES if directories else ()
         world.configure(prices=prices, rules=world.sites.rules, policy=policy)
         world.restart()
         world.run(5)
@@ -195,6 +198,81 @@ def test_a_write_with_too_few_sites_changes_nothing(ruled):
     site = world.agents["us"].site
     writing = world.time.loop.create_task(site.writes.write("a", stream(b"new"), Details))
     world.run(5)
-    with pytest.raises(PeerError, match="min_copies needs 2 other sites to store the write: ap: no route"):
+    with pytest.raises(PeerError, match="too few sites can store the write for min_copies: ap: no route"):
         writing.result()
     assert (set(world.contents("a").values()), site.spool.contents) == ({content}, {})
+
+
+def test_a_write_that_its_only_other_site_showed_before_it_was_lost_is_stored(ruled):
+    world = ruled(RuleSection(prefix="a", sites=["us", "eu"]), directories=True)
+    put(world, "a", "eu")
+    keeper = world.agents["us"].site.spreader.keeper
+    keep = keeper.keep
+
+    async def never_answer(write, chunks):
+        await keep(write, chunks)
+        await asyncio.sleep(60)
+
+    keeper.keep = never_answer
+    content = put(world, "a", "eu")
+    world.agents["us"].destroy()
+    world.run(5)
+    assert world.contents("a") == {"eu": content}
+
+
+def test_a_write_that_its_own_site_cannot_store_is_sent_to_each_other_site_once(ruled):
+    world = ruled(RuleSection(prefix="b", sites=["us", "eu"]))
+    world.agents["eu"].store.full = True
+    content = put(world, "a", "eu")
+    assert world.contents("a") == {"us": content, "ap": content}
+    assert world.time.counts["write_acknowledged"] == 1
+
+    keeper = world.agents["us"].site.spreader.keeper
+    keep = keeper.keep
+    sends = []
+    keeper.keep = lambda write, chunks: sends.append(write) or keep(write, chunks)
+    put(world, "b", "eu")
+    world.run(120)
+    assert (len(sends), world.time.counts["write_acknowledged"]) == (1, 1)
+
+
+def test_a_copy_that_its_site_cannot_show_stops_counting(ruled):
+    world = ruled()
+    put(world, "a", "eu")
+    world.converge()
+    world.agents["eu"].store.swapped = True
+    world.verify("a", "eu")
+    world.run(60)
+    assert world.holders("a") == {"eu", "us", "ap"}
+
+
+@pytest.mark.parametrize("late_site", [None, "us", "eu"])
+def test_a_recovery_takes_the_copies_of_one_write_for_one_version(ruled, late_site):
+    world = ruled()
+    if late_site is None:
+        mistakes.lose_catalog(world)
+    else:
+        world.agents[late_site]._flushing = True
+    put(world, "a", "us")
+    world.run(30)
+    if late_site is not None:
+        mistakes.lose_catalog(world)
+    world.operator.recover()
+    world.run(60)
+    for agent in world.agents.values():
+        agent._flushing = False
+    world.converge()
+    assert (world.holders("a"), world.sent("drop"), world.sites.moved_bytes) == ({"us", "eu"}, [], 0)
+    assert world.operator.found.undecided == {}
+
+
+def test_a_write_whose_event_comes_after_that_of_its_own_sites_delete_is_not_set_aside(ruled):
+    world = ruled()
+    world.agents["eu"]._flushing = world.agents["us"]._flushing = True
+    put(world, "a", "eu")
+    world.agents["eu"].change("a", None)
+    for site in ("us", "eu"):
+        world.run(30)
+        world.agents[site]._flushing = False
+    world.converge()
+    assert [site for site, agent in world.agents.items() if agent.store.aside] == []

@@ -134,3 +134,17 @@ def test_new_rules_move_old_objects_and_a_failed_verify_is_made_good(deploy):
     live.send(event("outside", "a", 7, "write"))
     live.wait_for_files(placed | {(site, "outside"): b"written" for site in "bc"})
     wait_until(lambda: live.status()["rule_breaches"]["objects"] == 0, "no breach to be left")
+
+
+def test_a_dead_disk_under_a_live_agent_is_healed_and_an_agent_with_other_rules_is_named(deploy):
+    live = deploy(top={"policy": "home"}, prices=NEVER_MOVES, run={"heal_after_seconds": 1})
+    live.start_agents("c")
+    live.configure(top={"min_copies": 2}, **{"sites.b": {"state": "state-b"}})
+    live.start_agents("a", "b")
+    live.start_controller()
+    data = live.seed("b", 1)["o0"]
+    wait_until(lambda: live.confirmed("a") == 1, "the second copy")
+    shutil.rmtree(live.folder / "b")
+    assert "The agent at c has other placement rules" in live.command("status").stdout
+    assert "its agent has other placement rules" in live.command("check").stdout
+    live.wait_for_files({("a", "o0"): data, ("c", "o0"): data})

@@ -59,9 +59,20 @@ def find_candidates(evidence: Evidence, deleted_at: float, new_id: Callable[[], 
             candidate = recorded_candidate(site, line.copy, new_id)
             candidate.is_damaged = line.found is not None and line.found.checksum != line.copy.checksum
             on_record.append(candidate)
+    _join_spread_writes(evidence, on_record)
     return on_record + [
         _unrecorded(evidence, site, found, on_record, deleted_at, new_id) for site, found in unknown.items()
     ]
+
+
+def _join_spread_writes(evidence: Evidence, on_record: list[Candidate]) -> None:
+    """The sites that stored one write hold one version, even if not all of them know its id yet."""
+    versions: dict[tuple[float, str], Version] = {}
+    for candidate in sorted(on_record, key=lambda candidate: candidate.version.checksum is None):
+        if (copy := evidence.sites[candidate.site].copy) is not None:
+            version = versions.setdefault((copy.written_at, copy.checksum), candidate.version)
+            if copy.version is None and copy.writer is not None:
+                candidate.version = version
 
 
 def _is_new(evidence: Evidence, site: str, found: Bytes, deleted_at: float) -> bool:

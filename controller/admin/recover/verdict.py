@@ -121,8 +121,9 @@ def _first_state(version: Version) -> State:
 
 def _holding(candidate: Candidate, winner: Candidate | None, deletes: Deletes) -> Holding:
     version = candidate.version
+    announced = version.by_agent and candidate.is_recorded
     if winner is not None and _is_copy_of(candidate, winner):
-        return Holding(_first_state(version), RECOVERED, recovered=True)
+        return Holding(_first_state(version), RECOVERED, recovered=True, announced=announced)
     if winner is None:
         is_surely_old = version.written_at < deletes.sure_at
     else:  # a write that was never confirmed is set aside, as when it loses in a running controller
@@ -135,7 +136,9 @@ def _holding(candidate: Candidate, winner: Candidate | None, deletes: Deletes) -
     if not candidate.is_recorded:  # its site will record this time, and a later recovery would believe it
         beaten_at = deletes.at if winner is None else winner.version.written_at
         old.written_at = min(old.written_at, nextafter(beaten_at, -inf))
-    return Holding(_first_state(version), "deleted" if winner is None else "overwritten", old)
+    return Holding(
+        _first_state(version), "deleted" if winner is None else "overwritten", old, announced=announced
+    )
 
 
 def _news_of_delete(evidence: Evidence, deleted_at: float) -> dict[str, Holding]:

@@ -62,7 +62,8 @@ def _at_site(
         is_gone = current is not None and is_checked(current, since) and current.state != "leaving"
         return Difference("missing", site, Doubt(name, site)) if is_gone else None
     if listed.problem:
-        return Difference("unreadable", site, None)
+        # If the site still cannot read it when asked, a rule has another copy made.
+        return Difference("unreadable", site, Doubt(name, site) if is_checked(current, since) else None)
 
     checksum = listed.checksum if listed.rehashed is None else listed.rehashed
     expected = holding is not None and _may_have_bytes(holding)

@@ -19,6 +19,7 @@ from controller.agent.trash import Trash
 from controller.agent.writes import Writes
 from controller.config.site import AgentSection
 from controller.sources.event_json import MAX_SECONDS
+from controller.wire import rules_digest
 
 
 class AdminRoutes:
@@ -64,6 +65,7 @@ class AdminRoutes:
         identity = await self._ownership.identity()
         identity.commands = self._pending_commands()
         identity.full = self._objects.space.full
+        identity.rules = rules_digest(self._objects.rules)
         if request.query.get("ask_store") == "1":
             await store.check_identity()
             old_versions = await store.old_versions()

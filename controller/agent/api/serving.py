@@ -84,11 +84,13 @@ class Answers:
             body=msgspec.json.encode(value), headers=self.headers, content_type="application/json"
         )
 
-    async def slow_json(self, request: web.Request, work: Awaitable[object]) -> web.StreamResponse:
+    async def slow_json(
+        self, request: web.Request, work: Awaitable[object], max_seconds: float | None = MAX_STEP_SECONDS
+    ) -> web.StreamResponse:
         """`work` must put its failures in its result, since the status is sent before it ends."""
         response = web.StreamResponse(headers=self.headers)
         await response.prepare(request)
-        await response.write(msgspec.json.encode(await self._pulsing(response, work)))
+        await response.write(msgspec.json.encode(await self._pulsing(response, work, max_seconds)))
         return response
 
     async def lines(
@@ -106,11 +108,13 @@ class Answers:
         await response.write(msgspec.json.encode(last) + b"\n")
         return response
 
-    async def _pulsing(self, response: web.StreamResponse, work: Awaitable[T]) -> T:
+    async def _pulsing(
+        self, response: web.StreamResponse, work: Awaitable[T], max_seconds: float | None = MAX_STEP_SECONDS
+    ) -> T:
         """Hashing or listing can take longer than a peer waits in silence, so send blank lines."""
         task = asyncio.ensure_future(work)
         try:
-            async with asyncio.timeout(MAX_STEP_SECONDS):
+            async with asyncio.timeout(max_seconds):
                 while not (await asyncio.wait([task], timeout=self._pulse_seconds))[0]:
                     await response.write(b"\n")
             return task.result()

@@ -102,4 +102,5 @@ class WriteRoutes:
                 self._received_bytes[sender] += body.received_bytes
                 self._on_change()
 
-        return await self._answers.slow_json(request, answer())
+        # A large object may take hours to arrive. A sender that falls silent ends the work by itself.
+        return await self._answers.slow_json(request, answer(), max_seconds=None)

@@ -69,6 +69,12 @@ class Keeper:
         is_clients = known.deleted or (known.details is not None and known.details.modified_at is None)
         return Kept("superseded", known) if is_clients else None
 
+    async def has_heard_of(self, write: StampedWrite) -> bool:
+        """Whether another site's directory or the controller has told of it, so some site has stored it."""
+        known = self._directory.known(write.name)
+        record = await self._objects.records.get(write.name)
+        return write.copy.written_at in (record.latest_at, known and known.written_at)
+
     async def keep_delete(self, delete: Event) -> None:
         """Record a delete that already has its time, and tell the controller of it."""
         await check_outbox(self._objects)

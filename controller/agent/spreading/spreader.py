@@ -7,7 +7,7 @@ unreadable, though its last acknowledged version was safe. So no site stores a w
 2. It asks other sites whether they are ready. With too few the client gets an error, and nothing has changed.
 3. It stamps the write, and makes the spool durable. The write is now *begun*.
 4. It sends the write to those sites. Each stores it, and tells the controller.
-5. Once one of them has answered, it stores the write itself and clears the spool.
+5. Once one of them has, it stores the write itself, or at one more site if it cannot, and clears the spool.
 
 A site whose answer is lost may have stored the write. So a write that is begun is never given up: after a
 failure or a crash, steps 4 and 5 are tried again until they succeed or a later change has made them needless.
@@ -25,8 +25,9 @@ from controller.agent.local_objects import LocalObjects
 from controller.agent.namespace import Details
 from controller.agent.ports import PeerError
 from controller.agent.records import Copy
+from controller.agent.spreading.delivery import Delivery
 from controller.agent.spreading.keeper import Keeper
-from controller.agent.spreading.ports import Kept, StampedWrite, WriteOrder, WritePeers, WriteSpool
+from controller.agent.spreading.ports import StampedWrite, WriteOrder, WritePeers, WriteSpool
 from controller.agent.stores.base import ChangedError, StoreError
 from policies.events import Event
 from policies.prices import Prices
@@ -62,7 +63,7 @@ class Spreader:
         self._spool = spool
         self._prices = prices
         self.keeper = Keeper(objects, directory)
-        self._cut_short: dict[str, StampedWrite] = {}  # by tag
+        self._cut_short: dict[str, Delivery] = {}  # by tag
         self._uncleared: set[str] = set()  # the tags of writes that have ended, and are still in the spool
 
     def others_needed(self, name: str) -> int:
@@ -99,29 +100,29 @@ class Spreader:
         needed = self.others_needed(name)
         takers = await self._find_takers(name, needed)
         if len(takers.sites) < needed:
-            raise _too_few(needed, takers.refusals)
+            raise _too_few(takers.refusals)
         return takers
 
     async def spread(self, write: StampedWrite, takers: Collection[str]) -> None:
         """Steps 3 to 5. It notes the write's time before it first waits."""
+        delivery = Delivery(write)
         self._note_begun(write.name, write.copy.written_at)
         try:
             await self._spool.begin(write)
             try:
-                answers, refusals = await self._finish(write, takers)
+                await self._finish(delivery, takers)
             except BaseException:
-                self._cut_short[write.tag] = write
+                self._cut_short[write.tag] = delivery
                 raise
         finally:
             if write.tag not in self._cut_short:
                 self._note_ended(write.name, write.copy.written_at)
-        outcomes = [answer.outcome for answer in answers]
-        if "superseded" in outcomes:
+        if delivery.was("superseded"):
             return
-        if "outdone" in outcomes:
+        if delivery.was("outdone"):
             raise ChangedError("another change to the object came in between")
-        if len(answers) <= self.others_needed(write.name):  # one of the answers is this site's own
-            raise _too_few(self.others_needed(write.name), refusals)
+        if self._missing(delivery) > 0:
+            raise _too_few(delivery.refusals())
 
     async def pass_on(
         self, order: WriteOrder, chunks: AsyncIterable[bytes], details: Callable[[], Details]
@@ -153,69 +154,83 @@ class Spreader:
     async def load(self) -> None:
         for write in await self._spool.load():
             self._note_begun(write.name, write.copy.written_at)
-            self._cut_short[write.tag] = write
+            self._cut_short[write.tag] = Delivery(write)
 
     async def keep_finishing(self, check_serving: Callable[[], None]) -> None:
         """Runs until it is cancelled. `check_serving` raises a `StoreError` while nothing may be stored."""
-        complained: set[str] = set()
         while True:
-            for write in list(self._cut_short.values()):
+            for tag, delivery in list(self._cut_short.items()):
+                write = delivery.write
                 try:
                     check_serving()
-                    await self._finish(write, ())
-                except (PeerError, StoreError, ChangedError) as error:
-                    if write.tag not in complained:
-                        log.warning(
-                            "cannot finish a write yet", extra={"object": write.name, "cause": str(error)}
-                        )
-                    complained.add(write.tag)
+                    await self._finish(delivery, ())
+                except (PeerError, StoreError) as error:
+                    if not delivery.was_logged:
+                        fields = {"object": write.name, "cause": str(error)}
+                        log.warning("cannot finish a write yet", extra=fields)
+                    delivery.was_logged = True
                 else:
-                    del self._cut_short[write.tag]
-                    complained.discard(write.tag)
+                    del self._cut_short[tag]
                     self._note_ended(write.name, write.copy.written_at)
-                    self._uncleared.add(write.tag)
+                    self._uncleared.add(tag)
             for tag in sorted(self._uncleared):
                 await self._clear(tag)
             await asyncio.sleep(RETRY_SECONDS)
 
     # The steps
 
-    async def _finish(self, write: StampedWrite, takers: Collection[str]) -> tuple[list[Kept], list[str]]:
-        """The answers and the refusals. Raises if the spool is still needed."""
+    async def _finish(self, delivery: Delivery, takers: Collection[str]) -> None:
+        """Steps 4 and 5. Raises if the spool is still needed."""
+        write = delivery.write
+        here = self._objects.site
         if (superseded := self.keeper.superseded(write)) is not None:
-            return [superseded], []
-        answers, refusals = await self._send(write, takers)
+            delivery.answers[here] = superseded
+            return
         needed = self.others_needed(write.name)
-        if needed and not answers:
-            raise _too_few(needed, refusals)
-        await self._directory.replica.record(*(answer.later for answer in answers))
-        is_superseded = any(answer.outcome == "superseded" for answer in answers)
-        is_refused = needed and not any(answer.outcome == "held" for answer in answers)
-        if not is_superseded and not is_refused and self._objects.may_hold(write.name):
-            async with contextlib.aclosing(self._spool.read(write.tag)) as chunks:
-                answers.append(await self.keeper.keep(write, chunks))
-        return answers, refusals
+        await self._send_to_others(delivery, takers, needed)
+        await self._directory.replica.record(*(answer.later for answer in delivery.answers.values()))
+        if delivery.was("superseded"):
+            return
+        # A site that did not live to answer may have shown the write, which then hides every older copy.
+        is_shown = delivery.was("held") or await self.keeper.has_heard_of(write)
+        if needed and not is_shown:
+            if delivery.was("outdone"):
+                return
+            raise _too_few(delivery.refusals())
+        if self._objects.may_hold(write.name) and not delivery.is_resting(here):
+            await self._send(delivery, here)
+        if here not in delivery.answers:
+            await self._send_to_others(delivery, (), needed + 1)  # one more, in this site's place
+            if self._missing(delivery) > 0 or not delivery.answers:
+                raise _too_few(delivery.refusals())
 
-    async def _send(self, write: StampedWrite, takers: Collection[str]) -> tuple[list[Kept], list[str]]:
-        """To `takers` first, and then to other sites in place of those that fail."""
-        answers: list[Kept] = []
-        refusals: list[str] = []
-        tried: set[str] = set()
+    def _missing(self, delivery: Delivery) -> int:
+        """How many more sites that count must hold the write."""
+        rule = find_rule(self._objects.rules, delivery.write.name)
+        return 0 if rule is None else rule.min_copies - rule.count(delivery.holders())
 
-        async def send(site: str) -> None:
-            tried.add(site)
-            try:
-                async with contextlib.aclosing(self._spool.read(write.tag)) as chunks:
-                    answers.append(await self._peers.keep(site, write, chunks))
-            except (PeerError, StoreError) as error:
-                refusals.append(f"{site}: {error}")
-
+    async def _send_to_others(self, delivery: Delivery, takers: Collection[str], count: int) -> None:
+        """To `takers` first, and then to further sites, until `count` have answered or none is left."""
+        tried = {site for site in self._prices.sites if site in delivery.answers or delivery.is_resting(site)}
         while True:
-            await asyncio.gather(*map(send, takers))
-            more = await self._find_takers(write.name, self.others_needed(write.name) - len(answers), tried)
+            tried.update(takers)
+            await asyncio.gather(*(self._send(delivery, site) for site in takers))
+            more = await self._find_takers(delivery.write.name, count - len(delivery.answers), tried)
+            delivery.unready = more.refusals
             takers = more.sites
             if not takers:
-                return answers, refusals + more.refusals
+                return
+
+    async def _send(self, delivery: Delivery, site: str) -> None:
+        write = delivery.write
+        try:
+            async with contextlib.aclosing(self._spool.read(write.tag)) as chunks:
+                if site == self._objects.site:
+                    delivery.answers[site] = await self.keeper.keep(write, chunks)
+                else:
+                    delivery.answers[site] = await self._peers.keep(site, write, chunks)
+        except (PeerError, StoreError, ChangedError) as error:
+            delivery.note_failure(site, str(error))
 
     async def _find_takers(self, name: str, count: int, leave_out: Container[str] = ()) -> Takers:
         sites: list[str] = []
@@ -248,6 +263,5 @@ class Spreader:
             del self._objects.spreading[name]
 
 
-def _too_few(needed: int, refusals: list[str]) -> PeerError:
-    others = "1 other site" if needed == 1 else f"{needed} other sites"
-    return PeerError(f"min_copies needs {others} to store the write: {'; '.join(refusals)}")
+def _too_few(refusals: list[str]) -> PeerError:
+    return PeerError(f"too few sites can store the write for min_copies: {'; '.join(refusals)}")
