@@ -30,16 +30,24 @@ class Bookkeeper:
 
     def miss(self, name: str, copies: Copies, site: str, sent: int, now: float) -> None:
         """Book a read at a site that had no copy, with the moves that the policy made on seeing it."""
-        account = self._ledger.account(site)
-        served_remotely = self._terms.served_remotely and bool(copies.moves)
-        served = self._logged_cost(copies, site, sent) if served_remotely else 0.0
+        account = self._ledger.account(site)  # first, since accounts are summed in their order
+        if self._terms.served_remotely and copies.moves:
+            self._logged_miss(name, copies, site, sent, now)
+        elif self.book(name, copies, now, site) is None:
+            self.read_remotely(name, copies, site, sent, now)
+        else:
+            account.misses += 1
+
+    def _logged_miss(self, name: str, copies: Copies, site: str, sent: int, now: float) -> None:
+        account = self._ledger.accounts[site]
+        served = self._logged_cost(copies, site, sent)
         source = self.book(name, copies, now, site)
         if source is None:
             unbooked = served - self.read_remotely(name, copies, site, sent, now)
         else:
             account.misses += 1
-            unbooked = served + self._prices.get_fees.get(source, 0.0) if served_remotely else 0.0
-        if served_remotely and unbooked > 0:
+            unbooked = served + self._prices.get_fees.get(source, 0.0)
+        if unbooked > 0:
             account.second_transfer += unbooked
 
     def _logged_cost(self, copies: Copies, site: str, sent: int) -> float:

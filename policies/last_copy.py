@@ -7,4 +7,4 @@ that sites have confirmed, and an agent those that it has just checked at its pe
 
 def may_drop(other_copies: int, min_copies: int = 1) -> bool:
     """Whether a copy may go, given how many others of the same version would remain."""
-    return other_copies >= max(1, min_copies)
+    return other_copies >= 1 and other_copies >= min_copies

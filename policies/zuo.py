@@ -36,6 +36,11 @@ class Zuo(Policy):
         until = copies.until
         periods = self._periods
         expiry = now + (periods[site] if periods else self.break_even(copies, site))
+        if site in until and not copies.pinned:  # nearly every read, so `keep` is written out
+            until[site] = expiry
+            if expiry < copies.due:
+                copies.due = expiry
+            return
         if site in until or len(until) > 1:
             copies.keep(site, expiry)
             return

@@ -37,7 +37,7 @@ class Payoff(Struct, gc=False):
     gain_seconds: float  # the transfer saved less the storage paid, in seconds of that storage
 
 
-class Context(Struct, array_like=True):
+class Context(Struct, array_like=True, gc=False):
     """Stored. The lists are by bin."""
 
     renewed_at: float

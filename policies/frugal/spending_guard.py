@@ -34,7 +34,7 @@ REFUND = "refund"  # freed by an expiry, and added to the balance at the object'
 INHERITED_AT = "inherited"  # the version's storage has not been counted in the income since then
 
 
-class Funds(Struct):
+class Funds(Struct, gc=False):
     """One partition's money. Stored: a new field needs a default."""
 
     balance: float = 0.0

@@ -128,9 +128,47 @@ def test_a_rule_that_asks_for_nothing_costs_nothing(policy):
         end = events[-1].time + 5000
         free = Bill(terms, policy).feed(events).at(end)
         bound = Bill(replace(terms, rules=(Rule("", sites, sites),)), policy).feed(events).at(end)
-        assert bound <= free * (1 + 1e-9)
-        if policy not in ("wang", "adaptive"):  # these can drop a copy and fetch it again at one instant
-            assert bound == pytest.approx(free)
+        assert bound == pytest.approx(free)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_rule_never_drops_a_copy_and_fetches_it_again_at_one_instant(policy):
+    for seed in range(SEEDS):
+        random = Random(seed)
+        terms = with_random_rules(random, random_terms(random))
+        # No two events share an instant, since a second read may well want back what the first let go.
+        events = [
+            msgspec.structs.replace(event, time=event.time + number / 997)
+            for number, event in enumerate(random_events(random, terms.prices.sites, 100))
+        ]
+        watcher = Watcher(terms)
+        Bill(terms, policy, watcher).feed(events).at(MUCH_LATER)
+        dropped = set()
+        for step in watcher.decisions:
+            if step.command == "drop" and step.reason != "overwritten":
+                dropped.add((step.time, step.object, step.site))
+            elif step.command == "create" and terms.rule_for(step.object):
+                assert (step.time, step.object, step.site) not in dropped
+
+
+def test_a_copy_that_is_held_back_moves_once_staying_has_cost_as_much_as_the_move():
+    bill, watcher = play("zuo", Rule("", CLOUDS, CLOUDS, min_copies=2), [(0, "cheap"), (1, "dear")])
+    assert holders_when_idle(bill) == {"cheap", "fair"}
+    given_up = 1 + 40 / 8
+    assert story(watcher)[-2:] == [("create", "fair", "min_copies"), ("drop", "dear", "relocated")]
+    assert watcher.decisions[-1].time == pytest.approx(given_up + 40 / (8 - 2))
+
+
+def test_frugal_saves_under_rules_and_uses_only_an_allowed_hub():
+    storage = {"home": 0.02, "spare": 0.02, "reader": 0.02, "hub": 0.03}
+    prices = Prices(storage, 100, routes={"hub": dict.fromkeys(("home", "spare", "reader"), 0)})
+    events = [Event(time, "a", "reader", 1) for time in range(2000)]
+    for allowed, uses_hub in (("home", "spare", "hub"), True), (("home", "spare"), False):
+        terms = Terms(prices, "home", rules=(Rule("", allowed, ("home", "spare"), min_copies=2),))
+        frugal = Bill(terms, "frugal", Watcher(terms)).feed(events)
+        share = frugal.at(2000) / Bill(terms, "home").feed(events).at(2000)
+        assert ("hub" in frugal.copies["a"].until) == uses_hub
+        assert share < 0.2 if uses_hub else share == pytest.approx(1)
 
 
 def test_a_birth_at_a_site_that_is_not_allowed_is_passed_on():
