@@ -192,7 +192,7 @@ class Comparison:
         frontiers = [frontier for frontier in self._frontiers if frontier is not None]
         self._optimum.price_unread(frontiers)
         live = fsum(self._optimum.cost(frontier, horizon) for frontier in frontiers)
-        rule_costs = [] if self._rule_costs is None else self._rule_costs.costs(horizon)
+        rule_costs = self._price_rules(horizon)
         last_silence = 0.0 if self._latest is None else horizon - self._latest
         silence = max(self._longest_silence, last_silence)
         ledgers = {placer.terms.policy: deepcopy(placer.ledger) for placer in self._placers}
@@ -216,6 +216,14 @@ class Comparison:
             longest_silence_seconds=silence if silence >= MIN_SILENCE_SECONDS else 0.0,
             rule_costs=rule_costs,
         )
+
+    def _price_rules(self, horizon: float) -> list[RuleCost]:
+        if self._rule_costs is None:
+            return []
+        placer = self._placers[0]
+        own = self._own_requests.get(placer.terms.policy)
+        bill = placer.ledger.total + placer.ledger.second_transfer + (0.0 if own is None else own.fees)
+        return self._rule_costs.costs(horizon, bill)
 
     def _is_exact(self, rule_costs: list[RuleCost]) -> bool:
         """A rule that binds none of these objects makes no difference."""
@@ -287,7 +295,8 @@ class Comparison:
         """Judge an event that may begin or end a version."""
         verdict, self._lives[number] = judge(self._lives[number], event, now, self._terms.tombstone_seconds)
         if verdict not in ("first_read", "write", "delete"):
-            self._unused[verdict] = self._unused.get(verdict, 0) + 1
+            if event.held_at is None:  # each further holder repeats a write, which is nothing to warn of
+                self._unused[verdict] = self._unused.get(verdict, 0) + 1
             return verdict
         if (frontier := self._frontiers[number]) is not None:
             self._waiting_ends.append((frontier, now))

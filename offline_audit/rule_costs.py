@@ -72,7 +72,8 @@ class RuleCosts:
         self._terms = terms
         self._own_requests = own_requests
         self._rule_of: dict[int, Rule | None] = {}  # by object
-        self._runs: dict[str, tuple[_Run, _Run]] = {}  # with and without, for each prefix that has objects
+        self._runs: dict[str, list[_Run]] = {}  # without and with the rule, for each prefix that has objects
+        self._binds_all = [rule.prefix for rule in terms.rules] == [""]
 
     def feed(self, judged: Iterable[_Judged]) -> None:
         """Takes each event with its object's number, its verdict and its effective time."""
@@ -88,18 +89,15 @@ class RuleCosts:
             for run in self._runs[prefix]:
                 run.feed(entries)
 
-    def costs(self, horizon: float) -> list[RuleCost]:
-        """One for each rule, in order of the prefixes."""
+    def costs(self, horizon: float, whole_bill: float) -> list[RuleCost]:
+        """One for each rule, in order of the prefixes. `whole_bill` is the policy's for all objects."""
         costs = []
         for rule in sorted(self._terms.rules, key=lambda rule: rule.prefix):
             cost = RuleCost(rule, self._fallback(rule), self._terms.policy)
-            if rule.prefix in self._runs:
-                under, without = self._runs[rule.prefix]
+            if runs := self._runs.get(rule.prefix):
+                bill = whole_bill if self._binds_all else runs[1].bill(horizon)
                 cost = replace(
-                    cost,
-                    objects=len(under.copies),
-                    bill=under.bill(horizon),
-                    bill_without=without.bill(horizon),
+                    cost, objects=len(runs[0].copies), bill=bill, bill_without=runs[0].bill(horizon)
                 )
             costs.append(cost)
         return costs
@@ -107,10 +105,9 @@ class RuleCosts:
     def _note_object(self, name: str) -> Rule | None:
         rule = self._terms.rule_for(name)
         if rule is not None and rule.prefix not in self._runs:
-            self._runs[rule.prefix] = (
-                _Run(self._terms, rule, self._own_requests),
-                _Run(self._terms, self._fallback(rule), self._own_requests),
-            )
+            runs = self._runs[rule.prefix] = [_Run(self._terms, self._fallback(rule), self._own_requests)]
+            if not self._binds_all:  # or this would repeat the caller's own run
+                runs.append(_Run(self._terms, rule, self._own_requests))
         return rule
 
     def _fallback(self, rule: Rule) -> Rule | None:

@@ -101,7 +101,7 @@ def _verdicts(report: ReportJson) -> Iterator[str]:
         if any(partition["has_ranges"] for partition in bounded):
             yield "Some reads took only a range, so the ratio itself has no bound. The allowance covers them."
     if not promised and not bounded:
-        yield f"{policy} has no proven bound at these prices and for these events, so there is no alarm."
+        yield f"{policy} has no proven bound for these prices, rules and events, so there is no alarm."
 
 
 def _where(some: Sequence[ReportJson], partitions: Sequence[ReportJson]) -> str:

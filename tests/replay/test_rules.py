@@ -75,6 +75,23 @@ def test_a_rule_costs_what_its_objects_save_when_it_is_taken_out():
         assert abs(saved) > 1
 
 
+def test_a_rule_for_all_objects_costs_the_difference_between_two_replays():
+    terms = Terms(replace(PRICES, put_fees={"eu": 7}), "us", served_remotely=True, rules=(TWO_COPIES,))
+    events = random_events(random.Random(2), SITES, ["a", "b"], 100)
+    result = replayed(terms, events, ["frugal"], own_requests=True)
+    without = replayed(replace(terms, rules=()), events, ["frugal"], own_requests=True)
+    (cost,) = result.rule_costs
+    assert (cost.bill, cost.bill_without) == pytest.approx((result.spent("frugal"), without.spent("frugal")))
+
+
+def test_a_write_that_a_second_holder_repeats_costs_nothing_and_is_no_warning():
+    terms = Terms(PRICES, "us", rules=(TWO_COPIES,))
+    events = [Event(0, "a", "us", 1, "write", "v1"), Event(0, "a", "us", 1, "write", "v1", held_at="eu")]
+    result = replayed(terms, events, horizon=10)
+    assert (result.spent("home"), result.optimum, result.writes) == (90, 90, 1)
+    assert not result.unused
+
+
 def test_a_move_by_hand_keeps_the_copies_that_the_rules_need():
     terms = Terms(PRICES, "us", rules=(IN_EUROPE, TWO_COPIES))
     events = [Event(0, "a", "eu", 1, "write"), Event(0, "eu/a", "eu", 1, "write"), Event(10, "eu/a", "us", 1)]
