@@ -61,8 +61,16 @@ def change_terms(old: Auditor, new: Auditor, objects: dict[str, Tracked], find_f
     for name, frontier in live.items():
         tracked = objects[name]
         first = frontier.first
+        in_catalog = _first_in_catalog(new, name, tracked.life, moved.get(name))
+        was_guess = old.terms.pins(name) and not frontier.pinned
+        is_guess = was_guess or (first not in sites and in_catalog is None)
         if first not in sites:
-            first = _new_first(new, name, tracked.life, moved.get(name))
+            first = in_catalog or _most_expensive(new.terms.prices, sites)
+            # A rule may have moved the controller's `first` on again, after it had decided the home.
+            if not all(_can_stay(new, name, site) for site in sites):
+                new.guarantees.withdraw_promise()
+        if is_guess:
+            new.guarantees.withdraw_promise()
         readers = [site for site in _recent_readers(frontier, old.terms.prices, now) if site in sites]
         shadows = {}
         for shadow in new.shadows:
@@ -76,7 +84,7 @@ def change_terms(old: Auditor, new: Auditor, objects: dict[str, Tracked], find_f
             shadows[shadow.policy] = copies
         tracked.shadows = shadows
         tracked.cost = tracked.slope = 0.0
-        tracked.frontier = _inherit_optimum(new, name, frontier.size, first, tracked.life, moved.get(name))
+        tracked.frontier = _inherit_optimum(new, name, frontier.size, first, in_catalog, is_guess)
         new.guarantees.require_bound_for(first)
         if books.basis.bound is not None:
             books.allowance += inherited_allowance(new.policy, frontier.size)
@@ -103,41 +111,39 @@ def _first_in_catalog(auditor: Auditor, name: str, life: Life | None, found: _In
     return first if catalogs_life == life and _can_stay(auditor, name, first) else None
 
 
-def _new_first(auditor: Auditor, name: str, life: Life | None, found: _InCatalog | None) -> str:
-    """Where the controller put the home of a version whose first site was removed."""
-    prices = auditor.terms.prices
-    first = _first_in_catalog(auditor, name, life, found)
-    # No guess is safe for the promise. A rule may also have moved `first` on, after it had decided the home.
-    if first is None or not all(_can_stay(auditor, name, site) for site in prices.sites):
-        auditor.guarantees.withdraw_promise()
-    # The most expensive site cannot make the bound's alarm false.
-    return min(prices.sites, key=prices.expiry_rank.__getitem__) if first is None else first
+def _most_expensive(prices: Prices, sites: Collection[str]) -> str:
+    """The guess for an unknown first site, since it cannot make the bound's alarm false."""
+    return min(sites, key=prices.expiry_rank.__getitem__)
 
 
 def _inherit_optimum(
-    auditor: Auditor, name: str, size_bytes: int, first: str, life: Life | None, found: _InCatalog | None
+    auditor: Auditor, name: str, size_bytes: int, first: str, in_catalog: str | None, is_guess: bool
 ) -> Frontier:
     """Where a rule forbids the copy that `keep_origin` kept, the optimum keeps the controller's next one."""
     terms = auditor.terms
     rule = terms.rule_for(name)
-    now = auditor.books.clock
-    if rule is None or _can_stay(auditor, name, first):
-        return auditor.optimum.inherit(name, size_bytes, now, first)
-    if auditor.policy.keeps_home:
-        return auditor.optimum.inherit(name, size_bytes, now, rule.home(terms.prices, first)[0])
-    if (kept := _first_in_catalog(auditor, name, life, found)) is not None:
-        return auditor.optimum.inherit(name, size_bytes, now, kept)
-    guess = min(rule.sites, key=terms.prices.expiry_rank.__getitem__)
-    frontier = auditor.optimum.inherit(name, size_bytes, now, guess)
-    frontier.pinned = False  # or the guess could cost more than the controller's choice
-    return frontier
+    if rule is not None and not _can_stay(auditor, name, first):
+        if auditor.policy.keeps_home:
+            first = rule.home(terms.prices, first)[0]
+        else:
+            first = in_catalog or _most_expensive(terms.prices, rule.sites)
+            is_guess = is_guess or in_catalog is None
+    # To keep a copy at a guessed site could cost more than the controller's choice. Only a bound needs that.
+    may_drop_first = is_guess and auditor.books.basis.bound is None
+    return auditor.optimum.inherit(
+        name, size_bytes, auditor.books.clock, first, may_drop_first=may_drop_first
+    )
 
 
 def _move_home(auditor: Auditor, old: Shadow, new: Shadow, name: str, copies: Copies, first: str) -> Copies:
     """`home` goes where the controller's home went, as the promise says."""
     books = auditor.books
     if first not in copies.until:
-        move = min(old.placer.prices.transfer_cost(source, first, copies.size) for source in copies.until)
+        prices = old.placer.prices
+        if first in prices.storage:
+            move = min(prices.transfer_cost(source, first, copies.size) for source in copies.until)
+        else:  # a new site, to which the old list has no route
+            move = prices.transfer * copies.size / prices.unit_bytes
         books.savings.add_changeover(books.clock, home=move)
     for site in copies.until:
         new.state.ledger.remove_copy(site, copies.size, books.clock)

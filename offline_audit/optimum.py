@@ -115,18 +115,27 @@ class Optimum:
         return self._start(frontier, rule, (index,))
 
     def inherit(
-        self, name: str, size_bytes: int, now: float, first: str, holders: Collection[str] | None = None
+        self,
+        name: str,
+        size_bytes: int,
+        now: float,
+        first: str,
+        holders: Collection[str] | None = None,
+        *,
+        may_drop_first: bool = False,
     ) -> Frontier:
         """Start a version that exists already at a new baseline, with its copies given for nothing.
 
         `first` is `Copies.first`. `holders` are its sites before `Placer.inherit`; if they are unknown,
         every site is taken to have a copy. Add `inherited_allowance` for the same holders.
+        `may_drop_first` frees the version from `keep_origin`.
         """
         given = set(self._index.values()) if holders is None else {self._index[site] for site in holders}
-        if self._terms.pins(name):
+        pinned = self._terms.pins(name) and not may_drop_first
+        if pinned:
             given.add(self._index[first])
         last = pack([now if site in given else -inf for site in self._index.values()])
-        frontier = Frontier(size_bytes, now, 0.0, b"", last, first, self._terms.pins(name))
+        frontier = Frontier(size_bytes, now, 0.0, b"", last, first, pinned)
         return self._start(frontier, self._terms.rule_for(name), tuple(sorted(given)))
 
     def _start(self, frontier: Frontier, rule: Rule | None, given: tuple[int, ...]) -> Frontier:

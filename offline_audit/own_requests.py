@@ -9,7 +9,9 @@ A read adds nothing: it takes the one GET that its client would have made. Only 
 each site look into its store, and that is left out.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import ceil
 
 from policies.events import Decision
@@ -46,6 +48,8 @@ class OwnRequests:
         self._prices = prices = terms.prices
         self._get_fees = {site: prices.get_fees.get(site, 0.0) for site in prices.sites}
         self._holders: dict[str, list[str]] = {}  # by object
+        # An object is copied many times at the same fees.
+        self._copy_fees = lru_cache(maxsize=4096)(self._find_copy_fees)
 
     def add(self, decision: Decision) -> None:
         if decision.command == "drop":
@@ -63,33 +67,39 @@ class OwnRequests:
 
     def _transfer(self, decision: Decision, source: str) -> None:
         site = decision.site
+        fees, price_of_bytes = self._copy_fees(source, site, decision.size)
         if self._terms.served_remotely:  # the source's GET is in the total or in the second transfer
             booked = self._prices.transfer_cost(source, site, 0)
         else:
-            booked = decision.cost - self._prices.read_cost(source, site, decision.size)
-        sending = self._reading_fees(SENDING, source, decision.size)
-        self.fees += sending + self._receiving_fees(site, decision.size) - booked
+            booked = decision.cost - price_of_bytes
+        self.fees += fees - booked
+
+    def _find_copy_fees(self, source: str, site: str, size_bytes: int) -> tuple[float, float]:
+        """The fees of both agents, and the price of the bytes."""
+        fees = self._reading_fees(SENDING, source, size_bytes) + self._receiving_fees(site, size_bytes)
+        return fees, self._prices.read_cost(source, site, size_bytes)
 
     def _drop(self, decision: Decision) -> None:
         holders = self._holders[decision.object]
         holders.remove(decision.site)
-        self.fees += self._reading_fees(DROPPING, decision.site, decision.size)
-        if decision.reason == "deleted":  # nothing is left to vouch for
-            return
-        # A decision does not say which sites vouch, so the most expensive that could are taken.
-        candidates = self._prices.sites if decision.reason == "overwritten" else holders
-        rule = self._terms.rule_for(decision.object)
+        further_parts = _further_parts(decision.size)
+        self.fees += (DROPPING.gets + further_parts) * self._get_fees[decision.site]
+        if decision.reason != "deleted":  # or nothing is left to vouch for
+            candidates = self._prices.sites if decision.reason == "overwritten" else holders
+            self.fees += (VOUCHING.gets + further_parts) * self._witnesses_get_fees(
+                decision.object, candidates
+            )
+
+    def _witnesses_get_fees(self, name: str, candidates: Sequence[str]) -> float:
+        """A decision does not say which sites vouch, so the most expensive that could are taken."""
+        rule = self._terms.rule_for(name) if self._terms.rules else None
         if rule is None:
-            witnesses = [max(candidates, key=self._get_fees.__getitem__)]
-        else:
-            counted = [site for site in candidates if site in rule.counted]
-            witnesses = sorted(counted, key=self._get_fees.__getitem__)[-rule.min_copies :]
-        for witness in witnesses:
-            self.fees += self._reading_fees(VOUCHING, witness, decision.size)
+            return max(map(self._get_fees.__getitem__, candidates))
+        fees = sorted(self._get_fees[site] for site in candidates if site in rule.counted)
+        return sum(fees[-rule.min_copies :])
 
     def _reading_fees(self, step: Requests, site: str, size_bytes: int) -> float:
-        further_parts = max(size_bytes - 1, 0) // PART_BYTES
-        return (step.gets + further_parts) * self._get_fees[site]
+        return (step.gets + _further_parts(size_bytes)) * self._get_fees[site]
 
     def _receiving_fees(self, site: str, size_bytes: int) -> float:
         gets = RECEIVING.gets
@@ -100,3 +110,7 @@ class OwnRequests:
             gets += 2  # and again before it begins the upload and before it completes it
             puts = min(ceil(size_bytes / PART_BYTES), MAX_UPLOAD_PARTS) + 2  # with its start and its end
         return gets * self._get_fees[site] + puts * self._prices.put_fees.get(site, 0.0)
+
+
+def _further_parts(size_bytes: int) -> int:
+    return (size_bytes - 1) // PART_BYTES if size_bytes else 0

@@ -199,7 +199,18 @@ class PartitionAudit:
 
     def _find_firsts(self, names: Collection[str]) -> dict[str, tuple[Life | None, str]]:
         records = {name: decode_record(body) for name, _, body in self._catalog.objects(names) if body}
+        if records and self._rules_have_changed_since():
+            return {}  # later rules may have moved these versions' first sites again
         return {name: (r.life, r.copies.first) for name, r in records.items() if r.copies is not None}
+
+    def _rules_have_changed_since(self) -> bool:
+        """Whether the controller is under other rules by now than those at the audit's position."""
+        followed = terms_from_json(self._state.position.terms).rules
+        return any(
+            state.progress is None or terms_from_json(state.progress.terms).rules != followed
+            for state in self._catalog.partitions()
+            if state.partition == self._number
+        )
 
     def _commit(
         self,

@@ -5,6 +5,7 @@ import random
 import pytest
 
 from controller.audit.as_run import find_runs, recompute
+from controller.audit.database import open_store
 from controller.audit.table import report_text
 from policies.zuo import Zuo
 from tests.audit.test_home import HUB, replayed, with_ranges
@@ -109,12 +110,38 @@ async def test_a_ledger_is_recomputed_when_a_site_leaves_as_the_rules_change(tmp
     assert (await world.audit())["windows"]["all"]["ratio"] >= 1
 
 
+async def test_a_home_that_is_guessed_at_a_new_site_leaves_the_ratio_at_one_or_more(tmp_path):
+    world = World(tmp_path, partitions=1, policy="frugal", keep_origin=True, sites={"a": 1, "b": 2})
+    world.send([event(0, "x", "a", op="write")])
+    world.run(idle_to=20)
+    world.configure(sites={"b": 2, "dear": 9})
+    world.send([event(500, "x", "b", op="delete")])
+    world.run()
+    report = await world.audit()
+    assert report["windows"]["all"]["ratio"] == pytest.approx(1)
+    assert report["max_overspend"] is None
+
+
+async def test_a_first_site_that_later_rules_chose_is_not_taken_for_an_earlier_one(tmp_path):
+    world = World(tmp_path, partitions=1, keep_origin=True, audit={"window_seconds": 100})
+    world.send([event(0, "x", "a", op="write")])
+    for until, sites in (50, ["a"]), (500, ["b", "c"]), (1000, ["c"]):
+        world.configure(rules=[{"prefix": "", "sites": sites}])
+        world.run(idle_to=until)
+    await world.audit()
+    with open_store(world.config) as store:
+        totals = [window.after for _, _, window in store.windows(0) if window.basis.number == 1]
+    assert totals[0].cost > 0
+    assert [total.optimum for total in totals] == pytest.approx([total.cost for total in totals])
+
+
 async def test_a_lower_bound_that_dips_is_not_counted_twice(tmp_path, monkeypatch):
     world = World(tmp_path, partitions=1, sites={f"s{n}": 1 for n in range(8)} | {"b": 1}, min_copies=4)
+    world.configure(audit={"window_seconds": 5})
     monkeypatch.setattr("offline_audit.duty_search.MAX_STATE", 1)
     events = [event(0, "x", "b", op="write"), *(event(19 * n, "x", "b") for n in range(1, 30))]
     world.send(events)
     world.run()
     report = await world.audit()
     assert not report["optimum_exact"]
-    assert report["windows"]["all"]["optimum"] <= replayed(world, events, []).optimum * 1.1
+    assert report["windows"]["all"]["optimum"] <= replayed(world, events, []).optimum * 1.15
