@@ -55,6 +55,7 @@ class Command(Struct, kw_only=True, omit_defaults=True, gc=False):
 
     witnesses: list[Witness] = []  # drop: `min_copies` of these must vouch first
     min_copies: int = 1  # drop
+    successor: "Command | None" = None  # drop: a transfer whose bytes must be here first, and take the name
     deleted: bool = False  # drop: the object was deleted, so no witness is needed
     aside: bool = False  # drop: the bytes of a write that lost; set them aside instead of deleting them
     deleted_at: float | None = None  # drop: when the object was deleted
@@ -81,7 +82,7 @@ class Ack(Struct, kw_only=True, omit_defaults=True, gc=False):
     outcome: Outcome
     checksum: str | None = None  # held
     size: int | None = None  # held, and changed after a create
-    moved: bool = False  # held: the bytes came from the source
+    moved: bool = False  # held, and dropped for a successor: the bytes came from the source
     trashed: bool = False  # dropped: the bytes are in the trash
     overwritten: bool = False  # held, changed: someone other than the agent wrote the bytes that are there
     latest_seq: int | None = None  # stale

@@ -8,14 +8,17 @@ the agent deletes nothing until it has seen for itself that three things are tru
 2. The bytes here are exactly the version that the command names: the same checksum, and not written again
    since they were confirmed.
 3. Another site has just checked its own copy of the current version, and vouches that it is keeping it: see
-   `LocalObjects.vouch`. Under a placement rule, `min_copies` sites must do so. Only a user's delete needs no
-   witness, and then the last copy can go to the trash.
+   `LocalObjects.vouch`. Under a placement rule, `min_copies` sites must do so, unless the
+   current version takes this copy's place at once (`succession.py`). Only a user's delete needs no witness,
+   and then the last copy can go to the trash.
 
 In 2 and 3 the bytes are read through and hashed, unless the store itself attests that they are still those
 that were hashed before. `stores/bucket.py` says which stores can. Both sites first read their store's marker.
 
 A site never vouches while it is dropping the same object, so two sites cannot each go on the other's word.
 """
+
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -25,6 +28,7 @@ from controller.agent.local_objects import LocalObjects, LockedObject
 from controller.agent.ports import PeerError, Peers
 from controller.agent.records import Copy
 from controller.agent.stores.base import ArchivedError, ChangedError, Entry
+from controller.agent.succession import make_way
 from controller.agent.trash import Trash
 from controller.wire import Ack, Command, Witness
 from policies.last_copy import may_drop
@@ -66,7 +70,10 @@ async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, comman
         locked.note(leaving=False)  # an earlier try left the copy whole
         if not command.deleted and (refusals := await _ask_witnesses(objects, peers, command)):
             return answer(command, "no_witness", refusals)
-        return await _remove(objects, locked, command, entry, copy, damaged)
+        remove = partial(_remove, objects, locked, command, entry, copy, damaged)
+        if command.successor is not None:
+            return await make_way(objects, peers, locked, command, command.successor, remove)
+        return await remove()
 
 
 async def _remove(

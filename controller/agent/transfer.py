@@ -15,7 +15,8 @@ from msgspec.structs import replace
 from controller.agent.answers import answer, check_not_another_version, note_suspect, untouched_copy
 from controller.agent.arrivals import Arrivals
 from controller.agent.create import adopt
-from controller.agent.local_objects import LocalObjects, LockedObject
+from controller.agent.local_objects import LocalObjects, LockedObject, Received
+from controller.agent.namespace import Details
 from controller.agent.ports import PeerError, Peers
 from controller.agent.reading.bringing import Bringing
 from controller.agent.records import Aside, Copy
@@ -101,17 +102,21 @@ async def _make_copy(
             aside = Aside(objects.unique(), in_the_way.size)
             await locked.save(aside=aside)
             await store.set_aside(locked.name, in_the_way, aside.key)
-        copy = Copy(
-            version=command.version,
-            checksum=received.checksum,
-            size=received.size,
-            written_at=command.written_at,
-            came_by="transfer",
-            stamp=received.staged.stamp,
-            content_type=received.staged.content_type,
-            details=details,
-        )
+        copy = transferred_copy(command, received, details)
         await objects.install(locked, received.staged, copy, overwrite=False, caller_saves=True)
     finally:
         await store.discard(received.staged)
     return replace(answer(command, "held"), checksum=copy.checksum, size=copy.size, moved=True)
+
+
+def transferred_copy(command: Command, received: Received, details: Details | None) -> Copy:
+    return Copy(
+        version=command.version,
+        checksum=received.checksum,
+        size=received.size,
+        written_at=command.written_at,
+        came_by="transfer",
+        stamp=received.staged.stamp,
+        content_type=received.staged.content_type,
+        details=details,
+    )

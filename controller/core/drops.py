@@ -4,7 +4,8 @@ A policy only says which copies it wants. Before one of the others goes, all of 
 
 1. Another site has a confirmed copy of the current version, and is to keep it. Such sites are the command's
    witnesses. Under a placement rule there must be `min_copies` of them that count, and the pinned copies must
-   have been made. Only a user's delete needs none.
+   have been made. An old copy that is in the way of one of those needs just one witness, but goes only once
+   the current version has arrived to take its place. Only a user's delete needs none.
 2. No transfer is reading from this copy.
 3. Every partition has been read to `run.lateness_seconds` past the copy's confirmation. A site may have
    confirmed the bytes of a later write, and that write's event has arrived by then.
@@ -17,17 +18,18 @@ before it deletes: see `agent/drop.py`.
 """
 
 from collections.abc import Collection
+from copy import copy
 from math import inf
 from typing import NamedTuple
 
 from controller.core.copy_states import Step
 from controller.core.holdings import confirmed_sites, version_of
-from controller.core.issuer import Issuer, Timers, wait_in, wait_until
+from controller.core.issuer import Issuer, Timers, successor_command, wait_in, wait_until
 from controller.core.partition import Partition
 from controller.core.ports import DROPS, RETRY, SETTLE, Settings, site_queue
-from controller.core.state import ObjectRecord
+from controller.core.state import ObjectRecord, Version
 from controller.core.working_set import CachedObject
-from controller.wire import Witness
+from controller.wire import Command, Witness
 from policies.last_copy import may_drop
 from policies.rules import Rule
 
@@ -37,6 +39,7 @@ class Backing(NamedTuple):
 
     witnesses: list[Witness]
     needed: int = 1
+    needs_successor: bool = False  # they are too few for the rule, so the current version must come first
 
 
 class Drops:
@@ -93,14 +96,17 @@ class Drops:
         is_old = record.holdings[site].old is not None
         if not is_old:
             others = [other for other in others if other in wanted]
-        needed = 1
-        if rule is not None and not (is_old and site in wanted):
-            others = [other for other in others if other in rule.counted]
-            needed = rule.min_copies
-        if not may_drop(len(others), needed) or version.checksum is None:
+        if version.checksum is None:
             return None
         others.sort(key=lambda other: not self._sites[other].online)
-        return Backing([Witness(other, version.id, version.checksum) for other in others], needed)
+        witnesses = [Witness(other, version.id, version.checksum) for other in others]
+        counted = [witness for witness in witnesses if rule is None or witness.site in rule.counted]
+        needed = 1 if rule is None else rule.min_copies
+        if may_drop(len(counted), needed):
+            return Backing(counted, needed)
+        if is_old and site in wanted and may_drop(len(witnesses)):
+            return Backing(witnesses, needs_successor=True)
+        return None
 
     def _silent_site_of_delete(self, record: ObjectRecord) -> str | None:
         """The site whose log told of the delete, while it is offline. `Bindings` checks it first."""
@@ -119,6 +125,8 @@ class Drops:
         command = self._issuer.new_command(cached, site, "drop", partition.wall)
         command.witnesses = backing.witnesses
         command.min_copies = backing.needed
+        if backing.needs_successor and record.version is not None:
+            self._add_successor(cached, site, command, record.version)
         command.aside = holding.old is not None and holding.old.lost
         if record.version is None and record.life is not None:
             command.deleted = True
@@ -126,6 +134,14 @@ class Drops:
             command.trash_seconds = self._trash_seconds if self._is_for_trash(cached, site) else 0.0
         self._issuer.issue(partition, cached, site, command)
         self._count_against_cap(partition)
+
+    def _add_successor(self, cached: CachedObject, site: str, drop: Command, version: Version) -> None:
+        holding = cached.record.holdings[site]
+        online = [witness.site for witness in drop.witnesses if self._sites[witness.site].online]
+        sources = self._terms.prices.sources(online, site, version.size)
+        drop.source = sources[holding.failures % len(sources)]  # each retry tries the next
+        drop.successor = successor_command(cached, version, drop.source)
+        holding.displaced = copy(version)  # once the old copy is gone, the site is asked about this one
 
     def _is_for_trash(self, cached: CachedObject, site: str) -> bool:
         """A deleted object's copies go to the trash until one site has its newest version there."""

@@ -43,7 +43,9 @@ def is_logged_change(event: Event) -> bool:
 def note_command(record: ObjectRecord, site: str, command: Command, repairs: bool, wall: float) -> None:
     """Open a span for a command that may change the store. A repair first sets other bytes aside."""
     if command.command == "drop":
-        _add(record, site, Touch(removes=True, writes=False, start=wall))
+        _add(record, site, Touch(removes=True, writes=command.successor is not None, start=wall))
+        if command.successor is not None and record.version is not None and record.version.site == site:
+            record.version.sent_back = True
     elif command.command == "transfer":
         _add(record, site, Touch(removes=repairs, writes=True, start=wall))
         if site in record.holdings:

@@ -34,8 +34,9 @@ def confirmed_sites(record: ObjectRecord) -> list[str]:
 
 
 def keeps_failing(holding: Holding) -> bool:
-    """Whether the site can neither take this copy nor show that it has it."""
-    return holding.state != "held" and holding.failures >= MAX_LOOKS
+    """Whether the site cannot take the current version, or cannot show that it has it."""
+    is_in_order = holding.state == "held" and holding.old is None
+    return not is_in_order and holding.failures >= MAX_LOOKS
 
 
 def is_unconfirmed(record: ObjectRecord) -> bool:
@@ -89,9 +90,11 @@ class Holdings:
             return
         if record.version is None:
             self.add(record, site, Holding("doubted", "deleted", displaced), wall)
+        elif record.version.id == displaced.id:
+            reason = record.placed[site][1] if site in record.placed else "found"
+            self.add(record, site, Holding("doubted", reason), wall)
         else:
-            old = None if record.version.id == displaced.id else displaced
-            self.add(record, site, Holding("doubted", "overwritten", old), wall)
+            self.add(record, site, Holding("doubted", "overwritten", displaced), wall)
 
     def take_step(self, record: ObjectRecord, site: str, step: Step, wall: float) -> None:
         """Move a holding through the table."""
@@ -214,7 +217,7 @@ class Holdings:
             record.trashed = max(command.written_at, record.trashed or command.written_at)
         if ack.moved and command.source in self.prices.storage:
             # The bytes alone: the agents count their requests themselves.
-            cost = self.prices.read_cost(command.source, site, command.size)
+            cost = self.prices.read_cost(command.source, site, (command.successor or command).size)
             self._progress.confirmed.account(site).transfer += cost
 
     def _doubt_those_at_fault(

@@ -99,6 +99,13 @@ class Issuer:
                     self.commands.setdefault((name, pending.partition), []).append(pending.command)
 
 
+def successor_command(cached: CachedObject, version: Version, source: str) -> Command:
+    """A transfer that travels inside a drop, and is answered with it."""
+    command = _command("transfer", cached, version, "min_copies")
+    command.source = source
+    return command
+
+
 def _command(action: Action, cached: CachedObject, version: Version, reason: str) -> Command:
     return Command(
         command=action,

@@ -44,7 +44,7 @@ class Holding(Struct, array_like=True, gc=False):
     command: Command | None = None  # sent and not yet acknowledged
     problem: str | None = None  # the latest failure
     spoiled: bool = False  # other bytes stand where our copy should be; they may be its remains
-    displaced: Version | None = None  # what the site held before this claim, in case the claim is wrong
+    displaced: Version | None = None  # what it holds if this claim is wrong, or once this copy is dropped
     recovered: bool = False  # `dynrep recover` found these bytes
     overwritten: bool = False  # any bytes here are not an agent's doing, and no event has explained them
     announced: bool = False  # this site's agent told of the write too, so it knows which bytes those are

@@ -86,12 +86,11 @@ inline answer() {
     sent[c].witness[first_peer] = 0; sent[c].witness[second_peer] = 0
 }
 
-/* The two properties. README.md explains the exception. */
-#define is_excused (EXCUSE_MAKING_WAY && has_lost && sent[c].min_copies < K)
+/* The two properties. */
 inline remove() {
     assert(is_named);
     if
-    :: disk[s] >= acknowledged -> disk[s] = 0; assert(safe_copies >= (is_excused -> 1 : K))
+    :: disk[s] >= acknowledged -> disk[s] = 0; assert(safe_copies >= K)
     :: else -> disk[s] = 0
     fi
 }

@@ -13,8 +13,7 @@ MODEL = Path(__file__).with_name("drops.pml")
 SWITCHES = {
     "COMMANDS": 3,
     "VERSIONS": 2,
-    "MAKE_WAY": 1,
-    "EXCUSE_MAKING_WAY": 1,
+    "MAKE_WAY": 0,
     "ENOUGH_VOUCHES": 3,
     "VOUCH_WHILE_DROPPING": 0,
     "DROP_ANY_VERSION": 0,

@@ -12,13 +12,9 @@ TOO_FEW_COPIES = ">=acknowledged"
 ANOTHER_VERSION = "==sent[c].version"
 
 
-@pytest.mark.parametrize(
-    ("min_copies", "switches"),
-    [(1, {}), (2, {}), (2, {"MAKE_WAY": 0})],
-    ids=["one copy", "two copies", "two copies, with no drop to make way"],
-)
-def test_a_drop_leaves_enough_copies_and_removes_only_what_it_names(tmp_path, min_copies, switches):
-    result = search(tmp_path, min_copies, optimize=True, **switches)
+@pytest.mark.parametrize("min_copies", [1, 2])
+def test_a_drop_leaves_enough_copies_and_removes_only_what_it_names(tmp_path, min_copies):
+    result = search(tmp_path, min_copies, optimize=True)
 
     assert result.is_proof, result.output
     assert [statement for statement in result.unreached if "assert" in statement] == []
@@ -31,9 +27,9 @@ def test_a_drop_leaves_enough_copies_and_removes_only_what_it_names(tmp_path, mi
         (2, {"ENOUGH_VOUCHES": 1}, TOO_FEW_COPIES),
         (1, {"VOUCH_WHILE_DROPPING": 1}, TOO_FEW_COPIES),
         (1, {"DROP_ANY_VERSION": 1}, ANOTHER_VERSION),
-        (2, {"EXCUSE_MAKING_WAY": 0}, TOO_FEW_COPIES),
+        (2, {"MAKE_WAY": 1}, TOO_FEW_COPIES),
     ],
-    ids=["no vouch", "one vouch of two", "vouching while dropping", "no look at the version", "making way"],
+    ids=["no vouch", "one vouch of two", "vouching while dropping", "no look at the version", "no successor"],
 )
 def test_the_search_finds_the_harm_when_a_safeguard_is_removed(tmp_path, min_copies, switches, harm):
     result = search(tmp_path, min_copies, **switches)

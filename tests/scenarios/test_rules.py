@@ -276,3 +276,22 @@ def test_a_write_whose_event_comes_after_that_of_its_own_sites_delete_is_not_set
         world.agents[site]._flushing = False
     world.converge()
     assert [site for site, agent in world.agents.items() if agent.store.aside] == []
+
+
+@pytest.mark.parametrize("source_is_lost", [False, True])
+def test_an_old_copy_stays_until_the_new_version_has_arrived_in_its_place(ruled, source_is_lost):
+    world = ruled()
+    old = put(world, "a", "eu")
+    world.converge()
+    world.stall_once("eu peer fetch", 10)
+    new = world.users.write("a", "eu")
+    world.run(8)
+    assert world.contents("a") == {"eu": new, "us": old}
+    if source_is_lost:
+        world.agents["eu"].destroy()
+        world.run(60)
+        assert world.contents("a") == {"us": old}
+    else:
+        world.converge()
+        assert (world.contents("a"), world.sites.moved_bytes) == ({"eu": new, "us": new}, len(new))
+        assert world.catalog.partitions()[0].progress.confirmed.transfer == 60 * len(new)

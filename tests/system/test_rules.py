@@ -145,6 +145,8 @@ def test_a_dead_disk_under_a_live_agent_is_healed_and_an_agent_with_other_rules_
     data = live.seed("b", 1)["o0"]
     wait_until(lambda: live.confirmed("a") == 1, "the second copy")
     shutil.rmtree(live.folder / "b")
-    assert "The agent at c has other placement rules" in live.command("status").stdout
+    wait_until(
+        lambda: "The agent at c has other placement rules" in live.command("status").stdout, "c to speak"
+    )
     assert "its agent has other placement rules" in live.command("check").stdout
     live.wait_for_files({("a", "o0"): data, ("c", "o0"): data})
