@@ -171,7 +171,7 @@ def compare(title, size, count, ours, theirs):
     seconds = {"dynrep": ours[0], "rclone": theirs[0]}
     cpu = dict(ours[1]) | {"rclone_client": theirs[1]}
     figures = {
-        "objects_per_second": {name: round(count / taken, 1) for name, taken in seconds.items()},
+        "objects_per_second": {name: round(count / taken, 2) for name, taken in seconds.items()},
         "mib_per_second": {name: round(count * size / 2**20 / taken, 1) for name, taken in seconds.items()},
         "cpu_ms_per_object": {name: round(1000 * used / count, 2) for name, used in cpu.items()},
     }

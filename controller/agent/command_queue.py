@@ -21,13 +21,14 @@ from controller.wire import UNASKED, Ack, Command
 log = logging.getLogger(__name__)
 MAX_LANE_COMMANDS = 5_000
 MAX_QUEUED_ACKS = 20_000
-SMALL_PER_WORKER = 32
+# How many commands for small objects count as one. A drop takes a connection of its own to its witness.
+SMALL_PER_WORKER = {"transfer": 32, "create": 8, "drop": 8}
 
 
 class _Kind(NamedTuple):
     peer: str | None
     is_miss: bool
-    is_small: bool
+    per_worker: int
 
 
 @dataclass
@@ -79,11 +80,13 @@ class CommandQueue:
 
     def _kind_of(self, command: Command) -> _Kind:
         peer = command.witnesses[0].site if command.witnesses else command.source
-        is_transfer = command.command == "transfer"
+        is_small = command.size <= SMALL_BYTES
+        if command.checksum is None and command.size == 0:  # a log may have left the size out
+            is_small = False
         return _Kind(
             peer if peer in self._peers else None,
-            is_miss=is_transfer and command.reason == "miss",
-            is_small=is_transfer and command.size <= SMALL_BYTES,
+            is_miss=command.command == "transfer" and command.reason == "miss",
+            per_worker=SMALL_PER_WORKER[command.command] if is_small else 1,
         )
 
     async def run(self) -> None:
@@ -92,7 +95,7 @@ class CommandQueue:
                 await self._has_news.wait()
                 self._has_news.clear()
                 for kind, lane in self._lanes.items():
-                    width = self._workers * (SMALL_PER_WORKER if kind.is_small else 1)
+                    width = self._workers * kind.per_worker
                     for _ in range(min(len(lane.waiting), width - lane.workers)):
                         lane.workers += 1
                         tasks.create_task(self._work(lane))

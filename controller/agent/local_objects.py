@@ -41,6 +41,7 @@ from policies.events import Event
 from policies.rules import Rule, find_rule
 
 T = TypeVar("T")
+MAX_LARGE_HASHES = 24  # at once. The queue goes by the sizes that events gave, which may be too small.
 
 
 class Received(NamedTuple):
@@ -99,6 +100,7 @@ class LocalObjects:
         self.client_puts = 0
         self._locks: dict[str, asyncio.Lock] = {}
         self._users: Counter[str] = Counter()
+        self._large_hashes = asyncio.Semaphore(MAX_LARGE_HASHES)
         self._dropping: set[str] = set()
 
     @contextlib.asynccontextmanager
@@ -139,11 +141,14 @@ class LocalObjects:
         """Raises `ChangedError` unless `entry` stayed as it was throughout."""
         digest = hashlib.sha256()
         md5 = hashlib.md5(usedforsecurity=False) if with_md5 else None
-        async with contextlib.aclosing(self.store.read(name, entry, 0, entry.size)) as chunks:
+        async with (
+            self._large_hashes if entry.size > SMALL_BYTES else contextlib.nullcontext(),
+            contextlib.aclosing(self.store.read(name, entry, 0, entry.size)) as chunks,
+        ):
             async for chunk in chunks:
-                await _hash(digest.update, chunk)
+                await feed_hash(digest.update, chunk)
                 if md5 is not None:
-                    await _hash(md5.update, chunk)
+                    await feed_hash(md5.update, chunk)
         # Where a read needs no look before it, each of its answers shows the fingerprint.
         if not (entry.size and self.store.reads_unseen(name)) and await self.store.stat(name) != entry:
             raise ChangedError("the bytes changed while they were hashed")
@@ -169,7 +174,7 @@ class LocalObjects:
         async def hashed() -> AsyncGenerator[bytes, None]:
             nonlocal size
             async for chunk in chunks:
-                await _hash(digest.update, chunk)
+                await feed_hash(digest.update, chunk)
                 size += len(chunk)
                 yield chunk
 
@@ -202,7 +207,7 @@ class LocalObjects:
         await locked.save(incoming=copy)
         try:
             await self.store.install(locked.name, staged, replace=overwrite)
-        except (ChangedError, BadNameError):  # after any other failure the bytes may yet appear
+        except (ChangedError, BadNameError, PeerError):  # after any other failure the bytes may yet appear
             if not await self._settle(locked):  # a retried upload can be refused because of its first try
                 raise
         else:
@@ -332,7 +337,7 @@ def recorded_entry(copy: Copy) -> Entry:
     return Entry(copy.size, copy.stamp, copy.fingerprint, copy.written_at)
 
 
-async def _hash(update: Callable[[bytes], None], chunk: bytes) -> None:
+async def feed_hash(update: Callable[[bytes], None], chunk: bytes) -> None:
     """A thread hashes a large chunk on another core, while the event loop serves on."""
     if len(chunk) > SMALL_BYTES:
         await asyncio.to_thread(update, chunk)

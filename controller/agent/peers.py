@@ -108,7 +108,7 @@ class HttpPeers:
             if (content := supplied.content) is not None:
                 if self._cap and len(content) > size_bytes:
                     await self._cap.reserve(len(content) - size_bytes, is_urgent())
-                yield Download(_only(content), supplied.content_type, supplied.details, content)
+                yield Download(_only(content), supplied.content_type, supplied.details, content, len(content))
                 return
         query = {"object": name, "version": version, "checksum": checksum, "details": 1}
         async with (
@@ -116,7 +116,11 @@ class HttpPeers:
             self.request("GET", site, protocol.COPY, query) as response,
             contextlib.aclosing(self._paced(self._chunks(response, site), is_urgent)) as chunks,
         ):
-            yield Download(chunks, response.headers.get(protocol.TYPE_HEADER), await _details(response))
+            details = await _details(response)
+            size = response.content_length
+            if size is not None:
+                size -= int(response.headers.get(protocol.DETAILS_HEADER, 0))
+            yield Download(chunks, response.headers.get(protocol.TYPE_HEADER), details, size=size)
 
     async def _ask_for_copies(self, site: str, wanted: list[Wanted]) -> list[Supplied]:
         body = msgspec.msgpack.encode(wanted)

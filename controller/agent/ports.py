@@ -36,6 +36,7 @@ class Download(NamedTuple):
     content_type: str | None
     details: Details | None = None  # None if the source is of the first release
     content: bytes | None = None  # all that `chunks` would give, if it has come already
+    size: int | None = None  # as the source announced it
 
 
 class Peers(Protocol):

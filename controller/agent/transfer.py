@@ -39,7 +39,7 @@ async def transfer(
     unseen = None
     if seems_free and objects.store.installs_unseen(command.size):
         with contextlib.suppress(ChangedError):
-            unseen = await _bring(objects, peers, arrivals, locked, command, None)
+            unseen = await _bring(objects, peers, arrivals, locked, command, None, may_stream=False)
         if unseen and unseen.outcome == "held":
             return unseen
 
@@ -57,7 +57,9 @@ async def transfer(
             raise ChangedError("the name holds bytes that this agent does not know")
         if objects.clock() - suspect.since < repair_after_seconds:
             raise ChangedError("the copy has changed; waiting for a write event before making it again")
-    return await _bring(objects, peers, arrivals, locked, command, in_the_way)
+    # A stream cannot be read twice, so a transfer that has failed before goes by way of a file.
+    may_stream = seems_free and in_the_way is None
+    return await _bring(objects, peers, arrivals, locked, command, in_the_way, may_stream)
 
 
 async def _bring(
@@ -67,18 +69,19 @@ async def _bring(
     locked: LockedObject,
     command: Command,
     in_the_way: Entry | None,
+    may_stream: bool,
 ) -> Ack:
     objects.check_room()  # before the source sends anything, since that is paid for
     bringing = Bringing(objects, peers, arrivals, command)
     became_copy = False
     try:
-        ack = await _make_copy(objects, locked, command, bringing, in_the_way)
+        ack = await _make_copy(objects, locked, command, bringing, in_the_way, may_stream)
         became_copy = ack.moved
         if ack.outcome == "source_failed":  # this says that the name is free, as it is in a swapped store
             await objects.store.check_identity()
         return ack
     finally:
-        bringing.close(became_copy=became_copy)
+        await bringing.close(became_copy=became_copy)
 
 
 async def _make_copy(
@@ -87,12 +90,13 @@ async def _make_copy(
     command: Command,
     bringing: Bringing,
     in_the_way: Entry | None,
+    may_stream: bool,
 ) -> Ack:
     store = objects.store
     # `source_failed` would tell the controller that the name is free.
     unfetched: Outcome = "source_failed" if in_the_way is None else "changed"
     try:
-        received, details = await bringing.stage()
+        received, details = await bringing.stage(may_stream)
     except PeerError as error:
         return answer(command, unfetched, f"{command.source}: {error}")
     try:
@@ -104,6 +108,8 @@ async def _make_copy(
             await store.set_aside(locked.name, in_the_way, aside.key)
         copy = transferred_copy(command, received, details)
         await objects.install(locked, received.staged, copy, overwrite=False, caller_saves=True)
+    except PeerError as error:
+        return answer(command, unfetched, f"{command.source}: {error}")
     finally:
         await store.discard(received.staged)
     return replace(answer(command, "held"), checksum=copy.checksum, size=copy.size, moved=True)

@@ -124,6 +124,9 @@ class MemoryStore:
         self.staged[key] = content
         return Staged(key, key, content_type)
 
+    def streamer(self, size_bytes):
+        return None
+
     async def install(self, name, staged, *, replace):
         await self._pause("install")
         if name in self.objects and not replace:

@@ -60,7 +60,8 @@ class ScriptedPeers:
     async def fetch(self, site, name, version, checksum, size_bytes, is_urgent):
         seen = Sighting(site, len(self.content), 1.0, self.etag, None)
         async with contextlib.aclosing(self.read(name, seen, 0, seen.size)) as chunks:
-            yield Download(chunks, "text/csv", DETAILS)
+            self.is_urgent = is_urgent
+            yield Download(chunks, "text/csv", DETAILS, size=seen.size)
 
     async def details(self, site, name, version, checksum):
         return DETAILS
@@ -105,7 +106,7 @@ class ReadingSite:
     async def read(self, span=None):
         return await drained(await self.open(span))
 
-    def order(self, source="cheap"):
+    def order(self, source="cheap", reason="miss"):
         content = self.peers.content
         command = Command(
             command="transfer",
@@ -113,7 +114,7 @@ class ReadingSite:
             version="v1",
             seq=next(self._seqs),
             size=len(content),
-            reason="miss",
+            reason=reason,
             written_at=1.0,
             checksum=sha(content),
             source=source,

@@ -1,4 +1,10 @@
+import asyncio
+
+import pytest
+from msgspec.structs import replace
+
 from controller.agent import command_queue, events
+from controller.agent.answers import answer
 from controller.agent.arrivals import Arrivals
 from controller.agent.metrics import Metrics
 from controller.config.model import KafkaSection
@@ -22,3 +28,27 @@ def test_a_full_lane_leaves_room_in_the_others(monkeypatch):
         dispatcher.submit(s.command("transfer", source=source), 0)
     assert metrics.registry.get_sample_value("dynrep_agent_pending_commands") == 3
     assert metrics.registry.get_sample_value("dynrep_agent_skipped_total", {"reason": "queue_full"}) == 1
+
+
+@pytest.mark.parametrize("size", [10, 2**30])
+async def test_a_miss_waits_for_no_bulk_work(monkeypatch, size):
+    class StuckOnBulk:
+        async def handle(self, command):
+            running.append(command.reason)
+            if command.reason != "miss":
+                await asyncio.Event().wait()
+            return answer(command, "held")
+
+    monkeypatch.setattr(command_queue, "MAX_LANE_COMMANDS", 100)
+    running = []
+    s = Scene()
+    queue = command_queue.CommandQueue(StuckOnBulk(), "a", 2, Metrics([]), Arrivals())
+    async with asyncio.TaskGroup() as tasks:
+        working = tasks.create_task(queue.run())
+        for _ in range(200):
+            queue.submit(replace(s.command("transfer", size=size), reason="drain"), 0)
+        miss = replace(s.command("transfer", size=size), reason="miss")
+        queue.submit(miss, 0)
+        assert (await queue.acks.get())[1].seq == miss.seq
+        working.cancel()
+    assert running.count("drain") == (2 * command_queue.SMALL_PER_WORKER["transfer"] if size == 10 else 2)

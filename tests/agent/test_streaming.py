@@ -250,3 +250,21 @@ async def test_bytes_that_nobody_had_hashed_are_adopted_too(start):
     assert await site.read() == CONTENT
     site.order()
     await assert_one_copy_crossed(site)
+
+
+async def test_a_bulk_transfer_is_urgent_while_a_reader_follows_it(start):
+    site = start()
+    site.peers.stalls_at = BLOCK_BYTES
+
+    async def has_stalled():
+        return site.peers.sent["cheap"] == BLOCK_BYTES
+
+    site.order(reason="drain")
+    await until(has_stalled)
+    assert not site.peers.is_urgent()
+    chunks = await site.open()
+    assert site.peers.is_urgent()
+    await chunks.aclose()
+    assert not site.peers.is_urgent()
+    site.peers.go_on.set()
+    await assert_one_copy_crossed(site)

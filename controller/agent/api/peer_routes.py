@@ -173,7 +173,8 @@ class PeerRoutes:
 
     async def _vouch_answer(self, name: str, version: str, checksum: str) -> VouchAnswer:
         try:
-            async with self._hashing:
+            copy = (await self._objects.records.get(name)).copy
+            async with self._hashing if copy and copy.size > SMALL_BYTES else contextlib.nullcontext():
                 voucher = await self._objects.vouch(name, version, checksum)
         except (PeerError, StoreError, ChangedError) as error:
             return VouchAnswer(self._objects.site, self._store.id, vouched=False, refusal=str(error))

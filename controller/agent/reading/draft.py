@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 
 from controller.agent.stores.base import StoreError, StoreFullError
-from controller.agent.stores.disk import on_disk, write_at
+from controller.agent.stores.disk import on_disk, start_writing_out, write_at
 
 SPARE_BYTES = 256 * 2**20
 
@@ -32,8 +32,15 @@ class Draft:
         if (await on_disk(shutil.disk_usage, self.path.parent)).free < size_bytes + SPARE_BYTES:
             raise StoreFullError("the disk has no room to spare")
 
-    async def write(self, offset: int, chunk: bytes) -> None:
-        await on_disk(lambda: write_at(self._opened(), chunk, offset))
+    async def write(self, offset: int, chunk: bytes, *, to_disk: bool = False) -> None:
+        """`to_disk` is for bytes that will be synced, and that nobody is about to read."""
+
+        def work() -> None:
+            write_at(self._opened(), chunk, offset)
+            if to_disk:
+                start_writing_out(self._opened())
+
+        await on_disk(work)
 
     async def read(self, offset: int, length: int) -> bytes:
         if self.content is not None:

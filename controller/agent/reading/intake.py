@@ -127,14 +127,14 @@ class Intake:
             position += len(chunk)
             yield chunk
 
-    async def recording(self, chunks: AsyncIterable[bytes]) -> AsyncGenerator[bytes, None]:
+    async def recording(self, chunks: AsyncIterable[bytes], to_disk: bool) -> AsyncGenerator[bytes, None]:
         """For a transfer, which holds `in_use`. Each chunk is in the draft before it is passed on."""
         claim = _Block(0, _ENDLESS, 0)
         self._claims.append(claim)
         try:
             await self.draft.make()
             async for chunk in chunks:
-                await self.draft.write(claim.filled_to, chunk)
+                await self.draft.write(claim.filled_to, chunk, to_disk=to_disk and not self._readers)
                 claim.advance(len(chunk))
                 yield chunk
         finally:

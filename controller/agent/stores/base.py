@@ -74,6 +74,19 @@ class Staged(Struct, frozen=True):
     headers: dict[str, str] = {}
     content: bytes | None = None  # a bucket keeps a small object here, and a larger one in a file
     crc32c: int = 0  # of what went into that file
+    stream: AsyncGenerator[bytes, None] | None = None  # bytes that have yet to come; see `StageStream`
+    line: str = ""  # large uploads wait only for those of the same line
+
+
+class StageStream(Protocol):
+    def __call__(
+        self,
+        chunks: AsyncGenerator[bytes, None],
+        size: int,
+        content_type: str | None,
+        headers: Mapping[str, str],
+    ) -> Staged:
+        """Leave `chunks` for `install` to read. If they raise, even at their end, the name gets nothing."""
 
 
 class StoreUsage(Struct):
@@ -98,6 +111,7 @@ class Store(Protocol):
 
     id: str
     usage: StoreUsage
+    keeps_drafts: bool  # a draft itself becomes the copy, and so must reach the disk
 
     def check_name(self, name: str) -> None:
         """Raises `BadNameError` if the store cannot hold `name`."""
@@ -155,6 +169,9 @@ class Store(Protocol):
 
         If the chunks are read from a `draft`, that file is taken over once they end, and not written again.
         """
+
+    def streamer(self, size_bytes: int) -> StageStream | None:
+        """A way to spare such an object the trip through a local file, if that file would not be the copy."""
 
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
         """Give staged bytes their name in one step. Without `replace`, a taken name is a `ChangedError`."""

@@ -1,10 +1,10 @@
 """A store in an S3, Google Cloud Storage or Azure bucket. `BucketKeys` gives each object its key.
 
-Bytes on their way in are staged in memory or in a local folder, so only checked ones reach the bucket. Every
-range that is read is compared with the entry that the caller holds, so two versions never mix. A delete
-follows a HEAD that shows the very bytes that the caller means; a stranger's write between the two requests is
-the one race that remains. Bytes that are set aside are copied to `.dynrep/aside/KEY/` in full before the
-original is deleted.
+Bytes on their way in are staged in memory or in a local folder, or else streamed into an upload in parts that
+is completed only after their check. So only checked bytes become an object. Every range that is read is
+compared with the entry that the caller holds, so two versions never mix. A delete follows a HEAD that shows
+the very bytes that the caller means; a stranger's write between the two requests is the one race that
+remains. Bytes that are set aside are copied to `.dynrep/aside/KEY/` in full before the original is deleted.
 
 A *trusted* server computes a checksum of each upload, shows it in the ETag, and keeps the bytes true to it.
 There an object need not be read again to be known. The agent once hashed the bytes that have this ETag:
@@ -36,6 +36,7 @@ from controller.agent.stores.base import (
     OldVersions,
     Peek,
     Staged,
+    StageStream,
     StoreError,
     UnreadableError,
 )
@@ -56,6 +57,8 @@ CHECKED = "v"
 
 
 class BucketStore:
+    keeps_drafts = False
+
     def __init__(
         self,
         client: BucketClient,
@@ -178,7 +181,7 @@ class BucketStore:
                 crc = crc32c(chunk, crc)
                 yield chunk
 
-        stamp = CHECKED + secrets.token_hex(16)[1:]
+        stamp = _new_stamp()
         content = chunks if draft else await whole_if_small(chunks)
         if isinstance(content, bytes):
             return Staged("", f"{stamp}-{len(content)}", content_type, dict(headers or {}), content)
@@ -187,15 +190,23 @@ class BucketStore:
         size = (await on_disk(path.stat)).st_size
         return Staged(path.name, f"{stamp}-{size}", content_type, dict(headers or {}), crc32c=crc)
 
+    def streamer(self, size_bytes: int) -> StageStream | None:
+        return _stage_stream if size_bytes > PART_BYTES else None
+
     async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
         self.check_name(name)
         stamp, _, size = staged.stamp.partition("-")
         headers = staged.headers | ({"content-type": staged.content_type} if staged.content_type else {})
 
+        is_spent = False
+
         async def upload(key: str) -> None:
-            await self._put(
-                key, self._staged_chunks(staged), int(size), headers, stamp=stamp, replace=replace
-            )
+            nonlocal is_spent
+            if is_spent:
+                raise StoreError("the server refused the key after the bytes had passed")
+            is_spent = staged.stream is not None
+            chunks = staged.stream or self._staged_chunks(staged)
+            await self._put(key, chunks, int(size), headers, stamp=stamp, replace=replace, line=staged.line)
 
         try:
             await self._keys.write(name, upload, replace=replace)
@@ -217,7 +228,7 @@ class BucketStore:
             raise StoreError(f"the bytes in {self._spool} changed before they were uploaded")
 
     async def discard(self, staged: Staged) -> None:
-        if staged.content is None:
+        if staged.key:
             with contextlib.suppress(StoreError):
                 await on_disk((self._spool / staged.key).unlink)
 
@@ -423,6 +434,7 @@ class BucketStore:
         *,
         stamp: str | None = None,
         replace: bool = False,
+        line: str = "",
     ) -> None:
         async def check_free() -> None:
             if await self._head(name) is not None:
@@ -435,5 +447,15 @@ class BucketStore:
         if not replace and not is_conditional:
             await check_free()
         await self._client.uploader.upload(
-            self._prefix + name, chunks, size, attributes, None if replace else check_free
+            self._prefix + name, chunks, size, attributes, None if replace else check_free, line
         )
+
+
+def _new_stamp() -> str:
+    return CHECKED + secrets.token_hex(16)[1:]
+
+
+def _stage_stream(
+    chunks: AsyncGenerator[bytes, None], size: int, content_type: str | None, headers: Mapping[str, str]
+) -> Staged:
+    return Staged("", f"{_new_stamp()}-{size}", content_type, dict(headers), stream=chunks)

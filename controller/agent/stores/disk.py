@@ -36,14 +36,15 @@ def store_error(error: OSError) -> StoreError:
     return kind(error.strerror or str(error))
 
 
-def start_writing_out(descriptor: int, offset: int = 0, length: int = 0) -> None:
+def start_writing_out(descriptor: int) -> None:
     """Let the disk begin on bytes that were just written, so that the later sync has less to wait for.
 
-    Linux does so on this advice, and keeps the bytes in memory, since they are not on the disk yet.
+    Linux does so on this advice. It also frees the memory of those that are on the disk already, so a large
+    file goes through the same few pages, and does not push everything else out of the cache.
     """
     if hasattr(os, "posix_fadvise"):
         with contextlib.suppress(OSError):
-            os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def write_at(descriptor: int, content: bytes, offset: int) -> None:

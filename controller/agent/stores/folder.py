@@ -5,6 +5,7 @@ names, counts the work, and keeps it off the event loop. Short jobs share a thre
 `rounds` describes.
 """
 
+import asyncio
 import contextlib
 import itertools
 import os
@@ -23,6 +24,7 @@ from controller.agent.stores.base import (
     OldVersions,
     Peek,
     Staged,
+    StageStream,
     StoreError,
     StoreUsage,
 )
@@ -32,7 +34,6 @@ from controller.agent.stores.disk import (
     on_disk,
     replace_file,
     spool,
-    start_writing_out,
     sync_folder,
     whole_if_small,
     write_at,
@@ -41,14 +42,18 @@ from controller.agent.stores.disk import (
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.moves import Mover
 from controller.agent.stores.recent import RecentFiles
-from controller.agent.stores.rounds import DiskRounds, SyncLater
+from controller.agent.stores.rounds import AfterSync, DiskRounds, SyncLater
 from controller.agent.stores.tree import Tree, entry_of, place_of
 from controller.errors import UsageError
 
 LIST_BATCH = 500
+MAX_SHARED_DEPTH = 4  # each folder above a name stays open until its round ends
+MAX_REMOVALS = 4  # at once, since each holds a thread through several syncs, and readers need threads too
 
 
 class FolderStore:
+    keeps_drafts = True
+
     def __init__(self, root: Path) -> None:
         if not root.is_dir():
             raise UsageError(f"the store {root} is not a folder; create or mount it first")
@@ -63,6 +68,7 @@ class FolderStore:
         self._mover = Mover(self._tree, self.own)
         self._rounds = DiskRounds()
         self._shared_check = shared(self._check_identity)
+        self._removal_turns = asyncio.Semaphore(MAX_REMOVALS)
         self._tmp = str(self.own / "tmp")
         self._installed: set[str] = set()  # staged keys whose file has left `tmp`
 
@@ -147,17 +153,21 @@ class FolderStore:
                 yield chunk
 
     async def sync(self, name: str) -> None:
-        def work() -> None:
+        def work(sync: SyncLater) -> AfterSync[None]:
             if (entry := self._tree.find(name)) is None:
                 raise ChangedError("the bytes are gone")
             place = place_of(name, entry)
-            with self._open(name, entry) as file, self._tree.parent(place, sync=True) as (folder, _):
-                os.fsync(file.fileno())
-                os.fsync(folder)
-            self._mover.clear_overwritten(name)
+            with self._open(name, entry) as file, self._tree.parent(place, sync=sync) as (folder, _):
+                sync(file.fileno())
+                sync(folder)
+            return AfterSync(lambda: self._mover.clear_overwritten(name))
 
         self.check_name(name)
-        await on_disk(work)
+        found = await self._rounds.look(lambda: self._tree.find(name))
+        if found and found.size <= SMALL_BYTES and name.count("/") <= MAX_SHARED_DEPTH:
+            await self._rounds.change_and_go_on(work)
+        else:
+            await on_disk(lambda: work(os.fsync).step())
 
     def new_draft(self) -> Path:
         return self.own / "tmp" / secrets.token_hex(16)
@@ -180,20 +190,24 @@ class FolderStore:
             stamp = entry_of(await on_disk(path.stat)).stamp
         return Staged(key, stamp, content_type, dict(headers or {}))
 
+    def streamer(self, size_bytes: int) -> StageStream | None:
+        return None
+
     async def _stage_small(self, key: str, content: bytes) -> str:
-        def work(sync_later: SyncLater) -> None:
-            descriptor = os.open(f"{self._tmp}/{key}", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        path = f"{self._tmp}/{key}"
+
+        def work(sync_later: SyncLater) -> AfterSync[str]:
+            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
             try:
                 write_at(descriptor, content, 0)
-                start_writing_out(descriptor)
                 sync_later(descriptor)
             finally:
                 os.close(descriptor)
+            # A network file system sets the file's time when the bytes reach its server.
+            return AfterSync(lambda: entry_of(os.lstat(path)).stamp)
 
         try:
-            await self._rounds.change(work)
-            # Only now, since a network file system sets the file's time when the bytes reach its server.
-            return entry_of(await self._rounds.look(lambda: os.lstat(f"{self._tmp}/{key}"))).stamp
+            return await self._rounds.change_and_go_on(work)
         except BaseException:
             await self._unlink_staged(key)
             raise
@@ -218,7 +232,8 @@ class FolderStore:
     async def remove(self, name: str, entry: Entry) -> None:
         self.check_name(name)
         self.usage.deletes += 1
-        await on_disk(lambda: self._mover.move_out(name, entry, secrets.token_hex(16), keep=False))
+        async with self._removal_turns:
+            await on_disk(lambda: self._mover.move_out(name, entry, secrets.token_hex(16), keep=False))
 
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         self.check_name(name)
@@ -227,7 +242,8 @@ class FolderStore:
         if earlier is not None and earlier.stamp == entry.stamp and await self.stat(name) != entry:
             await on_disk(sync_folder, self.own / "aside")  # the earlier try may have failed just here
             return
-        await on_disk(lambda: self._mover.move_out(name, entry, key, keep=True))
+        async with self._removal_turns:
+            await on_disk(lambda: self._mover.move_out(name, entry, key, keep=True))
 
     async def aside_entry(self, key: str) -> Entry | None:
         def work() -> Entry | None:

@@ -37,7 +37,7 @@ class Mover:
 
     def move_in(self, source: Path | str, name: str, replace: bool, sync: SyncLater | None = None) -> None:
         """Only staged bytes may be synced later, as `source` then goes before their name is durable."""
-        found = self._tree.find(name)
+        found = self._tree.find(name) if self._tree.has_escaped() else None
         if names.is_path(name) and not (found and found.escaped):
             with contextlib.suppress(InTheWayError):
                 return self._move_to(source, name, replace, sync or os.fsync)
@@ -84,7 +84,12 @@ class Mover:
     def clear_overwritten(self, name: str) -> None:
         """Delete the escaped bytes of a name whose own place has been written since."""
         place = names.escaped(name)
-        if self._tree.at(place) and (entry := self._tree.find(name)) and not entry.escaped:
+        if (
+            self._tree.has_escaped()
+            and self._tree.at(place)
+            and (entry := self._tree.find(name))
+            and not entry.escaped
+        ):
             (self._own.parent / place).unlink()
             sync_folder(self._own / names.ESCAPED_FOLDER)
             self._forget_name(name)

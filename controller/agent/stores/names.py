@@ -8,6 +8,7 @@ The agent does not move a name between its two places. Both are taken only if so
 later, so that one counts. The escaped bytes were then overwritten, and go before the own place is freed.
 """
 
+import functools
 import hashlib
 
 from controller.agent.stores.base import BadNameError
@@ -45,6 +46,7 @@ def has_long_part(name: str) -> bool:
     return any(len(part) > MAX_PART_BYTES for part in name.encode().split(b"/"))
 
 
+@functools.lru_cache(maxsize=1024)  # each step of a command asks again
 def is_path(name: str) -> bool:
     """Whether a file can have this name."""
     return not (has_empty_part(name) or leads_astray(name) or has_long_part(name))

@@ -8,17 +8,25 @@ between its change and its own sync would have left.
 
 import contextlib
 import os
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from controller.agent.stores.batching import Batcher
 from controller.agent.stores.disk import on_disk, store_error, to_its_end
+from controller.agent.stores.syncing import sync_all
 
 T = TypeVar("T")
 MAX_JOBS = 64  # each may hold a file open until its round ends
 MAX_ROUNDS = 2  # so that one can work while the other waits for the disk
 SyncLater = Callable[[int], None]  # takes an open file or folder, which the job may then close
 _Job = Callable[[SyncLater], Any]
+
+
+class AfterSync(NamedTuple, Generic[T]):
+    """A job returns this to take one more step once its files are durable."""
+
+    step: Callable[[], T]
 
 
 class DiskRounds:
@@ -31,7 +39,10 @@ class DiskRounds:
         result: T = await self._looks.submit(lambda _: job())
         return result
 
-    async def change(self, job: Callable[[SyncLater], T]) -> T:
+    async def change(self, job: Callable[[SyncLater], None]) -> None:
+        await to_its_end(self._changes.submit(job))
+
+    async def change_and_go_on(self, job: Callable[[SyncLater], AfterSync[T]]) -> T:
         result: T = await to_its_end(self._changes.submit(job))
         return result
 
@@ -43,28 +54,34 @@ async def _in_thread(jobs: list[_Job]) -> list[Any]:
 def run_round(jobs: list[_Job]) -> list[Any]:
     """Each job's result or error. It blocks."""
     results: list[Any] = []
-    syncs: dict[tuple[int, int], tuple[int, list[int]]] = {}  # a descriptor and its jobs, by inode
+    descriptors: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by device and inode
+    askers: defaultdict[int, list[int]] = defaultdict(list)  # by descriptor
 
     def sync_later(descriptor: int) -> None:
         status = os.fstat(descriptor)
-        inode = (status.st_dev, status.st_ino)
-        if inode not in syncs:
-            syncs[inode] = (os.dup(descriptor), [])
-        syncs[inode][1].append(len(results))
+        on_device = descriptors[status.st_dev]
+        if status.st_ino not in on_device:
+            on_device[status.st_ino] = os.dup(descriptor)
+        askers[on_device[status.st_ino]].append(len(results))
 
-    for job in jobs:
-        try:
-            results.append(job(sync_later))
-        except OSError as error:
-            results.append(store_error(error))
-        except Exception as error:
-            results.append(error)
-    for descriptor, askers in syncs.values():
-        try:
-            os.fsync(descriptor)
-        except OSError as error:
-            for asker in askers:
-                results[asker] = store_error(error)
-        with contextlib.suppress(OSError):
-            os.close(descriptor)
-    return results
+    try:
+        for job in jobs:
+            results.append(_outcome(job, sync_later))
+        for device, on_device in descriptors.items():
+            for descriptor, error in sync_all(device, list(on_device.values())).items():
+                for asker in askers[descriptor]:
+                    results[asker] = store_error(error)
+    finally:
+        for descriptor in askers:
+            with contextlib.suppress(OSError):
+                os.close(descriptor)
+    return [_outcome(result.step) if isinstance(result, AfterSync) else result for result in results]
+
+
+def _outcome(step: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return step(*arguments)
+    except OSError as error:
+        return store_error(error)
+    except Exception as error:
+        return error

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from io import FileIO
 from pathlib import Path
 
@@ -38,15 +38,25 @@ def entry_of(status: os.stat_result) -> Entry:
 class Tree:
     def __init__(self, root: Path) -> None:
         self._root = root
+        self._root_text = str(root)
+        self._escaped_folder = str(root / names.ESCAPED)
         self.folds_case = False  # whether the file system takes `A` and `a` for one name
 
     def find(self, name: str) -> Entry | None:
         """What `name` holds, in its own place or else in its escaped one."""
         if names.is_path(name) and (entry := self.at(name)):
             return entry
-        if entry := self.at(names.escaped(name)):
+        if self.has_escaped() and (entry := self.at(names.escaped(name))):
             return replace(entry, escaped=True)
         return None
+
+    def has_escaped(self) -> bool:
+        """Most stores have never escaped a name, and one call shows that."""
+        try:
+            os.lstat(self._escaped_folder)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
 
     def at(self, place: str) -> Entry | None:
         with contextlib.suppress(*_ABSENT), self.parent(place) as (folder, _):
@@ -77,14 +87,16 @@ class Tree:
         return entry_of(status) if status and stat.S_ISREG(status.st_mode) else None
 
     @contextlib.contextmanager
-    def parent(self, name: str, *, create: bool = False, sync: bool = False) -> Iterator[tuple[int, str]]:
+    def parent(
+        self, name: str, *, create: bool = False, sync: Callable[[int], None] | None = None
+    ) -> Iterator[tuple[int, str]]:
         """The open folder that holds `name`, and the last part of `name`.
 
-        A missing folder on the way raises `FileNotFoundError`, unless `create` is set. With `sync`, each
-        folder on the way is made durable.
+        A missing folder on the way raises `FileNotFoundError`, unless `create` is set. Each folder on the
+        way is passed to `sync`.
         """
         *segments, leaf = name.split("/")
-        folder = os.open(self._root, _FOLDER)
+        folder = os.open(self._root_text, _FOLDER)
         try:
             for segment in segments:
                 status = self.status(folder, segment, name)
@@ -95,7 +107,9 @@ class Tree:
                     if create:
                         raise InTheWayError(name, f"{segment!r} is an object, so it cannot be a folder too")
                     raise FileNotFoundError(errno.ENOENT, "the object is gone")
-                if sync or (create and status is None):
+                if sync:
+                    sync(folder)
+                elif create and status is None:
                     os.fsync(folder)
                 above = folder
                 folder = os.open(segment, _FOLDER | os.O_NOFOLLOW, dir_fd=above)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import AsyncGenerator, Awaitable, Callable
 
 from obstore.store import AzureStore
@@ -22,7 +23,9 @@ class Uploader:
     def __init__(self, client: Client, usage: StoreUsage) -> None:
         self._client = client
         self._usage = usage
-        self._multipart_turns = asyncio.Semaphore(MAX_MULTIPART_UPLOADS)
+        self._multipart_turns: defaultdict[str, asyncio.Semaphore] = defaultdict(
+            lambda: asyncio.Semaphore(MAX_MULTIPART_UPLOADS)
+        )
         self._small_turns = asyncio.Semaphore(MAX_SMALL_UPLOADS)
 
     async def upload(
@@ -32,11 +35,12 @@ class Uploader:
         size: int,
         attributes: dict[str, str],
         check_free: Callable[[], Awaitable[None]] | None = None,
+        line: str = "",
     ) -> None:
         """Upload `size` bytes. With `check_free`, which raises if `key` is taken, they replace nothing."""
         async with contextlib.aclosing(chunks):
             if size > PART_BYTES:
-                async with self._multipart_turns:
+                async with self._multipart_turns[line]:
                     await self._in_parts(key, chunks, size, attributes, check_free)
                 return
             content = b"".join([chunk async for chunk in chunks])

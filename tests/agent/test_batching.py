@@ -1,0 +1,222 @@
+"""What is shared among many jobs still holds for each: rounds, syncs, commits, and crashes within them."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+from controller.agent.commands import Executor
+from controller.agent.database import AgentDatabase
+from controller.agent.local_objects import LocalObjects
+from controller.agent.records import Record
+from controller.agent.stores import rounds, syncing
+from controller.agent.stores.base import ChangedError, StoreError
+from controller.agent.stores.batching import Batcher, shared
+from controller.wire import Command
+from policies.events import Event
+from tests.agent.fakes import sha, stream
+from tests.agent.reading_site import ScriptedPeers
+from tests.agent.stores.conftest import FolderPlace
+from tests.servers.process import ROOT
+
+NAMES = [f"p{number % 2}/{number}" for number in range(20)]
+
+
+async def test_jobs_that_come_during_a_round_make_the_next_and_fail_alone():
+    seen = []
+    go_on = asyncio.Event()
+
+    async def work(jobs):
+        seen.append(jobs)
+        await go_on.wait()
+        return [ValueError(job) if job == 3 else -job for job in jobs]
+
+    batcher = Batcher(work, max_jobs=3)
+    futures = [batcher.submit(1)]
+    await asyncio.sleep(0)
+    futures += [batcher.submit(job) for job in (2, 3, 4, 5)]
+    futures.pop(3).cancel()
+    go_on.set()
+    results = await asyncio.gather(*futures, return_exceptions=True)
+    assert seen == [[1], [2, 3], [5]]
+    assert list(map(repr, results)) == ["-1", "-2", "ValueError(3)", "-5"]
+
+
+async def test_a_shared_check_is_never_older_than_the_question():
+    is_mounted = True
+    go_on = asyncio.Event()
+
+    async def check():
+        was_mounted = is_mounted
+        await go_on.wait()
+        if not was_mounted:
+            raise StoreError("it is not mounted")
+
+    ask = shared(check)
+    early = ask()
+    await asyncio.sleep(0)
+    is_mounted = False
+    late = ask()
+    go_on.set()
+    await early
+    with pytest.raises(StoreError):
+        await late
+
+
+async def test_saves_share_a_commit_and_a_failure_undoes_only_its_own_work(tmp_path):
+    def fail(table):
+        table.set_note("half", "done")
+        table.set_note("it must have a value", None)
+
+    def save(name):
+        return db.put(name, Record(seq=1), [Event(1.0, name, "a", 1, "write")])
+
+    with contextlib.closing(AgentDatabase(tmp_path / "agent.db")) as db:
+        statements = []
+        db._db.set_trace_callback(statements.append)
+        await asyncio.gather(*map(save, NAMES))
+        assert statements.count("COMMIT") == 1
+        results = await asyncio.gather(save("x"), db.in_directory(fail), save("y"), return_exceptions=True)
+        assert [type(result) for result in results] == [type(None), StoreError, type(None)]
+    with contextlib.closing(AgentDatabase(tmp_path / "agent.db")) as db:
+        assert [event.object for event in await db.outbox(100)] == [*NAMES, "x", "y"]
+        assert db.glance(lambda table: table.note("half")) is None
+
+
+@pytest.fixture
+async def store(tmp_path):
+    async with FolderPlace(tmp_path).opened() as (store, *_):
+        yield store
+
+
+async def test_bytes_are_synced_before_they_are_named_and_names_before_anyone_is_told(store, monkeypatch):
+    synced = set()  # the inodes of files, and the names in folders
+    calls = []
+
+    def sync_all(device, descriptors):
+        calls.append(len(descriptors))
+        covered = set()
+        for descriptor in descriptors:
+            covered.add(os.fstat(descriptor).st_ino)
+            with contextlib.suppress(NotADirectoryError):
+                covered.update(os.listdir(descriptor))  # noqa: PTH208
+        failures = syncing.sync_all(device, descriptors)
+        synced.update(covered)
+        return failures
+
+    async def put(name):
+        staged = await store.stage(stream(name.encode()), None)
+        assert (store.own / "tmp" / staged.key).stat().st_ino in synced
+        await store.install(name, staged, replace=False)
+        assert name.rpartition("/")[2] in synced
+
+    monkeypatch.setattr(rounds, "sync_all", sync_all)
+    await asyncio.gather(*map(put, NAMES))
+    assert calls == [len(NAMES), 2]
+    synced.clear()
+    await asyncio.gather(*map(store.sync, NAMES))
+    assert {(store.own.parent / name).stat().st_ino for name in NAMES} | {"p0", "p1"} <= synced
+
+
+@pytest.mark.parametrize("together", [False, True])
+async def test_a_failed_sync_fails_all_that_depend_on_it(store, monkeypatch, together):
+    def fail(_descriptors):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr(syncing, "_has_syncfs", lambda _: together)
+    monkeypatch.setattr(syncing, "_unwritten_kib", lambda: 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(*((syncing, "_sync_together") if together else (os, "fsync")), fail)
+        staging = (store.stage(stream(b"x"), None) for _ in NAMES)
+        results = await asyncio.gather(*staging, return_exceptions=True)
+    assert {type(result) for result in results} == {StoreError}
+    assert list(store.own.glob("tmp/*")) == []
+
+
+async def test_a_taken_name_fails_no_other_install(store):
+    staged = await asyncio.gather(*(store.stage(stream(name.encode()), None) for name in "xyz"))
+    installs = (store.install(name, one, replace=False) for name, one in zip("aab", staged, strict=True))
+    results = await asyncio.gather(*installs, return_exceptions=True)
+    assert [type(result) for result in results] == [type(None), ChangedError, type(None)]
+    await asyncio.gather(*map(store.discard, staged))
+    assert list(store.own.glob("tmp/*")) == []
+    assert [(store.own.parent / name).read_bytes() for name in "ab"] == [b"x", b"z"]
+
+
+# Runs real transfers together, and dies at the given step: a change to a file, a sync, or a statement of SQL.
+CRASH = """
+import asyncio, os, sys
+from pathlib import Path
+from tests.agent.test_batching import transfer_all
+
+def run(folder, steps):
+    def step(*_):
+        nonlocal steps
+        steps -= 1
+        if steps < 0:
+            os._exit(9)
+
+    def arm(database):
+        real = os.fsync
+        os.fsync = lambda descriptor: (step(), real(descriptor))
+        sys.addaudithook(lambda event, _: event in ("os.link", "os.remove", "os.mkdir") and step())
+        saving = ("COMMIT", "INSERT OR REPLACE INTO records")
+        database._db.set_trace_callback(lambda sql: sql.startswith(saving) and step())
+
+    def note(ack):
+        with open(folder / "acks", "a") as file:
+            print(ack.object, file=file)
+
+    asyncio.run(transfer_all(folder, arm, note))
+
+for steps in range(int(sys.argv[2])):
+    if not (child := os.fork()):
+        run(Path(sys.argv[1], str(steps)), steps)
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+"""
+CRASH_STEPS = 36
+CONTENT = b"the bytes of every object"
+
+
+async def transfer_all(folder, arm=lambda database: None, note=lambda ack: None):
+    """Returns the acks, and then the records."""
+
+    async def transfer(name):
+        fields = {"version": "v1", "seq": 1, "size": len(CONTENT), "checksum": sha(CONTENT), "create": True}
+        ack = await executor.handle(
+            Command(command="transfer", object=name, reason="miss", source="cheap", **fields)
+        )
+        note(ack)
+        return ack
+
+    async with FolderPlace(folder).opened() as (store, database, reserve):
+        objects = LocalObjects("a", store, database, time.time, lambda: "unused", reserve)
+        executor = Executor(objects, ScriptedPeers(CONTENT), 30.0)
+        arm(database)
+        acks = await asyncio.gather(*map(transfer, NAMES[:3]))
+        return acks, [await database.get(name) for name in NAMES[:3]]
+
+
+async def test_transfers_that_die_together_at_any_step_leave_no_bytes_in_doubt(tmp_path):
+    command = [sys.executable, "-c", CRASH, tmp_path, str(CRASH_STEPS)]
+    statuses = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout.split()
+    assert (statuses[0], statuses[-1]) == ("9", "0")
+    found = set()
+    for steps in range(CRASH_STEPS):
+        place = FolderPlace(tmp_path / str(steps))
+        there = place.names()
+        found.add(len(there))
+        assert all(place.read(name) == CONTENT for name in there)
+        with contextlib.suppress(FileNotFoundError):
+            assert set((tmp_path / str(steps) / "acks").read_text().split()) <= set(there)
+        acks, records = await transfer_all(tmp_path / str(steps))
+        assert {ack.outcome for ack in acks} == {"held"}
+        # Bytes that the record could not explain would have been adopted as someone else's.
+        assert {(record.copy.came_by, record.incoming) for record in records} == {("transfer", None)}
+    assert found == {0, 1, 2, 3}
