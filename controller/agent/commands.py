@@ -50,10 +50,9 @@ class Executor:
         """Safe to call at any time, with any command, however often. A notice has no ack."""
         if is_notice(command):
             return None
+        is_transfer = command.command == "transfer"
         try:
-            async with self._objects.exclusive(
-                command.object, to_add=command.command == "transfer"
-            ) as locked:
+            async with self._objects.exclusive(command.object, to_add=is_transfer) as locked:
                 if remembered := self._answer_from_memory(locked, command):
                     return remembered
                 seems_free = _seems_free(locked.record) and not self._objects.records.were_lost

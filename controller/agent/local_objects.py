@@ -29,6 +29,7 @@ from controller.agent.ports import PeerError, Records, Space, TimeSource, Unique
 from controller.agent.records import Copy, Record
 from controller.agent.stores.base import (
     SMALL_BYTES,
+    ArchivedError,
     BadNameError,
     ChangedError,
     Entry,
@@ -251,9 +252,10 @@ class LocalObjects:
 
         That matters where the store attests them, because nobody would read them before a drop.
         """
-        if await self.store.attest(locked.name, entry) is None:
-            return False
-        return await self.checksum(locked.name, entry) != copy.checksum
+        if self.store.is_trusted:
+            with contextlib.suppress(ArchivedError):  # archived bytes are not attested either
+                return await self.checksum(locked.name, entry) != copy.checksum
+        return False
 
     def write_event(self, name: str, copy: Copy) -> Event:
         """Every site that holds a write tells of it, so the controller hears even if the writer is lost."""

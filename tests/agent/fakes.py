@@ -45,6 +45,8 @@ def _as_sent(message, kind):
 
 
 class MemoryStore:
+    is_trusted = False
+
     def __init__(self, site, network):
         self.id = f"store-{site}"
         self.objects = {}  # name -> (bytes, Entry)

@@ -21,6 +21,7 @@ from controller.agent.reading.here import Here, look_here, recall
 from controller.agent.stores.base import SMALL_BYTES, BadNameError, ChangedError, StoreError
 from controller.config.site import AgentSection
 
+MAX_SMALL_READS = 2 * MAX_WANTED  # at once, since each takes a connection to a bucket
 _WantedList = Annotated[list[Wanted], msgspec.Meta(min_length=1, max_length=MAX_WANTED)]
 _decode_wanted = msgspec.msgpack.Decoder(_WantedList).decode
 
@@ -42,6 +43,7 @@ class PeerRoutes:
         self._token = agent.peer_token()
         self._answers = Answers(objects.site, agent.peer_timeout_seconds)
         self._patience_seconds = agent.peer_timeout_seconds / 2
+        self._supplying = asyncio.Semaphore(MAX_SMALL_READS)
         self._hashing = asyncio.Semaphore(agent.workers)
 
     def routes(self) -> list[web.RouteDef]:
@@ -97,7 +99,8 @@ class PeerRoutes:
             copy = await self._objects.held_copy(wanted.object, wanted.version, wanted.checksum)
             if copy.size > SMALL_BYTES:
                 return Supplied()
-            content = b"".join([chunk async for chunk in self._objects.read_copy(wanted.object, copy)])
+            async with self._supplying:
+                content = b"".join([chunk async for chunk in self._objects.read_copy(wanted.object, copy)])
         except (PeerError, StoreError, ChangedError) as error:
             return Supplied(refusal=str(error).encode(errors="replace").decode())
         return Supplied(content, copy.content_type, copy.details)

@@ -111,6 +111,7 @@ class Store(Protocol):
 
     id: str
     usage: StoreUsage
+    is_trusted: bool  # whether it can `attest` at all
     keeps_drafts: bool  # a draft itself becomes the copy, and so must reach the disk
 
     def check_name(self, name: str) -> None:

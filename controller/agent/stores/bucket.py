@@ -77,7 +77,7 @@ class BucketStore:
         self._bucket = f"{scheme}//{bucket}"
         self._prefix = "".join(f"{part}/" for part in self._prefix_parts)
         self._keys = BucketKeys(client, self._prefix)
-        self._is_trusted = is_trusted
+        self.is_trusted = is_trusted
         self._shared_check = shared(self._check_identity)
         self._checked_at = -inf
         self._found_taken_at = -inf
@@ -120,7 +120,7 @@ class BucketStore:
     async def attest(self, name: str, recorded: Entry) -> Entry | None:
         was_read = recorded.stamp == recorded.fingerprint  # it is not our upload, so it was adopted
         is_known = was_read or recorded.stamp.startswith(CHECKED)
-        if not (self._is_trusted and is_known and recorded.size and self.reads_unseen(name)):
+        if not (self.is_trusted and is_known and recorded.size and self.reads_unseen(name)):
             return None
         with contextlib.suppress(StoreError, ChangedError):
             piece = await self._client.get(self._prefix + name, (recorded.size - 1, recorded.size))

@@ -52,6 +52,7 @@ MAX_REMOVALS = 4  # at once, since each holds a thread through several syncs, an
 
 
 class FolderStore:
+    is_trusted = False
     keeps_drafts = True
 
     def __init__(self, root: Path) -> None:
