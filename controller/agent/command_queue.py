@@ -80,7 +80,7 @@ class CommandQueue:
 
     def _kind_of(self, command: Command) -> _Kind:
         peer = command.witnesses[0].site if command.witnesses else command.source
-        is_small = command.size <= SMALL_BYTES
+        is_small = max(command.size, command.successor.size if command.successor else 0) <= SMALL_BYTES
         if command.checksum is None and command.size == 0:  # a log may have left the size out
             is_small = False
         return _Kind(

@@ -45,7 +45,7 @@ class Bringing:
         self._intake: Intake | None = None
         self._use = contextlib.AsyncExitStack()
 
-    async def stage(self, may_stream: bool) -> Brought:
+    async def stage(self, may_stream: bool = False) -> Brought:
         """Raises `PeerError` if the command's source fails. The caller discards what is staged.
 
         With `may_stream` the bytes may have yet to come, and it is their install that raises.
