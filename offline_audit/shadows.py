@@ -107,7 +107,7 @@ class Shadow:
         """Go on under new terms, as the controller does."""
         sites = self.placer.prices.storage
         removed = [site for site in old.placer.prices.sites if site not in sites]
-        old.placer.evacuate(name, copies, now, removed)
+        old.placer.evacuate(name, copies, now, removed, self.placer.terms)
         self._inherit(name, copies, now)
 
     def _inherit(self, name: str, copies: Copies, now: float) -> None:

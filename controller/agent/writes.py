@@ -215,7 +215,8 @@ class Writes:
             async with self._directory.changing(order.name, order.condition) as known_elsewhere:
                 known_elsewhere = max(known_elsewhere, takers.latest_at)
                 async with self._locking(order.name, order.condition, known_elsewhere) as changing:
-                    copy = replace(copy, written_at=self._time_of(order, changing), writer=self._objects.site)
+                    time = self._spreader.own_time(self._time_of(order, changing))
+                copy = replace(copy, written_at=time, writer=self._objects.site)
                 await self._spreader.spread(StampedWrite(order.name, copy), takers.sites)
                 return copy
 

@@ -112,7 +112,7 @@ async def recompute(run: PartitionRun) -> tuple[Ledger, int]:
             new = Placer(terms_from_json(step.terms), ledger)
             removed = [site for site in placer.prices.sites if site not in new.prices.sites]
             for name, copies in settle(now).items():
-                placer.evacuate(name, copies, now, removed)
+                placer.evacuate(name, copies, now, removed, new.terms)
                 new.inherit(name, copies, now)
             placer = new
         elif isinstance(step, Amendment):

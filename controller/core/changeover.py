@@ -83,7 +83,7 @@ def _hand_over(partition: Partition, new: Placer, batch: list[CachedObject]) -> 
     removed = _removed_sites(old.terms, new.terms)
     live = [(cached, cached.record.copies) for cached in batch if cached.record.copies is not None]
     for cached, copies in live:
-        old.evacuate(cached.name, copies, now, removed)
+        old.evacuate(cached.name, copies, now, removed, new.terms)
         for site in copies.until:
             charge_storage(cached.record, site, copies.size, now, old.prices)
 

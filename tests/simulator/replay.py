@@ -99,7 +99,7 @@ class Replay:
         if time is not None:
             self._advance(time)
         for name, copies in self._live():
-            old.evacuate(name, copies, time, set(old.prices.sites) - set(terms.prices.sites))
+            old.evacuate(name, copies, time, set(old.prices.sites) - set(terms.prices.sites), terms)
         self._placer = Placer(terms, old.ledger if old else Ledger(), self._decided)
         for name, copies in self._live():
             self._placer.inherit(name, copies, time)

@@ -27,7 +27,8 @@ class RuleChecks:
 
     def site_lost(self, agent):
         """Call just before its bytes go."""
-        self._lost = {name: self._held(agent, name) for name in self._world.users.history}
+        names = [*self._world.users.history, *(write.name for write in agent.site.spool.begun.values())]
+        self._lost = {name: self._held(agent, name) for name in names}
 
     def check_nothing_lost(self):
         for name, time in self.acknowledged_at.items():

@@ -18,6 +18,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Container
+from math import ceil
 from typing import NamedTuple
 
 from controller.agent.directory.directory import Directory
@@ -78,6 +79,15 @@ class Spreader:
         neighbours = self._directory.replica.neighbours
         silent = [site for site, neighbour in neighbours.items() if neighbour.is_silent]
         return sorted(sites, key=lambda site: (site in silent, site in self._objects.drained))
+
+    def own_time(self, earliest: float) -> float:
+        """The first microsecond from `earliest` on that no other site would choose.
+
+        Two writes with one time could each be refused by the site that has stored the other.
+        """
+        sites = sorted(self._prices.sites)
+        microseconds = ceil(earliest * 1e6 / len(sites)) * len(sites) + sites.index(self._objects.site)
+        return microseconds / 1e6
 
     # A client's write
 
