@@ -44,7 +44,7 @@ log = logging.getLogger(__name__)
 LEASE_SECONDS = 10.0  # others leave a partition to an audit for this long after its latest commit
 COMMIT_SECONDS = 2.0
 MAX_STEP = 10_000  # events, timers or objects at once
-MAX_UNSAVED = 50_000
+MAX_UNSAVED = 30_000  # objects, which are held on top of the cache
 
 
 @dataclass
