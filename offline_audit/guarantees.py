@@ -20,6 +20,11 @@ def running_policy(terms: Terms) -> Policy:
         return Policy(terms)
 
 
+def promised_overspend(policy: Policy) -> float | None:
+    """A plug-in may know nothing of rules, and then has no say in the copies that they add."""
+    return policy.max_overspend() if policy.keeps_home or not policy.terms.rules else None
+
+
 class Guarantees:
     """Keeps the bound, its allowance and the promise in `books` true.
 
@@ -36,9 +41,7 @@ class Guarantees:
     def start(self) -> None:
         """Call once, at a baseline."""
         self._books.basis.bound = self._bounds[self._policy.terms.origin]
-        # A plug-in may know nothing of rules, and then has no say in the copies that they add.
-        can_promise = self._policy.keeps_home or not self._policy.terms.rules
-        self._books.basis.max_overspend = self._policy.max_overspend() if can_promise else None
+        self._books.basis.max_overspend = promised_overspend(self._policy)
 
     def require_bound_for(self, home: str) -> None:
         """Withdraw the bound unless it holds for versions born at `home`."""

@@ -26,6 +26,7 @@ from controller.kafka.hazards import OpenTransactions, describe_stuck, read_clea
 from controller.kafka.reading import list_partitions
 from controller.mqtt.connection import new_client
 from controller.tables import printable, table_text
+from offline_audit.guarantees import promised_overspend
 from offline_audit.report.figures import count_text, span_text
 from policies.registry import make_policy
 
@@ -50,8 +51,8 @@ async def check(config: Config, offline: bool) -> dict[str, Any]:
     return {
         "ok": all(finding.result != "failed" for finding in [*connections.values(), *findings.values()]),
         "policy": terms.policy,
-        "bound": policy.bound(),
-        "max_overspend": policy.max_overspend(),
+        "bound": None if terms.rules else policy.bound(),  # a plug-in's proof knows nothing of rules
+        "max_overspend": promised_overspend(policy),
         "keep_origin": config.keep_origin,
         "break_even_seconds": {
             site: None if seconds == inf else seconds for site, seconds in break_even.items()
