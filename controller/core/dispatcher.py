@@ -73,6 +73,9 @@ class Dispatcher:
         self._outages = Outages(self.sites, self.bindings.standings, settings.run.heal_after_seconds)
         woken_share = max(1, MAX_WOKEN // max(1, len(partitions)))
         self._step_share = min(woken_share, settings.step_share(max(4, len(partitions))))
+        self._site_queues = {
+            site: {site_queue(site, urgency): urgency for urgency in _URGENCIES} for site in self.sites
+        }
         self._turn = 0
         self._first_step_at = inf
         self._resume_pending_commands()
@@ -158,7 +161,7 @@ class Dispatcher:
     def is_quiet(self, changes: Changes) -> bool:
         """Whether the sites have nothing left to do."""
         queues = [PENDING, RETRY, SETTLE, DROPS]
-        queues += [site_queue(site, urgency) for site in self.sites for urgency in _URGENCIES]
+        queues += [queue for of_site in self._site_queues.values() for queue in of_site]
         if changes.inbox or any(queue != EXPIRY for _, queue, _, _ in changes.timers):
             return False
         return not any(
@@ -174,8 +177,9 @@ class Dispatcher:
             if self._settings.terms.rules:
                 self._outages.follow(partition.progress, partition.wall)
             rest |= {cached.name: cached for cached in self._wake(partition, changes)} | partition.changed
-        for site in self.sites:
-            due |= {cached.name: cached for cached in self._wake_for_site(site, partitions, changes)}
+        for site, queues in self._site_queues.items():
+            if not self._objects.empty_queues.issuperset(queues):
+                due |= {cached.name: cached for cached in self._wake_for_site(site, partitions, changes)}
         for cached in (due | rest).values():
             partition = self._partitions[cached.partition]
             partition.changed[cached.name] = cached
@@ -187,7 +191,7 @@ class Dispatcher:
 
     def _collect_commands(self, partition: Partition, changes: Changes) -> None:
         if not self._settings.terms.served_remotely:
-            for cached, site in dict.fromkeys(partition.misses):
+            for cached, site in partition.misses:
                 self._reconciler.release_readers(partition, cached, site)
         for site in self.sites:
             commands = self._issuer.commands.pop((site, partition.number), None)
@@ -204,10 +208,9 @@ class Dispatcher:
     def _wake_for_site(self, site: str, partitions: list[Partition], changes: Changes) -> list[CachedObject]:
         """As many as the site has room for, the most urgent of all partitions first."""
         woken: list[CachedObject] = []
-        for urgency in _URGENCIES:
-            if urgency == "short" and self._issuer.is_rescanning:
+        for queue, urgency in self._site_queues[site].items():
+            if queue in self._objects.empty_queues or (urgency == "short" and self._issuer.is_rescanning):
                 continue
-            queue = site_queue(site, urgency)
             room = self.sites[site].room(urgency)
             for partition in partitions:
                 if len(woken) >= room:
@@ -228,7 +231,7 @@ class Dispatcher:
         ]
         woken: list[CachedObject] = []
         for queue in queues:
-            if queue.room > 0:
+            if queue.room > 0 and queue.name not in self._objects.empty_queues:
                 due = self._objects.due(partition.number, queue.name, queue.before, min(queue.room, limit))
                 woken += due.objects
                 changes.busy |= not due.complete

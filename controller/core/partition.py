@@ -63,8 +63,9 @@ class Partition:
         # For the current step:
         self.wall = wall
         self.touched: dict[str, CachedObject] = {}  # to be saved
+        self._touched_copies: dict[str, Copies] = {}  # theirs, for `sweep` to run through quickly
         self.changed: dict[str, CachedObject] = {}  # to be reconciled and saved
-        self.misses: list[tuple[CachedObject, str]] = []
+        self.misses: dict[tuple[CachedObject, str], None] = {}  # with their sites, in order
         self.has_imported = False
         self._swept_to = -inf
 
@@ -91,6 +92,10 @@ class Partition:
         progress = self.progress
         place = self.placer.apply
         plain: dict[str, Copies] = {}
+        # The reads since the last other record are added to `progress` together.
+        count = last_offset = 0
+        clock = progress.clock
+        latest = self._latest_plain_time()
         for offset, event in zip(run.offsets, run.events, strict=True):
             if type(event) is Event:
                 now = event.time
@@ -99,37 +104,59 @@ class Partition:
                     plain[event.object] = copies
                 if (
                     copies is not None
+                    and clock <= now <= latest
                     and event.op == "read"
                     and event.size == copies.size
-                    and (window_end := progress.window_end) is not None
-                    and progress.clock <= now <= window_end
-                    and not progress.flood
                 ):
-                    progress.clock = now
-                    progress.offset = offset + 1
-                    progress.idled = progress.closed = False
-                    progress.events += 1
+                    clock = now
+                    last_offset = offset
+                    count += 1
                     place(copies, "read", event, now)
                     continue
                 plain.pop(event.object, None)
+            self._count_plain_reads(count, last_offset, clock)
             yield 0.0, self.number, offset, event
+            count = 0
+            clock = progress.clock
+            latest = self._latest_plain_time()
+        self._count_plain_reads(count, last_offset, clock)
+
+    def _latest_plain_time(self) -> float:
+        progress = self.progress
+        return -inf if progress.window_end is None or progress.flood else progress.window_end
+
+    def _count_plain_reads(self, count: int, last_offset: int, clock: float) -> None:
+        if count:
+            progress = self.progress
+            progress.events += count
+            progress.offset = last_offset + 1
+            progress.clock = clock
+            progress.idled = progress.closed = False
 
     def _touch_if_plain(self, name: str) -> Copies | None:
         cached = self._objects.cached.get(name)
         if cached is None or cached.record.copies is None or cached.record.unconfirmed:
             return None
-        self.touched[cached.name] = cached
+        self._touch(cached)
         return cached.record.copies
+
+    def _touch(self, cached: CachedObject) -> None:
+        """Call again if the record gets other `copies`."""
+        self.touched[cached.name] = cached
+        if (copies := cached.record.copies) is None:
+            self._touched_copies.pop(cached.name, None)
+        else:
+            self._touched_copies[cached.name] = copies
 
     def apply(self, cached: CachedObject, event: Event, time: float, version_id: str) -> None:
         """Apply an event after `advance` to `time`. `version_id` names any version that it begins."""
         record = cached.record
         now = self._move_clock(time)
         self.progress.events += 1
-        self.touched[cached.name] = cached
         verdict, life = judge(record.life, event, now, self.placer.terms.tombstone_seconds)
         record.life = life
         record.copies = self.placer.apply(record.copies, verdict, event, now)
+        self._touch(cached)
         if verdict != "read":
             self.counts.add_verdict(verdict)
             self.changed[cached.name] = cached
@@ -217,7 +244,7 @@ class Partition:
         self.changed[cached.name] = cached
         note_decision(cached.record, decision, self.placer.prices)
         if decision.command == "transfer":
-            self.misses.append((cached, decision.site))
+            self.misses[cached, decision.site] = None
 
     def advance(self, time: float, limit: int) -> bool:
         """Close the windows that end before `time`. False means that expiries remain to be fired first."""
@@ -258,12 +285,12 @@ class Partition:
         due, complete = self._objects.due(self.number, EXPIRY, before, limit, self._swept_to)
         if due and before > progress.clock:  # later events must not land before these expiries
             self._set_idle_clock(before)
-        self.touched |= {cached.name: cached for cached in due}
+        for cached in due:
+            self._touch(cached)
         # The stored timers do not show what this step has changed.
-        for cached in self.touched.values():
-            copies = cached.record.copies
-            if copies is not None and copies.due < before:
-                self.placer.expire(cached.name, copies, before)
+        for name, copies in self._touched_copies.items():
+            if copies.due < before:
+                self.placer.expire(name, copies, before)
         if complete:
             self._swept_to = before
             if before > -inf:
@@ -307,8 +334,9 @@ class Partition:
         self.has_imported = False
         self.journal = []
         self.touched = {}
+        self._touched_copies = {}
         self.changed = {}
-        self.misses = []
+        self.misses = {}
         self._swept_to = -inf
 
 

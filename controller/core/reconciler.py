@@ -38,23 +38,26 @@ class Reconciler:
         rule = self._terms.rule_for(cached.name)
         wanted = self._wanted(partition, record, rule)
         sources = confirmed_sites(record)
-        spoiled = self._give_up_pointless(partition, record, wanted, bool(sources))
+        spoiled: list[str] = []
+        if len(sources) < len(record.holdings):
+            spoiled = self._give_up_pointless(partition, record, wanted, bool(sources))
         if sources:
             self._add_wanted(partition, record, wanted)
 
         timers: Timers = {}
-        for site, holding in record.holdings.items():
+        unsettled = _unsettled(record, wanted)
+        for site, holding in unsettled.items():
             if holding.command is None and holding.state != "held" and site not in spoiled:
                 self._bring(partition, cached, site, sources, timers)
         # Drops come last, so that they see which copies have just become sources.
-        for site in self._in_order_of_dropping(record):
+        for site in self._in_order_of_dropping(record, unsettled):
             holding = record.holdings[site]
             unwanted = holding.old is not None or site not in wanted
             is_spare = holding.state == "held" and unwanted and not self._is_best_source(record, site, wanted)
             if site in spoiled or is_spare:
                 self._drops.consider(partition, cached, site, wanted, timers)
-        if any(holding.command is not None for holding in record.holdings.values()):
-            timers[PENDING] = 0.0
+            if holding.command is not None:
+                timers[PENDING] = 0.0
         return timers
 
     def _wanted(self, partition: Partition, record: ObjectRecord, rule: Rule | None) -> Collection[str]:
@@ -124,13 +127,13 @@ class Reconciler:
     def _add_wanted(self, partition: Partition, record: ObjectRecord, wanted: Collection[str]) -> None:
         stand_in = "drained" if self._issuer.controls.drained else "healed"
         for site in wanted:
-            if site not in record.holdings and site not in self._issuer.controls.lost:
-                reason = record.placed[site][1] if site in record.placed else stand_in
-                partition.holdings.add(record, site, Holding("absent", reason), partition.wall)
-            elif _is_missed(record, site) and site in record.holdings:
-                holding = record.holdings[site]
-                if holding.state == "absent" and holding.old is None:  # as when a drain was to bring it
-                    holding.reason = "miss"
+            holding = record.holdings.get(site)
+            if holding is None:
+                if site not in self._issuer.controls.lost:
+                    reason = record.placed[site][1] if site in record.placed else stand_in
+                    partition.holdings.add(record, site, Holding("absent", reason), partition.wall)
+            elif holding.state == "absent" and holding.old is None and _is_missed(record, site):
+                holding.reason = "miss"  # it may have been waiting among a drain's transfers
 
     def _is_best_source(self, record: ObjectRecord, site: str, wanted: Collection[str]) -> bool:
         """Whether a copy that is still to be made would cost more from every site that is to keep one.
@@ -152,11 +155,11 @@ class Reconciler:
                     return True
         return False
 
-    def _in_order_of_dropping(self, record: ObjectRecord) -> Collection[str]:
+    def _in_order_of_dropping(self, record: ObjectRecord, sites: Collection[str]) -> Collection[str]:
         """A deleted object's first drop goes to the trash, so that is the cheapest site's."""
         if record.version is not None:
-            return record.holdings
-        return sorted(record.holdings, key=self._prices.expiry_rank.__getitem__, reverse=True)
+            return sites
+        return sorted(sites, key=self._prices.expiry_rank.__getitem__, reverse=True)
 
     def _bring(
         self, partition: Partition, cached: CachedObject, site: str, sources: list[str], timers: Timers
@@ -225,6 +228,15 @@ class Reconciler:
             return online
         drained = self._issuer.controls.drained
         return sorted(self._prices.sources(online, site, size_bytes), key=drained.__contains__)
+
+
+def _unsettled(record: ObjectRecord, wanted: Collection[str]) -> dict[str, Holding]:
+    """All holdings but the wanted and confirmed copies of the current version, which need nothing."""
+    return {
+        site: holding
+        for site, holding in record.holdings.items()
+        if holding.state != "held" or holding.old is not None or holding.command or site not in wanted
+    }
 
 
 def _is_missed(record: ObjectRecord, site: str) -> bool:

@@ -5,21 +5,20 @@ from itertools import islice
 from math import inf
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from controller.core.ports import Changes, Reader
 from controller.core.state import ObjectRecord, decode_record, encode
 
 _FIRST_LOOK = 64
 
 
-class CachedObject:
+class CachedObject(Struct, eq=False, gc=False):
     """An object's record, with its name and the partition that owns it."""
 
-    __slots__ = ("name", "partition", "record")
-
-    def __init__(self, name: str, partition: int, record: ObjectRecord) -> None:
-        self.name = name
-        self.partition = partition
-        self.record = record
+    name: str
+    partition: int
+    record: ObjectRecord
 
 
 class Due(NamedTuple):
@@ -36,6 +35,7 @@ class WorkingSet:
         self._capacity = capacity
         self.cached: dict[str, CachedObject] = {}
         self._earliest: dict[tuple[int, str], float] = {}  # no stored timer of a queue comes before this
+        self.empty_queues: set[str] = set()  # known to have no stored timer in any of our partitions
 
     def load(self, names: Iterable[str]) -> dict[str, int]:
         """Cache those that are ours. Returns the owners of those that are another controller's."""
@@ -71,6 +71,8 @@ class WorkingSet:
         following = rows[len(names)][1] if len(rows) > len(names) else inf
         # The caller saves each of these, and saving notes again any timer that stays.
         self._earliest[key] = following
+        if following == inf and all(self._earliest.get((other, queue)) == inf for other in self._partitions):
+            self.empty_queues.add(queue)
         return Due(self.fetch(names), following >= before)
 
     def waiting(self, partition: int, queue: str) -> bool:
@@ -84,6 +86,7 @@ class WorkingSet:
         for queue, at in timers.items():
             if at < self._earliest.get((partition, queue), -inf):
                 self._earliest[partition, queue] = at
+                self.empty_queues.discard(queue)
         if timers != stored:
             changes.timers += [(name, q, partition, at) for q, at in timers.items() if stored.get(q) != at]
             changes.cleared_timers += [(name, queue) for queue in stored if queue not in timers]

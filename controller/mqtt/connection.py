@@ -16,7 +16,7 @@ TIMEOUT_SECONDS = 10
 
 def new_client(
     mqtt: MqttSection, role: str, will: aiomqtt.Will | None = None, receive: Receive | None = None
-) -> aiomqtt.Client:
+) -> TidyClient:
     """A client for the broker, which connects when it is entered.
 
     Use each client for one connection: a reused one sends again the publishes that had failed.

@@ -12,6 +12,7 @@ import msgspec
 from controller import wire
 from controller.config.model import MqttSection
 from controller.core.ports import Changes
+from controller.mqtt.compat import TidyClient
 from controller.mqtt.connection import new_client
 from controller.process.lifetime import Backoff, first_done
 from controller.wire import Acks, Command, Commands, Status
@@ -49,7 +50,7 @@ class SiteLink:
         self._statuses: deque[tuple[str, Status]] = deque(maxlen=MAX_INCOMING)
         self._outgoing: deque[tuple[str, bytes]] = deque(maxlen=MAX_OUTGOING)
         self._queued = asyncio.Event()
-        self._connected = False
+        self._client: TidyClient | None = None  # while it is connected
         self._connection_is_news = True
 
     def serve(self, partitions: Collection[int]) -> None:
@@ -60,9 +61,8 @@ class SiteLink:
         self._statuses.clear()  # they may be old, and the new core asks for fresh ones
 
     def take(self) -> Heard:
-        heard = Heard(
-            list(self._statuses), list(self._acks), self._connected if self._connection_is_news else None
-        )
+        connected = self._client is not None if self._connection_is_news else None
+        heard = Heard(list(self._statuses), list(self._acks), connected)
         self._statuses.clear()
         self._acks.clear()
         self._connection_is_news = False
@@ -82,8 +82,11 @@ class SiteLink:
                 _log_commands(site, commands)
 
     def _queue(self, site: str, message: Commands) -> None:
-        self._outgoing.append((wire.commands_topic(self._mqtt.prefix, site), _encode(message)))
-        self._queued.set()
+        topic = wire.commands_topic(self._mqtt.prefix, site)
+        payload = _encode(message)
+        if self._outgoing or self._client is None or not self._client.publish_at_once(topic, payload):
+            self._outgoing.append((topic, payload))
+            self._queued.set()
 
     async def run(self) -> None:
         backoff = Backoff("mqtt")
@@ -95,28 +98,28 @@ class SiteLink:
                     await client.subscribe(topics)
                     backoff.succeeded()
                     self._outgoing.clear()  # they may be out of date; what still holds is sent again
-                    self._note_connection(True)
+                    self._note_connection(client)
                     await first_done(self._listen(client), self._publish(client))
             except aiomqtt.MqttError as error:
-                self._note_connection(False)
+                self._note_connection(None)
                 await backoff.failed(error)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         await anext(client.messages)  # messages bypass this, but it raises when the connection ends
 
-    def _note_connection(self, connected: bool) -> None:
-        self._connected = connected
+    def _note_connection(self, client: TidyClient | None) -> None:
+        self._client = client
         self._connection_is_news = True
-        self._on_connected(connected)
+        self._on_connected(client is not None)
         self.news.set()
 
-    async def _publish(self, client: aiomqtt.Client) -> None:
+    async def _publish(self, client: TidyClient) -> None:
+        """Send what the socket had no room for."""
         while await self._queued.wait():
             self._queued.clear()
-            messages = list(self._outgoing)
-            self._outgoing.clear()
-            # QoS 0, because a broker's acknowledgement would confirm nothing.
-            await asyncio.gather(*(client.publish(topic, payload) for topic, payload in messages))
+            while self._outgoing:
+                # QoS 0, because a broker's acknowledgement would confirm nothing.
+                await client.publish(*self._outgoing.popleft())
 
     def _receive(self, message: aiomqtt.Message) -> None:
         # The site is the one in the topic, which the broker's ACL vouches for.

@@ -40,3 +40,19 @@ async def test_messages_are_handed_over_and_not_queued(mosquitto):
         await client.publish("compat", b"hello")
         assert (await received.get()).payload == b"hello"
         assert len(client.messages) == 0
+
+
+async def test_messages_that_are_published_at_once_arrive_whole_and_in_order(mosquitto):
+    received = asyncio.Queue()
+    client = new_client(MqttSection(port=mosquitto.port), "test", receive=received.put_nowait)
+    assert not client.publish_at_once("at-once", b"before it is connected")
+    payloads = [b"small", b"x" * 16 * 2**20, b"behind one that the socket cannot take whole"]
+    async with asyncio.timeout(60), client:
+        await client.subscribe("at-once")
+        assert [client.publish_at_once("at-once", payload) for payload in payloads] == [True, True, False]
+        assert [(await received.get()).payload for _ in range(2)] == payloads[:2]
+        await client.publish("at-once", payloads[2])
+        for number in range(200):
+            assert client.publish_at_once("at-once", b"%d" % number)
+        rest = [(await received.get()).payload for _ in range(201)]
+    assert rest == [payloads[2], *(b"%d" % number for number in range(200))]
