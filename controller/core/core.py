@@ -70,7 +70,7 @@ class Core:
         self._router = Router(settings, reader, self._objects, self.partitions)
         self.dispatcher = Dispatcher(settings, reader, self._view, self._objects, self.partitions)
         self.bindings = self.dispatcher.bindings
-        self._batch = settings.step_size
+        self.batch = settings.step_size  # the most records that the next step takes
 
     def _start_after(self, recovery: Recovery) -> None:
         for number, partition in self.partitions.items():
@@ -163,7 +163,7 @@ class Core:
         """Returns whether nothing is left in the inbox for our partitions."""
         feeds = self.feeds.values()
         limit = self._settings.step_size
-        share = max(1, self._batch // max(1, len(feeds)))
+        share = max(1, self.batch // max(1, len(feeds)))
         feeding = self._view.inbox_size <= MAX_INBOX
         horizon = min((feed.horizon(wall, share) for feed in feeds), default=inf) if feeding else inf
         inbox = self._read_inbox(horizon, changes)
@@ -174,7 +174,7 @@ class Core:
         self._router.apply(runs, inbox.items, inbox.deliveries, changes)
         # Saving objects is a step's main cost, so take more events at once while they share few objects.
         touched = sum(len(partition.touched) for partition in self.partitions.values())
-        self._batch = limit * min(MAX_BATCH_FACTOR, max(1, count // max(1, touched)) ** 2)
+        self.batch = limit * min(MAX_BATCH_FACTOR, max(1, count // max(1, touched)) ** 2)
         for feed in feeds:
             self._note_applied(feed)
 

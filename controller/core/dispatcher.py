@@ -309,4 +309,4 @@ class Dispatcher:
             timers[EXPIRY] = due
         else:
             timers.pop(EXPIRY, None)
-        self._objects.save(cached, timers, changes)
+        self._objects.save(cached, timers, changes, changed)

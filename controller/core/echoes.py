@@ -15,10 +15,11 @@ erases anything.
 import enum
 from math import floor, inf
 
+from msgspec import Raw
 from msgspec.structs import replace
 
 from controller.core.holdings import NO_CHECKSUM, is_unconfirmed, version_of
-from controller.core.state import Forward, ObjectRecord, Touch, Unproven
+from controller.core.state import Forward, ObjectRecord, Touch, Unproven, decode_touches, encode
 from controller.wire import Ack, Command
 from policies.events import Event, Via
 
@@ -40,6 +41,16 @@ def is_logged_change(event: Event) -> bool:
     return event.via in MARGIN_SECONDS and event.op in ("write", "delete")
 
 
+def touches_at(record: ObjectRecord, site: str) -> list[Touch]:
+    """A copy, so changes to it need `_keep`."""
+    encoded = record.touches.get(site)
+    return [] if encoded is None else decode_touches(encoded)
+
+
+def _keep(record: ObjectRecord, site: str, touches: list[Touch]) -> None:
+    record.touches[site] = Raw(encode(touches))
+
+
 def note_command(record: ObjectRecord, site: str, command: Command, repairs: bool, wall: float) -> None:
     """Open a span for a command that may change the store. A repair first sets other bytes aside."""
     if command.command == "drop":
@@ -52,31 +63,33 @@ def note_command(record: ObjectRecord, site: str, command: Command, repairs: boo
             record.holdings[site].overwritten = False
         if record.version is not None and record.version.site == site:
             record.version.sent_back = True
-    elif command.written and any(touch.removes and touch.writes for touch in record.touches.get(site, ())):
+    elif command.written and any(touch.removes and touch.writes for touch in touches_at(record, site)):
         _add(record, site, Touch(removes=True, writes=True, start=wall))  # it may undo that repair
 
 
 def note_answer(record: ObjectRecord, site: str, ack: Ack | None, wall: float) -> None:
     """Close the site's open span. With no ack, the command was given up."""
-    touches = record.touches.get(site)
+    touches = touches_at(record, site)
     if touches and touches[-1].end == inf:
         unsure = ack is None or ack.outcome == "failed"
         touches[-1].end = max(touches[-1].start, wall) + (LATE_EFFECT_SECONDS if unsure else 0.0)
+        _keep(record, site, touches)
 
 
 def note_agents_write(record: ObjectRecord, event: Event, wall: float) -> None:
     """The store logs a write through the endpoint too."""
     site = event.held_at or event.site
-    touches = record.touches.get(site)
+    touches = touches_at(record, site)
     if touches and touches[-1].end == inf:
         touches[-1].writes = True
         touches[-1].start = min(touches[-1].start, event.time)
+        _keep(record, site, touches)
     else:
         _add(record, site, Touch(removes=False, writes=True, start=min(event.time, wall), end=wall))
 
 
 def _add(record: ObjectRecord, site: str, touch: Touch) -> None:
-    touches = record.touches.setdefault(site, [])
+    touches = touches_at(record, site)
     touches.append(touch)
     if len(touches) > MAX_TOUCHES:
         first = touches.pop(0)
@@ -85,13 +98,14 @@ def _add(record: ObjectRecord, site: str, touch: Touch) -> None:
         second.writes |= first.writes
         second.start = min(first.start, second.start)
         second.end = max(first.end, second.end)
+    _keep(record, site, touches)
 
 
 def rule_on(record: ObjectRecord, event: Event, touches_known_since: float) -> Ruling:
     """Judge a logged write or delete."""
     if record.life is None:  # no command was ever sent for it
         return Ruling.USERS
-    touches = record.touches.get(event.site, [])
+    touches = touches_at(record, event.site)
     unknown_past = [Touch(removes=True, writes=True, start=0.0, end=touches_known_since)]
     if touches_known_since > 0 and event.via == "log":
         touches = unknown_past + touches

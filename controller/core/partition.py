@@ -241,10 +241,11 @@ class Partition:
 
     def _decided(self, decision: Decision) -> None:
         cached = self._objects.cached[decision.object]
-        self.changed[cached.name] = cached
         note_decision(cached.record, decision, self.placer.prices)
         if decision.command == "transfer":
             self.misses[cached, decision.site] = None
+        else:  # a transfer with no create is a remote read, which leaves nothing to reconcile
+            self.changed[cached.name] = cached
 
     def advance(self, time: float, limit: int) -> bool:
         """Close the windows that end before `time`. False means that expiries remain to be fired first."""

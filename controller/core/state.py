@@ -3,7 +3,7 @@
 from math import inf
 from typing import Literal
 
-from msgspec import Struct, field, json, msgpack
+from msgspec import Raw, Struct, field, json, msgpack
 
 from controller.wire import Command, Usage
 from policies.copies import Copies
@@ -88,7 +88,8 @@ class ObjectRecord(Struct, array_like=True, gc=False):
     seq: int = 0
     timers: dict[str, float] = {}  # mirrors this object's rows in the timers table
     unconfirmed: bool = False  # no confirmed copy, and a site has failed to give one
-    touches: dict[str, list[Touch]] = {}  # by site, oldest first
+    # By site, a list of `Touch`, oldest first. They stay encoded, since each save would else visit them all.
+    touches: dict[str, Raw] = {}
     unproven: dict[str, Unproven] = {}  # by site
     trashed: float | None = None  # when the newest version that some site has put in its trash was written
     logged_delete: Event | None = None  # the delete that left the tombstone, if only a store's log told of it
@@ -205,6 +206,7 @@ InboxMessage = Forward | Doubt | Recovered
 
 encode = msgpack.Encoder().encode
 decode_record = msgpack.Decoder(ObjectRecord).decode
+decode_touches = msgpack.Decoder(list[Touch]).decode
 decode_progress = msgpack.Decoder(PartitionRecord).decode
 decode_inbox_message = msgpack.Decoder(InboxMessage).decode
 

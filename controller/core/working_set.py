@@ -5,12 +5,15 @@ from itertools import islice
 from math import inf
 from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Raw, Struct
+from msgspec.structs import replace
 
 from controller.core.ports import Changes, Reader
 from controller.core.state import ObjectRecord, decode_record, encode
 
 _FIRST_LOOK = 64
+_SITES_PARTS = ("version", "holdings", "placed", "touches")
+MAX_ENCODED = 8192  # objects whose sites' parts are kept encoded, in about a kilobyte each
 
 
 class CachedObject(Struct, eq=False, gc=False):
@@ -35,6 +38,7 @@ class WorkingSet:
         self._capacity = capacity
         self.cached: dict[str, CachedObject] = {}
         self._earliest: dict[tuple[int, str], float] = {}  # no stored timer of a queue comes before this
+        self._encoded: dict[str, dict[str, Raw]] = {}  # by object and field
         self.empty_queues: set[str] = set()  # known to have no stored timer in any of our partitions
 
     def load(self, names: Iterable[str]) -> dict[str, int]:
@@ -78,7 +82,8 @@ class WorkingSet:
     def waiting(self, partition: int, queue: str) -> bool:
         return bool(self._reader.timers(partition, queue, -inf, 1))
 
-    def save(self, cached: CachedObject, timers: dict[str, float], changes: Changes) -> None:
+    def save(self, cached: CachedObject, timers: dict[str, float], changes: Changes, changed: bool) -> None:
+        """Unless the object has `changed`, its version and all that it has by site are as when last saved."""
         record = cached.record
         name = cached.name
         partition = cached.partition
@@ -91,12 +96,32 @@ class WorkingSet:
             changes.timers += [(name, q, partition, at) for q, at in timers.items() if stored.get(q) != at]
             changes.cleared_timers += [(name, queue) for queue in stored if queue not in timers]
             record.timers = timers
+        if changed:
+            self._encoded.pop(name, None)
+        elif len(record.holdings) > 1:
+            record = self._partly_encoded(name, record)
         changes.objects.append((name, partition, encode(record)))
+
+    def _partly_encoded(self, name: str, record: ObjectRecord) -> ObjectRecord:
+        """A stand-in that encodes to the same bytes.
+
+        A hit changes only the policy's part of a record. The rest is a hundred small objects that nothing has
+        looked at lately, and fetching those from memory was a fifth of a step's time.
+        """
+        parts = self._encoded.get(name)
+        if parts is None:
+            if len(self._encoded) >= MAX_ENCODED:
+                self._encoded.clear()
+            parts = self._encoded[name] = {
+                field: Raw(encode(getattr(record, field))) for field in _SITES_PARTS
+            }
+        return replace(record, **parts)
 
     def forget(self, cached: CachedObject, changes: Changes) -> None:
         changes.cleared_timers += [(cached.name, queue) for queue in cached.record.timers]
         changes.forgotten.append((cached.name,))
         del self.cached[cached.name]
+        self._encoded.pop(cached.name, None)
 
     def trim(self) -> None:
         """Call between steps, when all is committed. The longest cached go first."""

@@ -59,6 +59,10 @@ class Assignment:
         return {number: partition.offset for number, partition in self._core.partitions.items()}
 
     @property
+    def batch(self) -> int:
+        return self._core.batch
+
+    @property
     def bindings(self) -> Bindings:
         return self._core.bindings
 

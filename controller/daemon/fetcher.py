@@ -33,7 +33,8 @@ PROBE_SECONDS = 0.3
 PROBE_DEADLINE_SECONDS = 5.0
 GROUP_COMMIT_SECONDS = 5.0
 PROMPT_COMMIT_SECONDS = 0.05
-MAX_BUFFERED = 400_000  # records, over all partitions
+BUFFERED_STEPS = 2  # how many steps' records may wait
+MIN_SHARE = 1000  # records, for each partition
 MAX_UNPARSED_BYTES = 64 * 2**20
 
 _value = attrgetter("value")
@@ -81,7 +82,7 @@ class Fetcher:
         self._positions: dict[int, int] = {}
         self._applied: dict[int, int] = {}
         self._is_awaited = asyncio.Event()  # an import waits to see the offsets move
-        self._share = max(1000, MAX_BUFFERED // max(1, len(partitions)))
+        self._share = MIN_SHARE
 
     async def stored_offsets(self) -> dict[int, range]:
         """The offsets that each partition holds now."""
@@ -108,9 +109,10 @@ class Fetcher:
         self._unparsed_bytes = 0
         return taken
 
-    def applied(self, offsets: Mapping[int, int], has_imports: bool = False) -> None:
-        """Note how far the core has come, which makes room for more records."""
+    def applied(self, offsets: Mapping[int, int], batch: int, has_imports: bool) -> None:
+        """Note how far the core has come, and how many records its next step may take."""
         self._applied = dict(offsets)
+        self._share = max(MIN_SHARE, BUFFERED_STEPS * batch // max(1, len(self._partitions)))
         if has_imports:
             self._is_awaited.set()
         self._throttle()

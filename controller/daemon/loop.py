@@ -149,7 +149,7 @@ class ControlLoop:
                     "rejected events", extra={"count": len(changes.dead_letters), "latest": latest.detail}
                 )
             link.send(changes)
-            fetcher.applied(assignment.offsets, changes.has_imports)
+            fetcher.applied(assignment.offsets, assignment.batch, changes.has_imports)
 
             self._health.beat()
             self._health.has["catalog"] = True

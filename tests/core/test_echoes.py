@@ -61,7 +61,7 @@ def test_a_drop_that_failed_may_take_effect_after_its_answer(record):
 def test_old_spans_are_merged_and_not_forgotten(record):
     for number in range(1, 20):
         run(record, "drop" if number == 1 else "transfer", number * 1000, number * 1000 + 1, "held")
-    assert len(record.touches["b"]) == echoes.MAX_TOUCHES
+    assert len(echoes.touches_at(record, "b")) == echoes.MAX_TOUCHES
     assert echoes.rule_on(record, logged("delete", 1000), 0.0) is Ruling.ECHO
 
 
