@@ -37,6 +37,7 @@ ON_FOLDERS = {"small": (SMALL_BYTES, 5000), "large": (LARGE_BYTES, 4)}
 ON_BUCKETS = {"small": (SMALL_BYTES, 1500), "large": (LARGE_BYTES, 2)}
 COUNTED_OBJECTS = 400
 POLL_SECONDS = 0.05
+FAR_OFF_OBJECTS = 1000
 PATIENCE_SECONDS = 600
 
 
@@ -89,6 +90,7 @@ class Pair:
         self._source = source
         self._target = target
         self._checksums = {}
+        self._seeded_bytes = 0
 
     def __enter__(self):
         self._processes = self.live.start_agents() | {"controller": self.live.start_controller()}
@@ -107,6 +109,7 @@ class Pair:
             self._checksums[name] = hashlib.sha256(content).digest()
             self._source.write(name, content)
 
+        self._seeded_bytes += size * count
         with ThreadPoolExecutor(2) as threads:
             list(threads.map(write, names))
         self.live.send(*(event(name, "a", size, "write") for name in names))
@@ -119,7 +122,7 @@ class Pair:
         before = self._cpu_seconds()
         began_at = time.perf_counter()
         fill(self.live, ((time.time(), name, "b", size) for name in names))
-        self.wait_for_acks("b", "transfer", "held")
+        self.wait_for_acks("b", "transfer", "held", self._seeded_bytes)
         seconds = time.perf_counter() - began_at
         used = self._cpu_seconds() - before
         self.settle()
@@ -129,17 +132,26 @@ class Pair:
         for name in names:
             expect(hashlib.sha256(store.read(name)).digest(), self._checksums[name])
 
-    def wait_for_acks(self, site, command, outcome):
-        """Until `site` has given this answer for every object so far, and has nothing left to do."""
-        counter = f'dynrep_agent_commands_total{{command="{command}",outcome="{outcome}"}}'
+    def wait_for_acks(self, site, command, outcome, received_bytes=0):
+        """Until `site` has given this answer for every object so far, and has nothing left to do.
+
+        A repeated command is counted again, so for transfers the bytes must have come too.
+        """
+
+        def metric(name):
+            lines = re.findall(rf"^dynrep_agent_{re.escape(name)}\S* (\S+)$", text, re.MULTILINE)
+            return sum(map(float, lines))
+
         give_up_at = time.monotonic() + PATIENCE_SECONDS
         while time.monotonic() < give_up_at:
             text = http(f"{self.live.url(site)}/metrics")[1].decode()
-            acks = float(re.search(rf"^{re.escape(counter)} (\S+)", text, re.MULTILINE)[1])
-            if acks >= len(self._checksums) and "\ndynrep_agent_pending_commands 0.0" in text:
+            left = len(self._checksums) - metric(f'commands_total{{command="{command}",outcome="{outcome}"}}')
+            has_bytes = metric("received_bytes_total") >= received_bytes
+            if left <= 0 and has_bytes and not metric("pending_commands"):
                 return
-            time.sleep(POLL_SECONDS)
-        raise RuntimeError(f"{site} gave only {acks} of {len(self._checksums)} acks")
+            # Each look takes the agent's time, so they are rare while the end is far off.
+            time.sleep(POLL_SECONDS * (5 if left > FAR_OFF_OBJECTS else 1))
+        raise RuntimeError(f"{site} has yet to give {left} acks")
 
     def settle(self):
         wait_until(lambda: self.live.status()["pending_commands"] == 0, "the controller to take the acks")
@@ -226,7 +238,11 @@ def buckets(rig, loads=ON_BUCKETS):
 
 
 def requests(rig):
-    """What both sites' buckets are asked while objects are copied, and then while their source is drained."""
+    """What both sites' buckets are asked while objects are copied, and then while their source is drained.
+
+    The sites trust the server's checksums, as they would Amazon's. MinIO keeps its keys in a tree, which
+    costs each transfer a listing that Amazon would not.
+    """
 
     def count(pair, seen):
         def per_object(step):
