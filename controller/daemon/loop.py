@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from functools import partial
 
 from controller.catalog.catalog import FencedError, Stamp
@@ -26,7 +27,10 @@ from controller.process.lifetime import Backoff, first_done
 log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.25
-GAP_SECONDS = 0.004  # between steps: commands leave, and records and acks gather for one commit
+# Between steps, records and acks gather for one commit. The gap is as long as the step was, within these
+# limits: a short one answers sooner, and a long one takes fewer commits when they are slow.
+MIN_GAP_SECONDS = 0.001
+MAX_GAP_SECONDS = 0.004
 JOIN_SECONDS = 45.0
 GROWTH_SECONDS = 5.0
 
@@ -140,6 +144,7 @@ class ControlLoop:
         call = self._worker.within
         while True:
             link.news.clear()
+            started_at = time.monotonic()
             changes = await call(partial(assignment.step, *fetcher.take(), link.take()))
             if changes.dead_letters:
                 await dead_letters.send(changes.dead_letters)
@@ -160,7 +165,7 @@ class ControlLoop:
                 self._tell_of_troubles(assignment.bindings)
             if changes.finished:
                 return
-            await asyncio.sleep(GAP_SECONDS)
+            await asyncio.sleep(min(max(time.monotonic() - started_at, MIN_GAP_SECONDS), MAX_GAP_SECONDS))
             if not changes.busy:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(TICK_SECONDS):
