@@ -60,7 +60,7 @@ class Drops:
         holding = record.holdings[site]
         wall = partition.wall
         rule = self._terms.rule_for(cached.name)
-        backing = self.backing(record, site, wanted, rule)
+        backing = self.backing(record, site, wanted, rule, partition.progress.unreachable)
         if backing is None or holding.command is not None:
             return
         if _is_a_source(record, site, partition.progress.unreachable):
@@ -85,7 +85,12 @@ class Drops:
             self._issue(partition, cached, site, backing)
 
     def backing(
-        self, record: ObjectRecord, site: str, wanted: Collection[str], rule: Rule | None
+        self,
+        record: ObjectRecord,
+        site: str,
+        wanted: Collection[str],
+        rule: Rule | None,
+        unreachable: Collection[str],
     ) -> Backing | None:
         """The last-copy check: who else holds the current version. None forbids the drop."""
         version = record.version
@@ -100,7 +105,9 @@ class Drops:
             return None
         others.sort(key=lambda other: not self._sites[other].online)
         witnesses = [Witness(other, version.id, version.checksum) for other in others]
-        counted = [witness for witness in witnesses if rule is None or witness.site in rule.counted]
+        counted = witnesses
+        if rule is not None:
+            counted = [w for w in witnesses if w.site in rule.counted and w.site not in unreachable]
         needed = 1 if rule is None else rule.min_copies
         if may_drop(len(counted), needed):
             return Backing(counted, needed)

@@ -295,3 +295,16 @@ def test_an_old_copy_stays_until_the_new_version_has_arrived_in_its_place(ruled,
         world.converge()
         assert (world.contents("a"), world.sites.moved_bytes) == ({"eu": new, "us": new}, len(new))
         assert world.catalog.partitions()[0].progress.confirmed.transfer == 60 * len(new)
+
+
+def test_an_old_copy_in_the_way_of_a_stand_in_does_not_wait_for_the_unreachable_sites_vouch(ruled):
+    world = ruled(counted=HOMES)
+    put(world, "a", "ap")
+    world.converge()
+    content = put(world, "a", "eu")
+    world.order(paused="drops")
+    world.run(10)
+    world.agents["eu"].stop()
+    world.order(paused=None)
+    world.run(40)
+    assert world.contents("a") == dict.fromkeys(HOMES, content)

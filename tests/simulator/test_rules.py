@@ -31,8 +31,8 @@ async def _nothing(*_):
     pass
 
 
-def _one_witness(self, record, site, wanted, rule):
-    backing = _BACKING(self, record, site, wanted, None)
+def _one_witness(self, record, site, wanted, rule, unreachable):
+    backing = _BACKING(self, record, site, wanted, None, unreachable)
     return backing and backing._replace(witnesses=backing.witnesses[:1])
 
 

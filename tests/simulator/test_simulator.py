@@ -73,7 +73,7 @@ def first_failure(*rules, focus=None):
 
 
 def test_it_fails_without_the_last_copy_check_and_says_how_to_see_that_again(monkeypatch):
-    def anyone(self, record, site, wanted, rule):
+    def anyone(self, record, site, wanted, rule, unreachable):
         version = record.version
         others = [other for other in self._sites if other != site] if version else []
         return Backing([Witness(other, version.id, version.checksum or "") for other in others])
