@@ -9,6 +9,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from yarl import URL
 
 from controller.agent.api.conditions import byte_range
+from controller.agent.stores.base import SMALL_BYTES
 from controller.sources.event_json import EventParser
 from tests.agent.stand_in import CLIENT_TOKEN, TOKEN, Fleet, bucket_keys, until
 from tests.agent.stores import raw_s3
@@ -170,9 +171,10 @@ async def test_with_both_brokers_away_reads_work_and_changes_wait(dynrep, kafka,
             assert await got(fleet, "b", key) == key.encode()
         assert (await call(fleet, "DELETE", "a", "x?y")).status == 400
         assert (await call(fleet, "PUT", "a", "x", b"bad", If_None_Match='"x"')).status == 501
+        half = bytes(SMALL_BYTES + 1)  # less would wait in memory, where this test cannot see it
         for framing in [
-            b"Content-Length: 100\r\n\r\nhalf",
-            b"Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n",
+            b"Content-Length: %d\r\n\r\n%b" % (2 * len(half), half),
+            b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%b\r\n" % (len(half), half),
         ]:
             _, writer = await asyncio.open_connection(HOST, URL(fleet.urls["a"]).port)
             head = f"PUT /objects/x HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {CLIENT_TOKEN}\r\n"
