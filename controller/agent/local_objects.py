@@ -292,7 +292,8 @@ class LocalObjects:
         """The bytes for a transfer, whose receiver checks them. A true record saves a look."""
         chunks = self.store.read(name, recorded_entry(copy), 0, copy.size)
         first = None
-        with contextlib.suppress(ChangedError):
+        # A store may refuse the name's own key, if the bytes are under another. The look finds them.
+        with contextlib.suppress(ChangedError, StoreError):
             first = await anext(chunks, None)
         if first is None:
             entry = await self.store.stat(name)

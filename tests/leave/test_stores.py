@@ -7,10 +7,12 @@ import os
 import pytest
 
 from controller.admin.leave import bucket
+from controller.agent.stores.base import StoreError
 from controller.agent.stores.bucket_client import BucketClient
+from controller.agent.stores.bucket_keys import BucketKeys
 from controller.agent.stores.direct import DirectClient
 from controller.agent.stores.upload import PART_BYTES
-from controller.errors import UsageError
+from controller.errors import DynrepError, UsageError
 from tests.leave.stopped import Stopped
 from tests.leave.stores import Bucket
 
@@ -99,6 +101,23 @@ async def test_only_the_agents_own_uploads_are_aborted(tmp_path, s3):
 
     assert home.open_uploads() == findings["home"].other_uploads == ["a user's"]
     assert home.contents() == {"known": b"known"}
+
+
+async def test_a_copy_that_a_listing_fails_to_read_is_not_cleared_away(tmp_path, s3, monkeypatch):
+    stopped = Stopped(tmp_path, home=Bucket(s3, tmp_path / "home"), away=Bucket(s3, tmp_path / "away"))
+    async with stopped.agent(), stopped.agent("away") as away:
+        await away.keep("a//b", b"the last copy")
+    before = stopped.contents()
+    look = BucketKeys.under_escaped_key
+
+    async def fail_once(*_):
+        monkeypatch.setattr(BucketKeys, "under_escaped_key", look)
+        raise StoreError("503 SlowDown")
+
+    monkeypatch.setattr(BucketKeys, "under_escaped_key", fail_once)
+    with pytest.raises(DynrepError, match="a//b"):
+        await stopped.leave()
+    assert stopped.contents() == before
 
 
 async def test_an_object_too_large_to_copy_is_uploaded_again(tmp_path, s3, monkeypatch):

@@ -23,7 +23,7 @@ from controller.agent.records import Record
 from controller.agent.spreading import spool
 from controller.agent.state import SiteState
 from controller.agent.stores import names
-from controller.agent.stores.base import ChangedError, Entry, StoreError
+from controller.agent.stores.base import ChangedError, Entry, StoreError, UnreadableError
 from controller.agent.stores.disk import on_disk
 
 OBJECTS_AT_ONCE = 8
@@ -166,9 +166,13 @@ class Survey:
             async for name, entry in found:
                 if self._is_checked(name):
                     continue
+                if isinstance(entry, Entry) and entry.escaped:
+                    continue  # `_look_at_escaped` judges these, since they are the ones that would be cleared
                 if isinstance(entry, Entry) and await self._is_copy(name, entry):
                     self._note(UNDROPPED if self.findings.stays else UNDRAINED, name)
-                elif not isinstance(entry, Entry) or not entry.escaped:
+                elif isinstance(entry, UnreadableError) and (await self._database.get(name)).copy is not None:
+                    self._note(UNREADABLE, f"{name}: {entry}")  # it may be a copy, and the last
+                else:
                     self.findings.untracked.append(name.encode(errors="replace").decode())
 
     async def _look_through_own_files(self) -> None:
@@ -190,7 +194,11 @@ class Survey:
         if self._is_checked(name):
             return
         entry = await self._store.stat(name)
-        if entry is not None and entry.escaped and not await self._is_copy(name, entry):
+        if entry is None or not entry.escaped:
+            return
+        if await self._is_copy(name, entry):
+            self._note(UNDROPPED if self.findings.stays else UNDRAINED, name)
+        else:
             self.strays.append(await self._hashed(name, entry))
             self.findings.saved[name] = "its agent has no record of these bytes"
 

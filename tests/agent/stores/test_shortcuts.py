@@ -22,6 +22,8 @@ from controller.config.site import SiteSection
 from controller.wire import Command, Witness
 from tests.agent.fakes import sha, stream
 from tests.agent.stores import raw_s3
+from tests.leave.stopped import Stopped
+from tests.leave.stores import Bucket
 
 CONTENT = b"the right bytes"
 OTHER = b"the wrong bytes"
@@ -199,3 +201,11 @@ async def test_a_spool_file_that_is_damaged_as_it_waits_is_not_uploaded(place, s
     with pytest.raises(StoreError, match="changed before they were uploaded"):
         await site.store.install("x", staged, replace=True)
     assert place.names() == []
+
+
+@pytest.mark.parametrize("name", ["a//b", "/first", "x" * 300])
+async def test_a_copy_that_lies_under_another_key_can_be_a_source(tmp_path, s3, name):
+    async with Stopped(tmp_path, home=Bucket(s3, tmp_path)).agent() as agent:
+        await agent.keep(name, b"content")
+        copy = (await agent.records.get(name)).copy
+        assert b"".join([chunk async for chunk in agent.read_copy(name, copy)]) == b"content"
