@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 
 from benchmarks import bulk, moving, optimum, replay, s3_api, scale, steady, throughput
 from benchmarks.rig import Rig, note
@@ -40,6 +41,12 @@ if min(options.latency_runs, options.bulk_objects) < 1:
 parts = options.parts or list(HEADLINE)
 if unknown := [part for part in parts if part not in PARTS]:
     parser.error(f"unknown part {unknown[0]}")
+
+if "moving" in parts and (lacking := moving.lacking()):
+    if options.parts:
+        parser.error(lacking)
+    print(f"Leaving out the part moving: {lacking}", file=sys.stderr)
+    parts.remove("moving")
 
 headline = {}
 with Rig() as rig:

@@ -26,7 +26,16 @@ from tests.agent.stand_in import bucket_keys
 from tests.agent.stores import raw_s3
 from tests.agent.stores.counting import counting_proxy
 from tests.interop.minio import Minio
-from tests.servers.process import HOST, ROOT, Process, find_program, free_port, is_listening, wait_until
+from tests.servers.process import (
+    HOST,
+    ROOT,
+    Process,
+    ServerError,
+    find_program,
+    free_port,
+    is_listening,
+    wait_until,
+)
 from tests.servers.server import clean_environment
 from tests.system.deployment import event, http
 
@@ -162,6 +171,16 @@ class Pair:
 
 def rclone(*arguments):
     return [find_program("rclone", ROOT / ".cache/s3-clients/bin"), "--config", os.devnull, *arguments]
+
+
+def lacking():
+    """Why the peers cannot run, if they cannot."""
+    try:
+        rclone()
+        find_program("minio")
+    except ServerError as error:
+        return str(error)
+    return None
 
 
 def rclone_copy(source, target, *flags, remotes=None):

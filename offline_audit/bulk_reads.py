@@ -8,7 +8,7 @@ import numpy as np
 
 from offline_audit.frontier import Frontier
 from offline_audit.optimum import Method, Optimum
-from offline_audit.packing import Floats, as_columns, as_rows
+from offline_audit.packed_columns import Floats, as_columns, as_rows
 from offline_audit.steps import MAX_WIDTH, Indexes, Steps
 from offline_audit.stream import Stream
 from policies.prices import Prices

@@ -6,7 +6,8 @@ from math import inf
 import numpy as np
 
 from offline_audit.optimum import Frontier, Optimum
-from offline_audit.packing import Floats, as_columns, pack
+from offline_audit.packed_columns import Floats, as_columns
+from offline_audit.packing import pack
 from policies.prices import Prices
 
 MIN_VERSIONS = 16  # fewer are quicker one by one

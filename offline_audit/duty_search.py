@@ -20,7 +20,7 @@ import numpy as np
 from offline_audit.frontier import Frontier, ruled_state
 from offline_audit.last_holders import LastHolders
 from offline_audit.lower_bound import MAX_LEVELS
-from offline_audit.packing import Floats, as_columns
+from offline_audit.packed_columns import Floats, as_columns
 from offline_audit.pricings import Pricings, Start, least_of_levels, pack_by_version
 from offline_audit.steps import Indexes, PlainReads, Steps
 from offline_audit.stream import ignores_sources

@@ -17,7 +17,7 @@ from math import inf
 
 import numpy as np
 
-from offline_audit.packing import Floats
+from offline_audit.packed_columns import Floats
 from policies.prices import Prices
 from policies.rules import Rule
 

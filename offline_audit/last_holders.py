@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 
 from offline_audit.frontier import Frontier, ruled_state
-from offline_audit.packing import Floats, as_rows
+from offline_audit.packed_columns import Floats, as_rows
 
 
 class LastHolders:

@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 
 from offline_audit.frontier import Frontier, Levels
-from offline_audit.packing import Floats, as_columns, as_rows
+from offline_audit.packed_columns import Floats, as_columns, as_rows
 from offline_audit.pricings import Pricings, Start, least_of_levels, pack_by_version
 from offline_audit.steps import PlainReads, Steps
 from offline_audit.stream import Streams

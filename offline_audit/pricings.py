@@ -22,7 +22,7 @@ from math import inf
 
 import numpy as np
 
-from offline_audit.packing import Floats, as_rows
+from offline_audit.packed_columns import Floats, as_rows
 from offline_audit.steps import Indexes
 from policies.prices import Prices
 

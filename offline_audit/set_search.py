@@ -12,7 +12,8 @@ import numpy as np
 from offline_audit.frontier import Frontier, ruled_state
 from offline_audit.holder_sets import HolderSets
 from offline_audit.last_holders import LastHolders
-from offline_audit.packing import Floats, as_columns, as_rows, pack, unpack
+from offline_audit.packed_columns import Floats, as_columns, as_rows
+from offline_audit.packing import pack, unpack
 from offline_audit.steps import Indexes, PlainReads, Steps
 from policies.prices import Prices
 from policies.rules import Rule

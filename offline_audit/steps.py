@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offline_audit.frontier import Frontier
-from offline_audit.packing import Floats
+from offline_audit.packed_columns import Floats
 
 Indexes = NDArray[np.intp]
 PlainReads = Iterable[tuple[int, float, float]]  # of one version: each reader, `elapsed` and share

@@ -20,7 +20,8 @@ from math import inf
 import numpy as np
 
 from offline_audit.frontier import Frontier
-from offline_audit.packing import Floats, as_columns, as_rows, pack, unpack
+from offline_audit.packed_columns import Floats, as_columns, as_rows
+from offline_audit.packing import pack, unpack
 from offline_audit.steps import Indexes, PlainReads, Steps
 from policies.prices import Prices
 

@@ -84,7 +84,7 @@ async def test_a_dead_task_ends_the_agent(tmp_path, monkeypatch):
     async def die(*_):
         raise ZeroDivisionError
 
-    monkeypatch.setattr(daemon.CommandQueue, "_work", die)
+    monkeypatch.setattr(daemon.CommandQueue, "run", die)
     with pytest.raises(ExceptionGroup) as ended:
         await daemon.run_agent(agent_config(tmp_path), "a")
     assert ended.group_contains(ZeroDivisionError)
