@@ -16,6 +16,14 @@ _HEAD = """\
 _CLIENTS_HEAD = """\
 ## The busiest clients in the logs. A log does not say where a client is, and every saving rests on that.
 ## Move each to the site that it is at, and rename or remove the sites whose names start with "guess-"."""
+# An example, and no defaults, since a rule with none of its keys would be an error.
+_RULES = """\
+## Placement rules. Only the one with the longest matching prefix applies to an object. For example:
+##   [[rules]]
+##   prefix = "customers/eu/"
+##   sites = ["eu", "eu-west"]  # the only sites that may hold the bytes
+##   pin = ["eu"]               # the sites that always hold a copy
+##   min_copies = 2"""
 _WEEK_SECONDS = 604_800
 _EXAMPLE_SITES = {"us": 0.023, "eu": 0.0245, "latam": 0.0405}
 _EXAMPLE_STORAGE = 0.023
@@ -41,7 +49,7 @@ def starter_text(proposal: Proposal | None = None) -> str:
         if title == SITE:
             parts += _site_sections(keys, prices)
         elif title == RULES:
-            parts.append("# " + _section(title, keys, {}))  # an empty rule would be an error
+            parts.append(_RULES)
         elif title == "source" and proposal is not None:
             parts += _source_sections(keys, proposal)
         else:

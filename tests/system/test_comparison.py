@@ -27,7 +27,7 @@ def listed(version, **fields):
         (held(), None, [("missing", Doubt("x", "b"))]),
         (held(confirmed_at=LISTED_SINCE + 1), None, []),
         (held(), listed(CURRENT, rehashed="damaged"), [("changed", Doubt("x", "b"))]),
-        (held(), Listed(name="x", problem="denied"), [("unreadable", None)]),
+        (held(), Listed(name="x", problem="denied"), [("unreadable", Doubt("x", "b"))]),
         (held(old=OLD), listed(OLD), [("outdated", None)]),
         (None, listed(CURRENT), [("found", Doubt("x", "b", ("v2", "new")))]),
         (None, listed(OLD), [("stray", Doubt("x", "b", old=OLD))]),
