@@ -135,7 +135,12 @@ class Holdings:
         site = version.site
         holding = record.holdings.get(site)
         is_known = holding is not None and _is_same_write(version_of(record, holding), version)
-        if holding is not None and is_known and holding.state in ("claimed", "held", "doubted"):
+        # A site that is dropping the write may have stored it again since, unless a successor took its place.
+        if (
+            holding is not None
+            and is_known
+            and (holding.state in ("claimed", "held", "doubted") or _has_successor(holding))
+        ):
             holding.announced = True
         elif record.version is not None and _is_same_write(record.version, version):
             self.add(record, site, Holding("claimed", "written", announced=True), wall)
@@ -268,6 +273,10 @@ def _step_for(holding: Holding, command: Command, outcome: Outcome) -> Step:
     return Step.UNCLEAR
 
 
+def _has_successor(holding: Holding) -> bool:
+    return holding.command is not None and holding.command.successor is not None
+
+
 def _is_same_write(first: Version, second: Version) -> bool:
     """A recovery leaves a confirmed version without its tag."""
     return first.written_at == second.written_at and first.tag in (None, second.tag)
@@ -288,6 +297,6 @@ def _may_have_outlived(record: ObjectRecord, holding: Holding, lost: Version) ->
         return False
     if holding.state in ("absent", "missing"):
         return False
-    if holding.confirmed_at is not None or holding.recovered:
+    if holding.confirmed_at is not None or holding.recovered or holding.announced:
         return True
     return version.written and version.checksum is None

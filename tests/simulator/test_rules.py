@@ -27,6 +27,11 @@ def test_every_seed_keeps_its_rules(focus):
     assert [kind for kind in MUST_HAPPEN[focus] if not counts[kind]] == []
 
 
+@pytest.mark.parametrize("seed", [36408, 40930])
+def test_a_late_event_of_an_earlier_write_leaves_no_copy_untracked(seed):
+    assert run_seed(seed, "loss").error is None
+
+
 async def _nothing(*_):
     pass
 
