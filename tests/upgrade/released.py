@@ -1,14 +1,15 @@
-"""The source of the first release. It is kept as an archive, because a shallow clone or an export lacks it.
+"""The source of the releases. Each is kept as an archive, because a shallow clone or an export lacks it.
 
-git archive 77e8ea3 controller offline_audit policies | xz -9e > tests/upgrade/released.tar.xz
+git archive COMMIT controller offline_audit policies | xz > tests/upgrade/NAME.tar.xz
 """
 
 import tarfile
 from pathlib import Path
 
-COMMIT = "77e8ea3"
+FIRST = "77e8ea3"
+SECOND = "406e53f"
 PACKAGES = ("controller", "offline_audit", "policies")
-ARCHIVE = Path(__file__).with_name("released.tar.xz")
+ARCHIVES = {FIRST: "released.tar.xz", SECOND: "second.tar.xz"}
 
 
 def files_in(archive):
@@ -16,13 +17,13 @@ def files_in(archive):
     return {member.name: archive.extractfile(member).read() for member in archive if member.isfile()}
 
 
-def released_files():
-    with tarfile.open(ARCHIVE) as archive:
+def released_files(commit):
+    with tarfile.open(Path(__file__).with_name(ARCHIVES[commit])) as archive:
         return files_in(archive)
 
 
-def unpack_release(folder):
-    for name, content in released_files().items():
+def unpack_release(folder, commit=FIRST):
+    for name, content in released_files(commit).items():
         path = folder / name
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
