@@ -113,6 +113,7 @@ class Partition:
                     count += 1
                     place(copies, "read", event, now)
                     continue
+            if isinstance(event, Event):  # an early one too: it may give the object other copies
                 plain.pop(event.object, None)
             self._count_plain_reads(count, last_offset, clock)
             yield 0.0, self.number, offset, event

@@ -3,6 +3,7 @@
 import asyncio
 
 import pytest
+from msgspec.structs import replace
 
 from controller.core.state import Forward
 from policies.prices import Prices
@@ -180,3 +181,13 @@ def test_the_cheapest_source_stays_until_the_copy_that_replaces_it_is_made(world
     world.run(5)
     assert [command.source for command in world.sent("transfer", "us")] == ["ap"]
     assert world.holders("a") == {"us", "eu"}
+
+
+def test_a_read_that_follows_a_write_from_a_fast_clock_is_of_the_new_version(world):
+    world.spread("a", "us")
+    write = world.users.change_store("a", "us", world.users.fresh_content())
+    world.users.read("a", "us")
+    world.topic.produce(replace(write, time=write.time + 100, via="agent"))
+    world.topic.produce(replace(world.users.event("read", "a", "eu"), time=write.time + 1))
+    world.run(2)
+    assert set(world.record("a").copies.until) == {"us", "eu"}

@@ -415,7 +415,11 @@ class Agent:
             self._world.rules.stored(self.name, job.object)
             content = self.store.content(job.object)
             time = record.incoming.written_at
-        elif job.op == "delete" and record.deleted_at:
+        elif (
+            job.op == "delete"
+            and record.deleted_at
+            and not self._was_made_elsewhere(job.object, record.deleted_at)
+        ):
             content = None
             time = record.deleted_at
         else:
@@ -426,6 +430,11 @@ class Agent:
         way = "trash" if job.op == "undelete" else "agent"
         if self._world.users.changed(job.object, self.name, content, time, way):
             self._world.safety.stamped(self.name, job, time)
+
+    def _was_made_elsewhere(self, name, time):
+        """A site also records the deletes that others share with it."""
+        changes = self._world.users.history.get(name, [])
+        return any(change.time == time and change.site != self.name for change in changes)
 
     def _latest_time(self, name):
         """Of the changes made here. A delete's task may first save the record of an earlier one."""
