@@ -112,7 +112,8 @@ class Drops:
         if may_drop(len(counted), needed):
             return Backing(counted, needed)
         if is_old and site in wanted and may_drop(len(witnesses)):
-            return Backing(witnesses, needs_successor=True)
+            # Bytes that the site could not confirm protect nothing, and may be an earlier try's successor.
+            return Backing(witnesses, needs_successor=record.holdings[site].state == "held")
         return None
 
     def _silent_site_of_delete(self, record: ObjectRecord) -> str | None:

@@ -284,6 +284,8 @@ def _is_same_write(first: Version, second: Version) -> bool:
 
 def _left_if_wrong(record: ObjectRecord, replaced: Holding) -> Version | None:
     """What the site still holds if the claim that replaces this holding turns out to be wrong."""
+    if _has_successor(replaced):  # by then that drop has been carried out
+        return replaced.displaced
     version = version_of(record, replaced)
     lacked = replaced.state in ("absent", "missing") and not (replaced.command or replaced.spoiled)
     can_be_recognized = version.checksum is not None or version.by_agent

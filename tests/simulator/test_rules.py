@@ -27,9 +27,11 @@ def test_every_seed_keeps_its_rules(focus):
     assert [kind for kind in MUST_HAPPEN[focus] if not counts[kind]] == []
 
 
-@pytest.mark.parametrize("seed", [36408, 40930])
-def test_a_late_event_of_an_earlier_write_leaves_no_copy_untracked(seed):
-    assert run_seed(seed, "loss").error is None
+@pytest.mark.parametrize(
+    ("seed", "focus"), [(36408, "loss"), (40930, "loss"), (372, "rules"), (489, "rules")]
+)
+def test_neither_a_late_event_nor_a_drop_that_is_tried_again_leaves_a_copy_untracked(seed, focus):
+    assert run_seed(seed, focus).error is None
 
 
 async def _nothing(*_):
