@@ -138,7 +138,7 @@ class HttpPeers:
 
     async def vouch(self, name: str, witness: Witness) -> Voucher:
         query = {"object": name, "version": witness.version, "checksum": witness.checksum}
-        answer = await self._call("GET", witness.site, protocol.VOUCH, query, VouchAnswer)
+        answer = await self.call("GET", witness.site, protocol.VOUCH, query, VouchAnswer)
         if not answer.vouched:
             raise PeerError(answer.refusal)
         return Voucher(answer.site, answer.store_id)
@@ -152,7 +152,7 @@ class HttpPeers:
     async def _latest_change_at(self, site: str, name: str) -> float:
         try:
             async with asyncio.timeout(LATEST_SECONDS):
-                return await self._call("GET", site, protocol.LATEST, {"object": name}, float)
+                return await self.call("GET", site, protocol.LATEST, {"object": name}, float)
         except TimeoutError:
             self._slow_at[site] = time.monotonic()
         except PeerError:
@@ -162,7 +162,7 @@ class HttpPeers:
     async def ask_directory(self, site: str, question: Question) -> SignedReply:
         body = msgspec.json.encode(question)
         async with self.request("POST", site, protocol.DIRECTORY, {}, body=body) as response:
-            return await _decoded(response, SignedReply)
+            return await decoded(response, SignedReply)
 
     async def look(self, site: str, name: str, by_records: bool = False) -> tuple[Sighting | None, float]:
         """What `site` would serve, and when a client last deleted the object there.
@@ -211,16 +211,16 @@ class HttpPeers:
         """What `fetch` would bring along with the bytes."""
         kind: Any = Details | None
         query = {"object": name, "version": version, "checksum": checksum}
-        found: Details | None = await self._call("GET", site, protocol.DETAILS, query, kind)
+        found: Details | None = await self.call("GET", site, protocol.DETAILS, query, kind)
         return found
 
     async def identity(self, site: str, ask_store: bool = False) -> Identity:
         """With `ask_store` the agent also checks its store, and whether that keeps old versions."""
-        return await self._call("GET", site, protocol.IDENTITY, {"ask_store": int(ask_store)}, Identity)
+        return await self.call("GET", site, protocol.IDENTITY, {"ask_store": int(ask_store)}, Identity)
 
     async def set_owner(self, site: str, store: str, catalog: str, recovered: bool) -> None:
         query = {"store": store, "catalog": catalog, "recovered": int(recovered)}
-        await self._call("POST", site, protocol.OWNER, query, Identity)
+        await self.call("POST", site, protocol.OWNER, query, Identity)
 
     def listing(
         self, site: str, prefix: str = "", rehash: bool = False, exact: bool = False
@@ -249,11 +249,11 @@ class HttpPeers:
 
     async def clear_trash(self, site: str, name: str, key: str) -> None:
         """Delete one item for good."""
-        await self._call("DELETE", site, protocol.TRASH, {"object": name, "key": key}, type(None))
+        await self.call("DELETE", site, protocol.TRASH, {"object": name, "key": key}, type(None))
 
     async def undeletable(self, site: str, name: str) -> Undeletable | None:
         kind: Any = Undeletable | None
-        found: Undeletable | None = await self._call("GET", site, protocol.UNDELETE, {"object": name}, kind)
+        found: Undeletable | None = await self.call("GET", site, protocol.UNDELETE, {"object": name}, kind)
         return found
 
     async def undelete(self, site: str, name: str, deleted_at: float) -> None:
@@ -261,9 +261,9 @@ class HttpPeers:
         async for _ in self._lines("POST", site, protocol.UNDELETE, query, Line):
             pass
 
-    async def _call(self, method: str, site: str, path: str, query: dict[str, Any], kind: type[T]) -> T:
+    async def call(self, method: str, site: str, path: str, query: dict[str, Any], kind: type[T]) -> T:
         async with self.request(method, site, path, query) as response:
-            return await _decoded(response, kind)
+            return await decoded(response, kind)
 
     async def _lines(
         self, method: str, site: str, path: str, query: dict[str, Any], kind: type[L]
@@ -337,7 +337,7 @@ async def _only(content: bytes) -> AsyncGenerator[bytes, None]:
     yield content
 
 
-async def _decoded(response: aiohttp.ClientResponse, kind: type[T]) -> T:
+async def decoded(response: aiohttp.ClientResponse, kind: type[T]) -> T:
     try:
         return msgspec.json.decode(await response.read(), type=kind)
     except _FAILURES as error:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable
-from typing import Literal, TypeVar
+from typing import Literal
 
 import aiohttp
 import msgspec
@@ -11,14 +11,12 @@ from msgspec import Struct
 
 from controller.agent import protocol
 from controller.agent.namespace import ConditionFailedError, Details, NoSuchObjectError
-from controller.agent.peers import HttpPeers
+from controller.agent.peers import HttpPeers, decoded
 from controller.agent.ports import PeerError
 from controller.agent.records import Copy
 from controller.agent.spreading.frames import framed
 from controller.agent.spreading.ports import Kept, StampedWrite, WriteOrder
 from policies.events import Event
-
-T = TypeVar("T")
 
 
 class PassedWrite(Struct):
@@ -45,12 +43,11 @@ class HttpWritePeers:
         self._timeout_seconds = timeout_seconds
 
     async def ready(self, site: str, name: str) -> float:
-        async with self._peers.request("GET", site, protocol.READY, {"object": name}) as response:
-            return await _decoded(response, float)
+        return await self._peers.call("GET", site, protocol.READY, {"object": name}, float)
 
     async def keep(self, site: str, write: StampedWrite, chunks: AsyncIterable[bytes]) -> Kept:
         async with self.posting(site, protocol.KEEP, framed(write, chunks, lambda: None)) as response:
-            answer = await _decoded(response, WriteAnswer)
+            answer = await decoded(response, WriteAnswer)
         if answer.kept is None:
             raise PeerError(answer.refusal)
         return answer.kept
@@ -64,7 +61,7 @@ class HttpWritePeers:
     ) -> Copy:
         body = framed(PassedWrite(self._own_site, order, details()), chunks, details)
         async with self.posting(site, protocol.WRITE, body) as response:
-            answer = await _decoded(response, WriteAnswer)
+            answer = await decoded(response, WriteAnswer)
         if answer.unmet is not None:
             raise NoSuchObjectError if answer.unmet == "missing" else ConditionFailedError
         if answer.copy is None:
@@ -72,10 +69,7 @@ class HttpWritePeers:
         return answer.copy
 
     async def takes_upload(self, site: str, name: str, upload_id: str) -> bool:
-        async with self._peers.request(
-            "GET", site, protocol.UPLOAD, {"object": name, "id": upload_id}
-        ) as response:
-            return await _decoded(response, bool)
+        return await self._peers.call("GET", site, protocol.UPLOAD, {"object": name, "id": upload_id}, bool)
 
     @contextlib.asynccontextmanager
     async def posting(
@@ -114,10 +108,3 @@ class HttpWritePeers:
             for sender in senders:
                 sender.cancel()
             await asyncio.gather(*senders, return_exceptions=True)
-
-
-async def _decoded(response: aiohttp.ClientResponse, kind: type[T]) -> T:
-    try:
-        return msgspec.json.decode(await response.read(), type=kind)
-    except (aiohttp.ClientError, TimeoutError, ValueError) as error:
-        raise PeerError(f"its answer was cut short: {type(error).__name__}") from None
