@@ -6,11 +6,9 @@ dynrep's time runs from the first read event until the receiving agent has ackno
 is then checked and durable. rclone's is that of its whole command, and it syncs nothing to disk.
 """
 
-import argparse
 import asyncio
 import contextlib
 import hashlib
-import json
 import os
 import re
 import resource
@@ -20,7 +18,8 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.rig import Rig, fill, note
+from benchmarks.parts import measure_parts, run_named_parts
+from benchmarks.rig import fill, note
 from benchmarks.s3_api import cpu_seconds, expect
 from tests.agent.stand_in import bucket_keys
 from tests.agent.stores import raw_s3
@@ -301,22 +300,9 @@ def requests(rig):
 PARTS = {"folders": folders, "buckets": buckets, "requests": requests}
 
 
-def measure(rig, parts=PARTS):
-    headline = {}
-    for part in parts:
-        headline |= PARTS[part](rig)
-    return headline
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"by default all of {', '.join(PARTS)}")
-    parts = parser.parse_args().parts or list(PARTS)
-    if unknown := [part for part in parts if part not in PARTS]:
-        parser.error(f"unknown part {unknown[0]}")
-    with Rig() as rig:
-        print(json.dumps(measure(rig, parts)))
+def measure(rig):
+    return measure_parts(rig, PARTS.values())
 
 
 if __name__ == "__main__":
-    main()
+    run_named_parts(__doc__, PARTS)

@@ -3,12 +3,10 @@
 python -m benchmarks.s3_api [PART]... Needs Linux, and for `hits` MinIO, which `make interop` installs.
 """
 
-import argparse
 import asyncio
 import contextlib
 import hashlib
 import http.client
-import json
 import os
 import sqlite3
 import statistics
@@ -19,7 +17,8 @@ from urllib.parse import urlencode, urlsplit
 
 import aiohttp
 
-from benchmarks.rig import Rig, note, resident_mib
+from benchmarks.parts import measure_parts, run_named_parts
+from benchmarks.rig import note, resident_mib
 from tests.interop.minio import Minio
 from tests.s3.clients import KEY, TRANSFER, client, send_signed, signed_headers
 from tests.s3.sites import turn_on_s3, wait_for_s3
@@ -228,22 +227,9 @@ def upload(rig):
 PARTS = {"hits": hits, "first-byte": first_byte, "page": page, "upload": upload}
 
 
-def measure(rig, parts=PARTS):
-    headline = {}
-    for part in parts:
-        headline |= PARTS[part](rig)
-    return headline
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"by default all of {', '.join(PARTS)}")
-    parts = parser.parse_args().parts or list(PARTS)
-    if unknown := [part for part in parts if part not in PARTS]:
-        parser.error(f"unknown part {unknown[0]}")
-    with Rig() as rig:
-        print(json.dumps(measure(rig, parts)))
+def measure(rig):
+    return measure_parts(rig, PARTS.values())
 
 
 if __name__ == "__main__":
-    main()
+    run_named_parts(__doc__, PARTS)
