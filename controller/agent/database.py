@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import sqlite3
 import time
-from collections import Counter
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -67,7 +66,8 @@ class AgentDatabase:
 
     def __init__(self, path: Path, space: Space | None = None, site: str = "") -> None:
         self.on_news: Callable[[], None] = lambda: None
-        self._saving: Counter[str] = Counter()
+        self._saving: dict[str, int] = {}  # how many saves wait, by name
+        self._has_news = False  # a record in the running commit has added to the directory
         self._space = space
         self.were_lost = False
         self.mark = 0
@@ -149,25 +149,20 @@ class AgentDatabase:
         row = (name, msgspec.json.encode(record), record.incoming is not None, idle_since)
         mark = self.mark
 
-        def work() -> bool:
+        def work() -> None:
             self._db.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?)", row)
             for event in events:
                 self._db.execute("INSERT INTO outbox (event) VALUES (?)", [msgspec.json.encode(event)])
             if mark != self._saved_mark:
                 self._db.execute("UPDATE store SET mark = ?", [mark])
-            return self._directory.follow_record(name, record)
+            self._has_news |= self._directory.follow_record(name, record)
 
-        def ended(saving: asyncio.Future[bool]) -> None:
-            self._saving[name] -= 1
-            if not self._saving[name]:
-                del self._saving[name]
-            if not saving.cancelled() and saving.exception() is None and saving.result():
-                self.on_news()
-
-        self._saving[name] += 1
-        saving = self._begin(work)
-        saving.add_done_callback(ended)
-        await asyncio.shield(saving)
+        self._saving[name] = self._saving.get(name, 0) + 1
+        try:
+            await self._commits.submit_to_its_end(work)
+        finally:
+            if others := self._saving.pop(name) - 1:
+                self._saving[name] = others
         self._saved_mark = mark
 
     async def all(self) -> AsyncIterator[tuple[str, Record]]:
@@ -264,7 +259,11 @@ class AgentDatabase:
         return self._commits.submit(work)
 
     async def _commit_in_thread(self, works: list[Callable[[], Any]]) -> list[Any]:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, works)
+        results = await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, works)
+        if self._has_news:
+            self._has_news = False
+            self.on_news()
+        return results
 
     def _commit(self, works: list[Callable[[], Any]]) -> list[Any]:
         """Each work's result or error. If one fails, all are undone and each is run alone."""

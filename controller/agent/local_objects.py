@@ -207,22 +207,27 @@ class LocalObjects:
         """With `caller_saves`, a version's copy stays `incoming` on disk until the caller's next save."""
         await locked.save(incoming=copy)
         try:
-            await self.store.install(locked.name, staged, replace=overwrite)
+            entry = await self.store.install(locked.name, staged, replace=overwrite)
         except (ChangedError, BadNameError, PeerError):  # after any other failure the bytes may yet appear
             if not await self._settle(locked):  # a retried upload can be refused because of its first try
                 raise
         else:
-            if not await self._settle(locked, synced=True, caller_saves=caller_saves):
+            if not await self._settle(locked, entry, synced=True, caller_saves=caller_saves):
                 raise ChangedError("other bytes took the name")
 
-    async def _settle(self, locked: LockedObject, synced: bool = False, caller_saves: bool = False) -> bool:
+    async def _settle(
+        self,
+        locked: LockedObject,
+        entry: Entry | None = None,
+        synced: bool = False,
+        caller_saves: bool = False,
+    ) -> bool:
         """Record the incoming bytes if they arrived, and queue their event if they are a write."""
         if (copy := locked.record.incoming) is None:
             return False
-        try:
-            entry = await self.store.stat(locked.name)
-        except BadNameError:
-            entry = None
+        if entry is None:
+            with contextlib.suppress(BadNameError):
+                entry = await self.store.stat(locked.name)
         if (
             entry is None
             or entry.stamp != copy.stamp

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import itertools
 import os
 import subprocess
 import sys
@@ -142,10 +143,104 @@ async def test_a_taken_name_fails_no_other_install(store):
     staged = await asyncio.gather(*(store.stage(stream(name.encode()), None) for name in "xyz"))
     installs = (store.install(name, one, replace=False) for name, one in zip("aab", staged, strict=True))
     results = await asyncio.gather(*installs, return_exceptions=True)
-    assert [type(result) for result in results] == [type(None), ChangedError, type(None)]
+    assert isinstance(results.pop(1), ChangedError)
+    assert results == [await store.stat(name) for name in "ab"]
     await asyncio.gather(*map(store.discard, staged))
     assert list(store.own.glob("tmp/*")) == []
     assert [(store.own.parent / name).read_bytes() for name in "ab"] == [b"x", b"z"]
+
+
+async def filled(store):
+    """Each name's entry."""
+
+    async def put(name):
+        return await store.install(name, await store.stage(stream(name.encode()), None), replace=False)
+
+    return dict(zip(NAMES, await asyncio.gather(*map(put, NAMES)), strict=True))
+
+
+def present(store):
+    return {name for name in NAMES if (store.own.parent / name).exists()}
+
+
+async def test_removals_share_their_syncs_and_take_no_step_before_the_last_is_durable(store, monkeypatch):
+    seen = []
+
+    def sync_all(device, descriptors):
+        held = [len(list(store.own.glob(f"leaving/*/{leaf}"))) for leaf in ("name", "bytes")]
+        seen.append((len(present(store)), *held, len(descriptors)))
+        return syncing.sync_all(device, descriptors)
+
+    entries = await filled(store)
+    monkeypatch.setattr(rounds, "sync_all", sync_all)
+    await asyncio.gather(*(store.remove(name, entry) for name, entry in entries.items()))
+    # The notes, the holders and their folder; then the holders and the two folders left; then the holders.
+    assert seen == [(20, 20, 0, 41), (0, 20, 20, 22), (0, 20, 0, 20)]
+    assert [path.name for path in store.own.parent.iterdir()] == [".dynrep"]
+    assert list(store.own.glob("leaving/*")) == []
+
+
+@pytest.mark.parametrize("failing", [0, 1, 2])
+async def test_a_failed_sync_undoes_the_removals_that_have_not_deleted_yet(store, monkeypatch, failing):
+    calls = itertools.count()
+
+    def sync_all(_device, descriptors):
+        error = OSError(errno.EIO, os.strerror(errno.EIO))
+        return dict.fromkeys(descriptors, error) if next(calls) == failing else {}
+
+    entries = await filled(store)
+    monkeypatch.setattr(rounds, "sync_all", sync_all)
+    removals = (store.remove(name, entry) for name, entry in entries.items())
+    results = await asyncio.gather(*removals, return_exceptions=True)
+    assert {type(result) for result in results} == {StoreError}
+    assert present(store) == (set() if failing == 2 else set(NAMES))
+    assert list(store.own.glob("leaving/*")) == []
+
+
+async def test_a_file_that_is_written_during_a_round_of_removals_stays(store, monkeypatch):
+    calls = itertools.count()
+
+    def sync_all(_device, _descriptors):
+        if next(calls) == 0:
+            (store.own.parent / NAMES[0]).write_bytes(b"before its rename")
+        elif not open_file.closed:
+            with open_file:
+                open_file.write(b" and after")
+        return {}
+
+    entries = await filled(store)
+    open_file = (store.own.parent / NAMES[1]).open("ab")
+    monkeypatch.setattr(rounds, "sync_all", sync_all)
+    removals = (store.remove(name, entry) for name, entry in entries.items())
+    results = await asyncio.gather(*removals, return_exceptions=True)
+    assert [type(result) for result in results] == [ChangedError] * 2 + [type(None)] * 18
+    kept = {name: (store.own.parent / name).read_bytes() for name in present(store)}
+    assert kept == {NAMES[0]: b"before its rename", NAMES[1]: b"p1/1 and after"}
+
+
+async def test_a_change_ends_before_its_caller_is_cancelled():
+    go_on = asyncio.Event()
+    order = []
+
+    async def work(jobs):
+        await go_on.wait()
+        order.append("changed")
+        return jobs
+
+    async def call():
+        try:
+            await Batcher(work, max_jobs=1).submit_to_its_end(None)
+        finally:
+            order.append("let go")
+
+    caller = asyncio.create_task(call())
+    await asyncio.sleep(0)
+    caller.cancel()
+    await asyncio.sleep(0)
+    go_on.set()
+    with pytest.raises(asyncio.CancelledError):
+        await caller
+    assert order == ["changed", "let go"]
 
 
 # Runs real transfers together, and dies at the given step: a change to a file, a sync, or a statement of SQL.

@@ -174,8 +174,11 @@ class Store(Protocol):
     def streamer(self, size_bytes: int) -> StageStream | None:
         """A way to spare such an object the trip through a local file, if that file would not be the copy."""
 
-    async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
-        """Give staged bytes their name in one step. Without `replace`, a taken name is a `ChangedError`."""
+    async def install(self, name: str, staged: Staged, *, replace: bool) -> Entry | None:
+        """Give staged bytes their name in one step. Without `replace`, a taken name is a `ChangedError`.
+
+        Returns what `stat` would say next, if the store has that at hand.
+        """
 
     async def discard(self, staged: Staged) -> None:
         """Free what `stage` took, whether or not it was installed."""

@@ -14,6 +14,13 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
+class _Unstoppable(asyncio.Future[Result]):
+    """A task that waits for this is cancelled only once it is done. That costs far less than a `shield`."""
+
+    def cancel(self, msg: object = None) -> bool:
+        return False
+
+
 class Batcher(Generic[Job, Result]):
     """Each caller waits for its job, so the callers' own limits bound the queue."""
 
@@ -33,7 +40,13 @@ class Batcher(Generic[Job, Result]):
 
     def submit(self, job: Job) -> asyncio.Future[Result]:
         """With one round at a time, jobs run in order. One that is cancelled as it waits never runs."""
-        future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        return self._add(job, asyncio.Future())
+
+    def submit_to_its_end(self, job: Job) -> asyncio.Future[Result]:
+        """A cancelled caller still waits for the job, so no change outlives the lock that covered it."""
+        return self._add(job, _Unstoppable())
+
+    def _add(self, job: Job, future: asyncio.Future[Result]) -> asyncio.Future[Result]:
         self._waiting.append((job, future))
         self._start()
         return future
@@ -50,7 +63,7 @@ class Batcher(Generic[Job, Result]):
         if task.cancelled():  # the event loop is closing
             self._is_starting = False
             while self._waiting:
-                self._waiting.popleft()[1].cancel()
+                asyncio.Future.cancel(self._waiting.popleft()[1])
         self._start()
 
     async def _round(self) -> None:
@@ -66,7 +79,7 @@ class Batcher(Generic[Job, Result]):
             results = [error] * len(wanted)
         except BaseException:
             for _, future in wanted:
-                future.cancel()
+                asyncio.Future.cancel(future)
             raise
         for (_, future), result in zip(wanted, results, strict=True):
             if future.cancelled():

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import errno
 import os
-import secrets
+import random
 from collections.abc import AsyncIterable, AsyncIterator, Callable
 from pathlib import Path
 from typing import TypeVar
@@ -15,20 +15,23 @@ T = TypeVar("T")
 
 
 async def on_disk(work: Callable[..., T], *args: object) -> T:
-    """Run `work` in a thread, and raise its `OSError` as a `StoreError`."""
+    """Run `work` in a thread, and raise its `OSError` as a `StoreError`.
+
+    A cancelled caller still waits for `work`, so no change outlives the lock that covered it.
+    """
+    running = asyncio.get_running_loop().run_in_executor(None, work, *args)
     try:
-        return await to_its_end(asyncio.get_running_loop().run_in_executor(None, work, *args))
+        return await asyncio.shield(running)
+    except asyncio.CancelledError:
+        await asyncio.gather(running, return_exceptions=True)
+        raise
     except OSError as error:
         raise store_error(error) from error
 
 
-async def to_its_end(work: asyncio.Future[T]) -> T:
-    """A cancelled caller still waits for `work`, so no change outlives the lock that covered it."""
-    try:
-        return await asyncio.shield(work)
-    except asyncio.CancelledError:
-        await asyncio.gather(work, return_exceptions=True)
-        raise
+def new_key() -> str:
+    """A name for a file of the agent's own. It need not be secret, so it takes no system call."""
+    return f"{random.getrandbits(128):032x}"
 
 
 def store_error(error: OSError) -> StoreError:
@@ -53,26 +56,32 @@ def write_at(descriptor: int, content: bytes, offset: int) -> None:
         written += os.pwrite(descriptor, memoryview(content)[written:], offset + written)
 
 
-def sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path | str, sync: Callable[[int], None] | None = None) -> None:
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        os.fsync(descriptor)
+        (sync or os.fsync)(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def create_file(path: Path | str, content: bytes, sync: Callable[[int], None]) -> None:
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+    try:
+        write_at(descriptor, content, 0)
+        sync(descriptor)
     finally:
         os.close(descriptor)
 
 
 def write_new(path: Path, content: bytes) -> None:
     """Create a small file durably."""
-    with path.open("xb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
+    create_file(path, content, os.fsync)
     sync_folder(path.parent)
 
 
 def replace_file(path: Path, content: bytes, drafts: Path) -> None:
     """Replace a small file durably and in one step, by way of the folder `drafts`."""
-    draft = drafts / secrets.token_hex(16)
+    draft = drafts / new_key()
     try:
         write_new(draft, content)
         draft.rename(path)
@@ -116,7 +125,7 @@ async def spool(
         return await _write(folder, chunks, durable)
     async for _ in chunks:
         pass
-    return await on_disk(_take_over, draft, folder / secrets.token_hex(16), durable)
+    return await on_disk(_take_over, draft, folder / new_key(), durable)
 
 
 def _take_over(draft: Path, path: Path, durable: bool) -> Path:
@@ -127,7 +136,7 @@ def _take_over(draft: Path, path: Path, durable: bool) -> Path:
 
 
 async def _write(folder: Path, chunks: AsyncIterable[bytes], durable: bool) -> Path:
-    path = folder / secrets.token_hex(16)
+    path = folder / new_key()
     file = await on_disk(lambda: path.open("xb"))
     pending = bytearray()
 

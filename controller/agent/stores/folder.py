@@ -9,8 +9,8 @@ import asyncio
 import contextlib
 import itertools
 import os
-import secrets
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping
+from functools import partial
 from io import FileIO
 from pathlib import Path
 
@@ -30,25 +30,26 @@ from controller.agent.stores.base import (
 )
 from controller.agent.stores.batching import shared
 from controller.agent.stores.disk import (
+    create_file,
     empty_folder,
+    new_key,
     on_disk,
     replace_file,
     spool,
     sync_folder,
     whole_if_small,
-    write_at,
     write_new,
 )
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.moves import Mover
 from controller.agent.stores.recent import RecentFiles
-from controller.agent.stores.rounds import AfterSync, DiskRounds, SyncLater
+from controller.agent.stores.rounds import DiskRounds, Steps, SyncLater, alone
 from controller.agent.stores.tree import Tree, entry_of, place_of
 from controller.errors import UsageError
 
 LIST_BATCH = 500
 MAX_SHARED_DEPTH = 4  # each folder above a name stays open until its round ends
-MAX_REMOVALS = 4  # at once, since each holds a thread through several syncs, and readers need threads too
+MAX_LONE_REMOVALS = 4  # each holds a thread through several syncs, and readers need threads too
 
 
 class FolderStore:
@@ -69,8 +70,9 @@ class FolderStore:
         self._mover = Mover(self._tree, self.own)
         self._rounds = DiskRounds()
         self._shared_check = shared(self._check_identity)
-        self._removal_turns = asyncio.Semaphore(MAX_REMOVALS)
-        self._tmp = str(self.own / "tmp")
+        self._removal_turns = asyncio.Semaphore(MAX_LONE_REMOVALS)
+        self._drafts = self.own / "tmp"
+        self._tmp = str(self._drafts)
         self._installed: set[str] = set()  # staged keys whose file has left `tmp`
 
     def check_name(self, name: str) -> None:
@@ -154,24 +156,25 @@ class FolderStore:
                 yield chunk
 
     async def sync(self, name: str) -> None:
-        def work(sync: SyncLater) -> AfterSync[None]:
+        def work(sync: SyncLater) -> Steps[None]:
             if (entry := self._tree.find(name)) is None:
                 raise ChangedError("the bytes are gone")
             place = place_of(name, entry)
             with self._open(name, entry) as file, self._tree.parent(place, sync=sync) as (folder, _):
                 sync(file.fileno())
                 sync(folder)
-            return AfterSync(lambda: self._mover.clear_overwritten(name))
+            yield
+            self._mover.clear_overwritten(name)
 
         self.check_name(name)
         found = await self._rounds.look(lambda: self._tree.find(name))
         if found and found.size <= SMALL_BYTES and name.count("/") <= MAX_SHARED_DEPTH:
-            await self._rounds.change_and_go_on(work)
+            await self._rounds.change(work)
         else:
-            await on_disk(lambda: work(os.fsync).step())
+            await alone(work)
 
     def new_draft(self) -> Path:
-        return self.own / "tmp" / secrets.token_hex(16)
+        return self._drafts / new_key()
 
     async def stage(
         self,
@@ -183,7 +186,7 @@ class FolderStore:
         """A file has no headers. The agent's records keep them."""
         content = chunks if draft else await whole_if_small(chunks)
         if isinstance(content, bytes):
-            key = secrets.token_hex(16)
+            key = new_key()
             stamp = await self._stage_small(key, content)
         else:
             path = await spool(self.own / "tmp", content, draft, durable=True)
@@ -197,28 +200,31 @@ class FolderStore:
     async def _stage_small(self, key: str, content: bytes) -> str:
         path = f"{self._tmp}/{key}"
 
-        def work(sync_later: SyncLater) -> AfterSync[str]:
-            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-            try:
-                write_at(descriptor, content, 0)
-                sync_later(descriptor)
-            finally:
-                os.close(descriptor)
+        def work(sync: SyncLater) -> Steps[str]:
+            create_file(path, content, sync)
+            yield
             # A network file system sets the file's time when the bytes reach its server.
-            return AfterSync(lambda: entry_of(os.lstat(path)).stamp)
+            return entry_of(os.lstat(path)).stamp
 
         try:
-            return await self._rounds.change_and_go_on(work)
+            return await self._rounds.change(work)
         except BaseException:
             await self._unlink_staged(key)
             raise
 
-    async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
+    async def install(self, name: str, staged: Staged, *, replace: bool) -> Entry | None:
+        def work(sync: SyncLater) -> Steps[Entry | None]:
+            self._mover.move_in(f"{self._tmp}/{staged.key}", name, replace, sync)
+            yield
+            with contextlib.suppress(OSError, BadNameError):  # the caller then looks for itself
+                return self._tree.find(name)
+            return None
+
         self.check_name(name)
         self.usage.puts += 1
-        source = f"{self._tmp}/{staged.key}"
-        await self._rounds.change(lambda sync_later: self._mover.move_in(source, name, replace, sync_later))
+        entry = await self._rounds.change(work)
         self._installed.add(staged.key)
+        return entry
 
     async def discard(self, staged: Staged) -> None:
         if staged.key in self._installed:
@@ -233,8 +239,12 @@ class FolderStore:
     async def remove(self, name: str, entry: Entry) -> None:
         self.check_name(name)
         self.usage.deletes += 1
-        async with self._removal_turns:
-            await on_disk(lambda: self._mover.move_out(name, entry, secrets.token_hex(16), keep=False))
+        work = partial(self._mover.move_out, name, entry, new_key(), keep=False)
+        if entry.size <= SMALL_BYTES:
+            await self._rounds.remove(work)
+            return
+        async with self._removal_turns:  # freeing a large file is slow
+            await alone(work)
 
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         self.check_name(name)
@@ -244,7 +254,7 @@ class FolderStore:
             await on_disk(sync_folder, self.own / "aside")  # the earlier try may have failed just here
             return
         async with self._removal_turns:
-            await on_disk(lambda: self._mover.move_out(name, entry, key, keep=True))
+            await alone(partial(self._mover.move_out, name, entry, key, keep=True))
 
     async def aside_entry(self, key: str) -> Entry | None:
         def work() -> Entry | None:
@@ -327,7 +337,7 @@ class FolderStore:
     async def create_marker(self, content: bytes) -> None:
         def work() -> None:
             (self.own / "tmp").mkdir(parents=True, exist_ok=True)
-            draft = self.own / "tmp" / secrets.token_hex(16)
+            draft = self.own / "tmp" / new_key()
             write_new(draft, content)
             with contextlib.suppress(FileExistsError):
                 os.link(draft, self._root / MARKER)

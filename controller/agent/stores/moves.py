@@ -9,12 +9,11 @@ can be checked. Only if it is the file that the caller meant is it deleted, or i
 `.dynrep/aside/`. Whatever is still in a holder after a failure or a crash was not cleared to go: it is put
 back, or set aside if its name has been taken meanwhile.
 
-Everything here blocks.
+Everything here blocks. A `yield` waits until all that was passed to `sync` is durable: see `rounds`.
 """
 
 import contextlib
 import os
-import secrets
 import shutil
 import threading
 from pathlib import Path
@@ -24,8 +23,8 @@ import msgspec
 from controller.agent.stores import names
 from controller.agent.stores.aside import log_set_aside
 from controller.agent.stores.base import BadNameError, ChangedError, Entry
-from controller.agent.stores.disk import replace_file, sync_folder, write_new
-from controller.agent.stores.rounds import SyncLater
+from controller.agent.stores.disk import create_file, new_key, replace_file, sync_folder
+from controller.agent.stores.rounds import Steps, SyncLater
 from controller.agent.stores.tree import InTheWayError, Tree, entry_of, place_of
 
 
@@ -58,19 +57,20 @@ class Mover:
         with contextlib.suppress(FileNotFoundError):
             os.unlink(source)  # noqa: PTH108 - a `Path` costs more than the call
 
-    def move_out(self, name: str, entry: Entry, key: str, *, keep: bool) -> None:
+    def move_out(self, name: str, entry: Entry, key: str, sync: SyncLater, *, keep: bool) -> Steps[None]:
         """Delete exactly `entry`, or with `keep` set it aside under `key`."""
         holder = self._own / "leaving" / key
         if holder.exists():  # an earlier try with this key failed
             self._put_back(holder)
         holder.mkdir()
         try:
-            self._take_into(holder, name, entry)
+            yield from self._take_into(holder, name, entry, sync)
             if keep:
                 self._shelve(holder, name)
             else:
                 (holder / "bytes").unlink()
-                sync_folder(holder)  # or a power cut could bring the copy back
+                sync_folder(holder, sync)  # or a power cut could bring the copy back
+                yield
         except FileNotFoundError:
             raise ChangedError("the bytes are gone") from None
         finally:
@@ -128,9 +128,11 @@ class Mover:
         for holder in sorted(leaving.iterdir()):
             self._put_back(holder)
 
-    def _take_into(self, holder: Path, name: str, entry: Entry) -> None:
-        write_new(holder / "name", name.encode())
-        sync_folder(holder.parent)
+    def _take_into(self, holder: Path, name: str, entry: Entry, sync: SyncLater) -> Steps[None]:
+        create_file(holder / "name", name.encode(), sync)
+        sync_folder(holder, sync)
+        sync_folder(holder.parent, sync)
+        yield
         if self._tree.find(name) != entry:
             raise ChangedError("the bytes changed just before they were to go")
         self.clear_overwritten(name)
@@ -139,8 +141,9 @@ class Mover:
             if self._tree.file(folder, place) != msgspec.structs.replace(entry, escaped=False):
                 raise ChangedError("the bytes changed just before they were to go")
             os.rename(leaf, holder / "bytes", src_dir_fd=folder)
-            sync_folder(holder)
-            os.fsync(folder)
+            sync_folder(holder, sync)
+            sync(folder)
+        yield
         # The rename has changed the fingerprint, so only the stamp can be compared.
         if entry_of((holder / "bytes").lstat()).stamp != entry.stamp:
             raise ChangedError("the bytes changed just before they were to go")
@@ -158,7 +161,7 @@ class Mover:
         try:
             self.move_in(source, name, replace=False)
         except PermissionError:  # Linux lets us rename another user's file, but not link it
-            draft = self._own / "tmp" / secrets.token_hex(16)
+            draft = self._own / "tmp" / new_key()
             try:
                 shutil.copy2(source, draft)
                 with draft.open("rb") as file:
@@ -174,7 +177,7 @@ class Mover:
         sync_folder(self._own)
         place = aside / holder.name
         if os.path.lexists(place / "bytes"):  # an earlier try caught other bytes, and they must live too
-            place.rename(aside / secrets.token_hex(16))
+            place.rename(aside / new_key())
         _remove_holder(place)
         holder.rename(place)
         sync_folder(aside)

@@ -1,87 +1,117 @@
 """Runs short jobs on a folder in rounds. A round takes one thread, and syncs each file or folder once.
 
-A job does not sync by itself, but names what must be durable. All of that is synced when the round's jobs are
-done, and only then does any of them return. A sync that fails, fails every job that asked for it. So to its
-caller a job is as durable as if it had run alone, and a crash before it returns can leave only what a crash
-between its change and its own sync would have left.
+A job that changes something is a generator. It does not sync by itself, but names what must be durable, and
+yields. When all of the round's jobs have done so, everything that they named is synced, and only then does
+any of them go on. A sync that fails is raised in every job that asked for it. So a job takes the same steps
+in the same order as it would alone, and a crash can leave only what it could have left then.
 """
 
 import contextlib
 import os
 from collections import defaultdict
-from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Awaitable, Callable, Generator
+from functools import partial
+from typing import Any, TypeVar
 
 from controller.agent.stores.batching import Batcher
-from controller.agent.stores.disk import on_disk, store_error, to_its_end
+from controller.agent.stores.disk import on_disk, store_error
 from controller.agent.stores.syncing import sync_all
 
 T = TypeVar("T")
-MAX_JOBS = 64  # each may hold a file open until its round ends
+MAX_JOBS = 64  # each may keep a few files open until they are synced
 MAX_ROUNDS = 2  # so that one can work while the other waits for the disk
 SyncLater = Callable[[int], None]  # takes an open file or folder, which the job may then close
-_Job = Callable[[SyncLater], Any]
-
-
-class AfterSync(NamedTuple, Generic[T]):
-    """A job returns this to take one more step once its files are durable."""
-
-    step: Callable[[], T]
+Steps = Generator[None, None, T]
+Job = Callable[[SyncLater], Steps[T]]
 
 
 class DiskRounds:
     def __init__(self) -> None:
-        # Looks have rounds of their own, so that none waits for a sync.
-        self._looks: Batcher[_Job, Any] = Batcher(_in_thread, MAX_JOBS, MAX_ROUNDS)
-        self._changes: Batcher[_Job, Any] = Batcher(_in_thread, MAX_JOBS, MAX_ROUNDS)
+        # Each kind has rounds of its own, so that no look waits for a sync, and no new copy for a drain.
+        self._looks: Batcher[Callable[[], Any], Any] = Batcher(
+            partial(on_disk, _look_at_all), MAX_JOBS, MAX_ROUNDS
+        )
+        self._changes: Batcher[Job[Any], Any] = Batcher(partial(on_disk, _run_round), MAX_JOBS, MAX_ROUNDS)
+        self._removals: Batcher[Job[Any], Any] = Batcher(partial(on_disk, _run_round), MAX_JOBS)
 
-    async def look(self, job: Callable[[], T]) -> T:
-        result: T = await self._looks.submit(lambda _: job())
-        return result
+    def look(self, job: Callable[[], T]) -> Awaitable[T]:
+        return self._looks.submit(job)
 
-    async def change(self, job: Callable[[SyncLater], None]) -> None:
-        await to_its_end(self._changes.submit(job))
+    def change(self, job: Job[T]) -> Awaitable[T]:
+        return self._changes.submit_to_its_end(job)
 
-    async def change_and_go_on(self, job: Callable[[SyncLater], AfterSync[T]]) -> T:
-        result: T = await to_its_end(self._changes.submit(job))
-        return result
-
-
-async def _in_thread(jobs: list[_Job]) -> list[Any]:
-    return await on_disk(run_round, jobs)
+    def remove(self, job: Job[T]) -> Awaitable[T]:
+        return self._removals.submit_to_its_end(job)
 
 
-def run_round(jobs: list[_Job]) -> list[Any]:
+async def alone(job: Job[None]) -> None:
+    """For a job that would hold up a round. It gets a thread, and each of its syncs is made at once."""
+    await on_disk(lambda: list(job(os.fsync)))
+
+
+def _look_at_all(jobs: list[Callable[[], Any]]) -> list[Any]:
     """Each job's result or error. It blocks."""
     results: list[Any] = []
-    descriptors: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by device and inode
-    askers: defaultdict[int, list[int]] = defaultdict(list)  # by descriptor
+    for job in jobs:
+        try:
+            results.append(job())
+        except Exception as error:
+            results.append(_for_caller(error))
+    return results
 
-    def sync_later(descriptor: int) -> None:
+
+def _run_round(jobs: list[Job[Any]]) -> list[Any]:
+    """Each job's result or error. It blocks."""
+    results: list[Any] = [None] * len(jobs)
+    syncs = _Syncs()
+    running = {number: job(partial(syncs.ask, number)) for number, job in enumerate(jobs)}
+    failures: dict[int, OSError] = {}
+    while running:
+        for number, steps in list(running.items()):
+            try:
+                if number in failures:
+                    steps.throw(failures[number])
+                else:
+                    next(steps)
+                continue
+            except StopIteration as end:
+                results[number] = end.value
+            except Exception as error:
+                results[number] = _for_caller(error)
+            del running[number]
+        failures = syncs.make()
+    return results
+
+
+def _for_caller(error: Exception) -> Exception:
+    return store_error(error) if isinstance(error, OSError) else error
+
+
+class _Syncs:
+    """What a round's jobs want to be durable before they go on."""
+
+    def __init__(self) -> None:
+        self._descriptors: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by device and inode
+        self._askers: defaultdict[int, list[int]] = defaultdict(list)  # by descriptor
+
+    def ask(self, asker: int, descriptor: int) -> None:
         status = os.fstat(descriptor)
-        on_device = descriptors[status.st_dev]
+        on_device = self._descriptors[status.st_dev]
         if status.st_ino not in on_device:
             on_device[status.st_ino] = os.dup(descriptor)
-        askers[on_device[status.st_ino]].append(len(results))
+        self._askers[on_device[status.st_ino]].append(asker)
 
-    try:
-        for job in jobs:
-            results.append(_outcome(job, sync_later))
-        for device, on_device in descriptors.items():
-            for descriptor, error in sync_all(device, list(on_device.values())).items():
-                for asker in askers[descriptor]:
-                    results[asker] = store_error(error)
-    finally:
-        for descriptor in askers:
-            with contextlib.suppress(OSError):
-                os.close(descriptor)
-    return [_outcome(result.step) if isinstance(result, AfterSync) else result for result in results]
-
-
-def _outcome(step: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return step(*arguments)
-    except OSError as error:
-        return store_error(error)
-    except Exception as error:
-        return error
+    def make(self) -> dict[int, OSError]:
+        """Returns the failures, by asker."""
+        failures = {}
+        try:
+            for device, on_device in self._descriptors.items():
+                for descriptor, error in sync_all(device, list(on_device.values())).items():
+                    failures.update(dict.fromkeys(self._askers[descriptor], error))
+        finally:
+            for descriptor in self._askers:
+                with contextlib.suppress(OSError):
+                    os.close(descriptor)
+            self._descriptors.clear()
+            self._askers.clear()
+        return failures
