@@ -12,13 +12,11 @@ it read them, or it uploaded them and the server verified that against the SHA-2
 `attest` reads only the last byte. That shows the same fingerprint, and that the object is not archived.
 """
 
-import asyncio
 import contextlib
 import hashlib
-import logging
 import secrets
 import time
-from collections.abc import AsyncGenerator, AsyncIterable, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, Mapping
 from math import inf
 from pathlib import Path
 
@@ -38,17 +36,15 @@ from controller.agent.stores.base import (
     Staged,
     StageStream,
     StoreError,
-    UnreadableError,
 )
 from controller.agent.stores.batching import shared
 from controller.agent.stores.bucket_client import BucketClient
-from controller.agent.stores.bucket_keys import REQUESTS_AT_ONCE, BucketKeys
+from controller.agent.stores.bucket_keys import BucketKeys
+from controller.agent.stores.bucket_lister import BucketLister
 from controller.agent.stores.disk import empty_folder, on_disk, spool, whole_if_small
-from controller.agent.stores.listing import ListedKey
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
 from controller.agent.stores.upload import PART_BYTES
 
-log = logging.getLogger(__name__)
 ASIDE = f"{names.OWN}/aside"
 LATELY_SECONDS = 10.0
 WARY_SECONDS = 600.0  # for how long a name that was taken suggests that others are too
@@ -77,6 +73,7 @@ class BucketStore:
         self._bucket = f"{scheme}//{bucket}"
         self._prefix = "".join(f"{part}/" for part in self._prefix_parts)
         self._keys = BucketKeys(client, self._prefix)
+        self._lister = BucketLister(client, self._keys, self._prefix, storage_class)
         self.is_trusted = is_trusted
         self._shared_check = shared(self._check_identity)
         self._checked_at = -inf
@@ -283,7 +280,7 @@ class BucketStore:
         await self._delete(f"{ASIDE}/{key}/name")
 
     async def list_aside(self) -> AsyncGenerator[tuple[str, str, int], None]:
-        async for batch in self._batches(f"{ASIDE}/"):
+        async for batch in self._lister.batches(f"{ASIDE}/"):
             for listed in batch:
                 key, _, leaf = listed.key.removeprefix(f"{ASIDE}/").partition("/")
                 if leaf == "bytes":
@@ -313,78 +310,8 @@ class BucketStore:
         except StoreError as error:
             return OldVersions("unknown", f"the bucket's versioning cannot be read: {error}")
 
-    async def list(self, prefix: str = "") -> AsyncGenerator[tuple[str, Entry | BadNameError], None]:
-        classes_seen = {None, self._storage_class}
-        async for batch in self._batches(self._keys.safe_start(prefix)):
-            wanted = [listed for listed in batch if listed.key and listed.key.startswith(prefix)]
-            objects = [listed for listed in wanted if not listed.key.startswith(f"{names.OWN}/")]
-            entries = await asyncio.gather(*(self._look_at(listed.key) for listed in objects))
-            await self._check_reachable(entries)
-            for listed, entry in zip(objects, entries, strict=True):
-                if listed.storage_class not in classes_seen:
-                    classes_seen.add(listed.storage_class)
-                    self._warn_of_class(listed)
-                yield listed.key, entry
-        async for batch in self._batches(f"{names.ESCAPED}/"):
-            keys = [listed.key for listed in batch if not listed.key.endswith(names.NAME_SUFFIX)]
-            found = await asyncio.gather(*(self._look_at_escaped(key, prefix) for key in keys))
-            await self._check_reachable([entry for _, entry in filter(None, found)])
-            for name, entry in filter(None, found):
-                yield name, entry
-
-    async def _check_reachable(self, entries: Sequence[Entry | BadNameError]) -> None:
-        if any(isinstance(entry, UnreadableError) for entry in entries):
-            await self.read_marker()  # raises if the fault is the whole store's, and not one object's
-
-    async def _look_at(self, name: str) -> Entry | BadNameError:
-        """A listing lacks the stamp and the headers, so each key takes a HEAD request."""
-        try:
-            self.check_name(name)
-            if self._keys.is_unreachable(name):
-                return names.unreachable(name)
-            entry = await self._keys.under_own_key(name)
-        except BadNameError as error:
-            return error
-        except (StoreError, ChangedError) as error:
-            return UnreadableError(name, str(error))
-        if entry is None:
-            return BadNameError(name, "it is listed, but nothing can be reached under that name now")
-        return entry
-
-    async def _look_at_escaped(self, key: str, prefix: str) -> tuple[str, Entry | BadNameError] | None:
-        """None for bytes that are gone, overwritten, or not under `prefix`."""
-        name = None
-        try:
-            name = await self._keys.name_at(key)
-            if name is None and await self._head(key):
-                return key, UnreadableError(key, "the note with its name is lost or damaged")
-            if name is None or not name.startswith(prefix) or await self._keys.under_own_key(name):
-                return None
-            entry = await self._keys.under_escaped_key(name)
-        except (StoreError, ChangedError) as error:
-            return name or key, UnreadableError(name or key, str(error))
-        return None if entry is None else (name, entry)
-
-    def _warn_of_class(self, listed: ListedKey) -> None:
-        log.warning(
-            "an object that moves away and back will lose its storage class; set the site's storage_class",
-            extra={
-                "object": listed.key,
-                "storage_class": listed.storage_class,
-                "returns_as": self._storage_class or "the bucket's default",
-            },
-        )
-
-    async def _batches(self, prefix: str) -> AsyncGenerator[Sequence[ListedKey], None]:
-        """The keys that start with `prefix`, without the store's own prefix."""
-        async for page in self._client.pages(self._prefix + prefix):
-            within = [
-                ListedKey(listed.key.removeprefix(self._prefix), listed.size, listed.storage_class)
-                for listed in page
-                if listed.key.startswith(self._prefix + prefix)
-            ]
-            for start in range(0, len(within), REQUESTS_AT_ONCE):
-                yield within[start : start + REQUESTS_AT_ONCE]
+    def list(self, prefix: str = "") -> AsyncGenerator[tuple[str, Entry | BadNameError], None]:
+        return self._lister.objects(prefix)
 
     async def recover(self) -> None:
         await on_disk(empty_folder, self._spool)
@@ -408,7 +335,7 @@ class BucketStore:
         return None
 
     async def marker_below(self) -> str | None:
-        async for batch in self._batches(""):
+        async for batch in self._lister.batches(""):
             for listed in batch:
                 if listed.key.endswith(f"/{MARKER}"):
                     return f"{self.location}/{listed.key}"
