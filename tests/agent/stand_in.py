@@ -2,11 +2,11 @@
 
 import asyncio
 import contextlib
+import functools
 import itertools
 import json
 import secrets
 from collections import defaultdict
-from urllib.parse import urlsplit
 
 import aiohttp
 import aiomqtt
@@ -15,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller import wire
 from tests.agent.fakes import sha
-from tests.servers.process import HOST, free_port, is_listening
+from tests.servers.process import HOST, free_port
 
 TOKEN, CLIENT_TOKEN = "peer-secret", "client-secret"
 PARTITION = 3
@@ -87,13 +87,18 @@ class Fleet:
 
     @contextlib.asynccontextmanager
     async def without_mqtt(self, *names):
-        async def listening():
-            return all(is_listening(urlsplit(self.urls[name]).port) for name in names)
+        async def is_serving(name):
+            """With no broker, a new store refuses clients until it has reached a peer."""
+            with contextlib.suppress(aiohttp.ClientConnectionError):
+                async with self.http.get(f"{self.urls[name]}/healthz") as response:
+                    return response.ok
+            return False
 
         for name in names:
             self.agents[name] = self._dynrep.start("agent", "--config", self.config, "--site", name)
-        await until(listening)
         async with aiohttp.ClientSession() as self.http:
+            for name in names:
+                await until(functools.partial(is_serving, name))
             yield
 
     async def _connected(self):
