@@ -49,6 +49,7 @@ class Command(Struct, kw_only=True, omit_defaults=True, gc=False):
     written: bool = False  # create: a write event announced these bytes, so they must be new and of `size`
     tag: str | None = None  # create: that event's own `version`
     logged: bool = False  # create: that event came from the store's log
+    urgent: bool = False  # create: a reader's miss cannot be given a copy until this one is confirmed
 
     source: str | None = None  # transfer
     create: bool = False  # transfer: keep the bytes. If not, it only tells waiting readers, and has no ack

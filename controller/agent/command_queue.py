@@ -1,6 +1,6 @@
 """Queues commands in lanes, each with its own workers, so that no kind of work waits for another.
 
-Commands that depend on one peer share lanes, so a slow peer holds up only its own. Transfers for readers'
+Commands that depend on one peer share lanes, so a slow peer holds up only its own. Commands for readers'
 misses have lanes apart from bulk work. Commands for small objects have wide lanes, because most of what they
 cost can be shared with the others that run at the same moment: see `stores/batching.py`.
 """
@@ -21,8 +21,8 @@ from controller.wire import UNASKED, Ack, Command
 log = logging.getLogger(__name__)
 MAX_LANE_COMMANDS = 5_000
 MAX_QUEUED_ACKS = 20_000
-# How many commands for small objects count as one. A drop takes a connection of its own to its witness.
-SMALL_PER_WORKER = {"transfer": 32, "create": 8, "drop": 8}
+# How many commands for small objects count as one. Each create and drop can take a connection to a bucket.
+SMALL_PER_WORKER = {"transfer": 32, "create": 16, "drop": 16}
 
 
 class _Kind(NamedTuple):
@@ -85,7 +85,7 @@ class CommandQueue:
             is_small = False
         return _Kind(
             peer if peer in self._peers else None,
-            is_miss=command.command == "transfer" and command.reason == "miss",
+            is_miss=command.urgent or (command.command == "transfer" and command.reason == "miss"),
             per_worker=SMALL_PER_WORKER[command.command] if is_small else 1,
         )
 

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Mapping
 from math import inf, isfinite
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ import aiohttp
 import msgspec
 
 from controller.agent import protocol
+from controller.agent.bundles import Bundles
 from controller.agent.directory.messages import Question, SignedReply
 from controller.agent.directory.ports import NoDirectoryError
 from controller.agent.metrics import Metrics
@@ -32,20 +33,22 @@ from controller.agent.protocol import (
 )
 from controller.agent.rate_cap import IsUrgent, RateCap, always
 from controller.agent.records import Trashed
-from controller.agent.small_copies import SmallCopies
 from controller.agent.stores.base import CHUNK_BYTES, SMALL_BYTES
 from controller.config.model import Config
 from controller.wire import Witness
 
 MAX_REFUSAL_BYTES = 500
+LONE_VOUCHES_PER_WORKER = 8  # so that the workers' large objects leave most turns for small ones
 CAPPED_BUFFER_BYTES = 2**16
 # A client's change waits this long for the other sites. One that was slower is left out for a while.
 LATEST_SECONDS = 1.0
 SLOW_PEER_SECONDS = 5.0
 T = TypeVar("T")
 L = TypeVar("L", bound=Line)
+_NO_URL = "it has no url in this config"
 _FAILURES = (aiohttp.ClientError, TimeoutError, ValueError)
 _decode_supplied = msgspec.msgpack.Decoder(list[Supplied]).decode
+_decode_vouches = msgspec.msgpack.Decoder(list[VouchAnswer | None]).decode
 
 
 @contextlib.asynccontextmanager
@@ -86,9 +89,13 @@ class HttpPeers:
         self._session = session
         self._cap = cap
         self._small_copies = {  # by site and urgency
-            (site, is_urgent): SmallCopies(functools.partial(self._ask_for_copies, site), workers)
+            (site, is_urgent): Bundles(functools.partial(self._ask_for_copies, site), workers)
             for site in urls
             for is_urgent in (False, True)
+        }
+        self._vouches = {
+            site: Bundles(functools.partial(self._ask_to_vouch, site), LONE_VOUCHES_PER_WORKER * workers)
+            for site in urls
         }
         self._urls = urls
         self._metrics = metrics
@@ -104,7 +111,9 @@ class HttpPeers:
         if small and small.has_route:
             if self._cap:
                 await self._cap.reserve(size_bytes, is_urgent())
-            supplied = await small.fetch(Wanted(name, version, checksum))
+            supplied = await small.ask(Wanted(name, version, checksum)) or Supplied()
+            if supplied.refusal is not None:
+                raise PeerError(supplied.refusal)
             if (content := supplied.content) is not None:
                 if self._cap and len(content) > size_bytes:
                     await self._cap.reserve(len(content) - size_bytes, is_urgent())
@@ -112,7 +121,7 @@ class HttpPeers:
                 return
         query = {"object": name, "version": version, "checksum": checksum, "details": 1}
         async with (
-            small.stream_turns if small else contextlib.nullcontext(),
+            small.lone_turns if small else contextlib.nullcontext(),
             self.request("GET", site, protocol.COPY, query) as response,
             contextlib.aclosing(self._paced(self._chunks(response, site), is_urgent)) as chunks,
         ):
@@ -123,22 +132,35 @@ class HttpPeers:
             yield Download(chunks, response.headers.get(protocol.TYPE_HEADER), details, size=size)
 
     async def _ask_for_copies(self, site: str, wanted: list[Wanted]) -> list[Supplied]:
-        body = msgspec.msgpack.encode(wanted)
-        async with self.request("POST", site, protocol.COPIES, {}, body=body) as response:
-            try:
-                supplied = _decode_supplied(await response.read())
-            except _FAILURES as error:
-                raise _failure(error) from None
+        supplied = await self._send_bundle(site, protocol.COPIES, wanted, _decode_supplied)
         self.count_received(site, sum(len(one.content or b"") for one in supplied), for_copy=True)
         return supplied
+
+    async def _ask_to_vouch(self, site: str, wanted: list[Wanted]) -> list[VouchAnswer | None]:
+        return await self._send_bundle(site, protocol.VOUCHES, wanted, _decode_vouches)
+
+    async def _send_bundle(
+        self, site: str, path: str, wanted: list[Wanted], decode: Callable[[bytes], T]
+    ) -> T:
+        async with self.request("POST", site, path, {}, body=msgspec.msgpack.encode(wanted)) as response:
+            try:
+                return decode(await response.read())
+            except _FAILURES as error:
+                raise _failure(error) from None
 
     def _paced(self, chunks: AsyncGenerator[bytes, None], is_urgent: IsUrgent) -> AsyncGenerator[bytes, None]:
         """aiohttp stops its timeout while its buffer is full, so no wait for the cap counts as silence."""
         return self._cap.paced(chunks, is_urgent) if self._cap else chunks
 
     async def vouch(self, name: str, witness: Witness) -> Voucher:
-        query = {"object": name, "version": witness.version, "checksum": witness.checksum}
-        answer = await self.call("GET", witness.site, protocol.VOUCH, query, VouchAnswer)
+        if (bundles := self._vouches.get(witness.site)) is None:
+            raise PeerError(_NO_URL)
+        wanted = Wanted(name, witness.version, witness.checksum)
+        answer = await bundles.ask(wanted) if bundles.has_route else None
+        if answer is None:
+            async with bundles.lone_turns:
+                query = msgspec.structs.asdict(wanted)
+                answer = await self.call("GET", witness.site, protocol.VOUCH, query, VouchAnswer)
         if not answer.vouched:
             raise PeerError(answer.refusal)
         return Voucher(answer.site, answer.store_id)
@@ -296,7 +318,7 @@ class HttpPeers:
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """Raises `PeerError` unless that very site answers, with one of `statuses`."""
         if site not in self._urls:
-            raise PeerError("it has no url in this config")
+            raise PeerError(_NO_URL)
         try:
             response = await self._session.request(
                 method, self._urls[site] + path, params=query, data=body, allow_redirects=False
@@ -306,7 +328,7 @@ class HttpPeers:
         async with response:
             if response.status == 404 and path == protocol.DIRECTORY:
                 raise NoDirectoryError("its agent is of the first release")
-            if response.status == 404 and path == protocol.COPIES:
+            if response.status == 404 and path in (protocol.COPIES, protocol.VOUCHES):
                 raise NoRouteError("its agent is of an earlier release")
             if response.status not in statuses:
                 refusal = b""

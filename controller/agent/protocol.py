@@ -9,6 +9,9 @@ COPY = "/peer/v1/copy"
 COPIES = "/peer/v1/copies"  # takes a list of `Wanted` and gives one of `Supplied`, both in MessagePack
 DETAILS = "/peer/v1/details"
 VOUCH = "/peer/v1/vouch"
+VOUCHES = (
+    "/peer/v1/vouches"  # like `COPIES`. Each answer is a `VouchAnswer`, or nil for one to be asked alone
+)
 OBJECT = "/peer/v1/object"
 LATEST = "/peer/v1/latest"
 DIRECTORY = "/peer/v1/directory"
@@ -39,7 +42,7 @@ MAX_WANTED = 64
 
 
 class Wanted(Struct, frozen=True):
-    """A small object for a transfer."""
+    """A copy that a transfer would fetch, or that a drop needs a witness for."""
 
     object: str
     version: str

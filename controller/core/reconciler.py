@@ -215,6 +215,7 @@ class Reconciler:
         urgency: Urgency = "miss" if _reader_lacks_source(cached.record) else "site"
         if self._issuer.may_send(cached, site, 0, timers, partition.wall, urgency):
             command = self._issuer.new_command(cached, site, "create", partition.wall)
+            command.urgent = urgency == "miss"
             if announced and took_write:
                 command.written = True
                 command.tag = version.tag

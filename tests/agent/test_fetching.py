@@ -1,4 +1,4 @@
-"""Transfers over real HTTP: many small objects to a request, and under a cap."""
+"""Transfers and drops over real HTTP: many small objects to a request, and under a cap."""
 
 import asyncio
 import contextlib
@@ -20,6 +20,8 @@ from controller.agent.ports import PeerError
 from controller.agent.rate_cap import RateCap
 from controller.agent.stores.base import SMALL_BYTES
 from controller.config.model import Config
+from controller.wire import Witness
+from tests.agent.fakes import sha
 from tests.agent.scene import Scene
 
 OBJECTS = {f"o{number}": b"x" * number for number in range(100)}
@@ -57,6 +59,13 @@ class Sites(Scene):
     async def transfer(self, objects, **fields):
         commands = [
             replace(self.command("transfer", content, **fields), object=name)
+            for name, content in objects.items()
+        ]
+        return await asyncio.gather(*(self.do(self.c, command) for command in commands))
+
+    async def drop(self, objects):
+        commands = [
+            replace(self.command("drop", content), object=name, witnesses=[Witness("a", "v1", sha(content))])
             for name, content in objects.items()
         ]
         return await asyncio.gather(*(self.do(self.c, command) for command in commands))
@@ -107,12 +116,50 @@ async def test_an_object_that_hangs_at_its_source_is_left_for_a_request_of_its_o
     assert (bool(happened), s.copies(), s.requests[protocol.COPY]) == (True, OBJECTS, 1)
 
 
-async def test_a_list_of_wanted_copies_has_a_form_and_a_bound(s):
+async def test_drops_share_requests_and_each_needs_its_own_voucher(s):
+    large = {"large": bytes(SMALL_BYTES + 1)}
+    await s.seed(large)
+    async with s.linked():
+        await s.transfer(OBJECTS | large)
+        s.requests.clear()
+        s.a.store.rot("o3", b"bad")
+        del s.a.store.objects["o4"]
+        with s.a.holdings.dropping("o70"):
+            outcomes = await s.drop(OBJECTS | large)
+    kept = {name: OBJECTS[name] for name in ("o3", "o4", "o70")}
+    assert outcomes == ["no_witness" if name in kept else "dropped" for name in OBJECTS | large]
+    assert s.copies() == kept
+    assert s.requests == {protocol.VOUCHES: 2, protocol.VOUCH: 1}
+
+
+async def test_a_released_witness_is_asked_about_one_object_at_a_time(s):
+    first, *others = OBJECTS.items()
+    async with s.linked(without=protocol.VOUCHES):
+        await s.transfer(OBJECTS)
+        s.requests.clear()
+        s.a.store.rot("o3", b"bad")
+        await s.drop(dict([first]))
+        await s.drop(dict(others))
+    assert list(s.copies()) == ["o3"]
+    assert s.requests == {protocol.VOUCHES: 1, protocol.VOUCH: len(OBJECTS)}
+
+
+async def test_an_object_that_hangs_at_its_witness_is_left_for_a_request_of_its_own(s):
+    async with s.linked(timeout_seconds=2):
+        await s.transfer(OBJECTS)
+        happened = s.at("a store read", asyncio.Event().wait)
+        await s.drop(OBJECTS)
+    assert (bool(happened), s.copies()) == (True, {})
+    assert 1 <= s.requests[protocol.VOUCH] < len(OBJECTS)
+
+
+@pytest.mark.parametrize("path", [protocol.COPIES, protocol.VOUCHES])
+async def test_a_list_of_wanted_copies_has_a_form_and_a_bound(s, path):
     too_many = [protocol.Wanted("x", "v1", "")] * (protocol.MAX_WANTED + 1)
     async with s.linked() as peers:
         for body in (b"{", msgspec.msgpack.encode([]), msgspec.msgpack.encode(too_many)):
             with pytest.raises(PeerError, match="HTTP 400 the body is no list"):
-                async with peers.request("POST", "a", protocol.COPIES, {}, body=body):
+                async with peers.request("POST", "a", path, {}, body=body):
                     pass
 
 

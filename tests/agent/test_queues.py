@@ -31,11 +31,12 @@ def test_a_full_lane_leaves_room_in_the_others(monkeypatch):
 
 
 @pytest.mark.parametrize("size", [10, 2**30])
-async def test_a_miss_waits_for_no_bulk_work(monkeypatch, size):
+@pytest.mark.parametrize(("action", "mark"), [("transfer", {"reason": "miss"}), ("create", {"urgent": True})])
+async def test_a_miss_waits_for_no_bulk_work(monkeypatch, size, action, mark):
     class StuckOnBulk:
         async def handle(self, command):
             running.append(command.reason)
-            if command.reason != "miss":
+            if command.reason == "drain":
                 await asyncio.Event().wait()
             return answer(command, "held")
 
@@ -46,9 +47,9 @@ async def test_a_miss_waits_for_no_bulk_work(monkeypatch, size):
     async with asyncio.TaskGroup() as tasks:
         working = tasks.create_task(queue.run())
         for _ in range(200):
-            queue.submit(replace(s.command("transfer", size=size), reason="drain"), 0)
-        miss = replace(s.command("transfer", size=size), reason="miss")
+            queue.submit(replace(s.command(action, size=size), reason="drain"), 0)
+        miss = replace(s.command(action, size=size), **{"reason": "born"} | mark)
         queue.submit(miss, 0)
         assert (await queue.acks.get())[1].seq == miss.seq
         working.cancel()
-    assert running.count("drain") == (2 * command_queue.SMALL_PER_WORKER["transfer"] if size == 10 else 2)
+    assert running.count("drain") == (2 * command_queue.SMALL_PER_WORKER[action] if size == 10 else 2)

@@ -111,6 +111,7 @@ def test_a_miss_has_its_source_confirmed_ahead_of_an_import(stage):
     world.run(1)
     assert world.holders("o39") == {"us", "eu"}
     assert job(world, "imports", "us").done == 1
+    assert {command.object for command in world.sent("create", "us") if command.urgent} == {"o39"}
 
 
 @pytest.mark.parametrize("cap", [{"max_site_commands": 8}, {"max_site_bytes": 64}])

@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator
-from typing import Annotated
+from collections.abc import AsyncGenerator, Callable, Coroutine
+from functools import partial
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 from aiohttp import web
@@ -22,6 +23,8 @@ from controller.agent.stores.base import SMALL_BYTES, BadNameError, ChangedError
 from controller.config.site import AgentSection
 
 MAX_SMALL_READS = 2 * MAX_WANTED  # at once, since each takes a connection to a bucket
+MAX_VOUCH_HOLD_SECONDS = 2.0  # a slow object keeps the others' vouchers from their drops no longer than this
+T = TypeVar("T")
 _WantedList = Annotated[list[Wanted], msgspec.Meta(min_length=1, max_length=MAX_WANTED)]
 _decode_wanted = msgspec.msgpack.Decoder(_WantedList).decode
 
@@ -44,6 +47,7 @@ class PeerRoutes:
         self._answers = Answers(objects.site, agent.peer_timeout_seconds)
         self._patience_seconds = agent.peer_timeout_seconds / 2
         self._supplying = asyncio.Semaphore(MAX_SMALL_READS)
+        self._small_vouching = asyncio.Semaphore(MAX_SMALL_READS)
         self._hashing = asyncio.Semaphore(agent.workers)
 
     def routes(self) -> list[web.RouteDef]:
@@ -52,6 +56,7 @@ class PeerRoutes:
             web.post(protocol.COPIES, self._guarded(self._copies)),
             web.get(protocol.DETAILS, self._guarded(self._details), allow_head=False),
             web.get(protocol.VOUCH, self._guarded(self._vouch), allow_head=False),
+            web.post(protocol.VOUCHES, self._guarded(self._vouches)),
             web.get(protocol.OBJECT, self._guarded(self._object)),
             web.get(protocol.LATEST, self._guarded(self._latest), allow_head=False),
             web.post(protocol.DIRECTORY, self._guarded(self._ask_directory)),
@@ -78,18 +83,9 @@ class PeerRoutes:
             raise web.HTTPNotFound(text=str(error)) from None
 
     async def _copies(self, request: web.Request) -> web.StreamResponse:
-        """Small copies, for as many transfers. No object fails the others or holds them up for long."""
-        try:
-            wanted = _decode_wanted(await request.read())
-        except ValueError as error:
-            raise web.HTTPBadRequest(text=f"the body is no list of wanted copies: {error}") from None
-        reads = [asyncio.create_task(self._supply(one)) for one in wanted]
-        try:
-            await asyncio.wait(reads, timeout=self._patience_seconds)
-            supplied = [read.result() if read.done() else Supplied() for read in reads]
-        finally:
-            for read in reads:
-                read.cancel()
+        """Small copies, for as many transfers."""
+        answers = await _answer_each(request, self._supply, self._patience_seconds)
+        supplied = [answer or Supplied() for answer in answers]
         self._metrics.sent_bytes.inc(sum(len(one.content or b"") for one in supplied))
         return web.Response(body=msgspec.msgpack.encode(supplied), headers=self._answers.headers)
 
@@ -102,7 +98,7 @@ class PeerRoutes:
             async with self._supplying:
                 content = b"".join([chunk async for chunk in self._objects.read_copy(wanted.object, copy)])
         except (PeerError, StoreError, ChangedError) as error:
-            return Supplied(refusal=str(error).encode(errors="replace").decode())
+            return Supplied(refusal=_cause(error))
         return Supplied(content, copy.content_type, copy.details)
 
     async def _details(self, request: web.Request) -> web.StreamResponse:
@@ -172,20 +168,52 @@ class PeerRoutes:
     async def _vouch(self, request: web.Request) -> web.StreamResponse:
         name, version, checksum = query_values(request, "object", "version", "checksum")
         self._store.check_name(name)
-        return await self._answers.slow_json(request, self._vouch_answer(name, version, checksum))
+        return await self._answers.slow_json(request, self._vouch_for(Wanted(name, version, checksum)))
 
-    async def _vouch_answer(self, name: str, version: str, checksum: str) -> VouchAnswer:
+    async def _vouches(self, request: web.Request) -> web.StreamResponse:
+        """For the drops of many small copies."""
+        seconds = min(self._patience_seconds, MAX_VOUCH_HOLD_SECONDS)
+        answers = await _answer_each(request, partial(self._vouch_for, only_small=True), seconds)
+        return web.Response(body=msgspec.msgpack.encode(answers), headers=self._answers.headers)
+
+    async def _vouch_for(self, wanted: Wanted, only_small: bool = False) -> VouchAnswer | None:
         try:
-            copy = (await self._objects.records.get(name)).copy
-            async with self._hashing if copy and copy.size > SMALL_BYTES else contextlib.nullcontext():
-                voucher = await self._objects.vouch(name, version, checksum)
+            self._store.check_name(wanted.object)
+            copy = (await self._objects.records.get(wanted.object)).copy
+            is_large = copy is not None and copy.size > SMALL_BYTES
+            if is_large and only_small:
+                return None
+            async with self._hashing if is_large else self._small_vouching:
+                voucher = await self._objects.vouch(wanted.object, wanted.version, wanted.checksum)
         except (PeerError, StoreError, ChangedError) as error:
-            return VouchAnswer(self._objects.site, self._store.id, vouched=False, refusal=str(error))
+            return VouchAnswer(self._objects.site, self._store.id, vouched=False, refusal=_cause(error))
         return VouchAnswer(voucher.site, voucher.store_id, vouched=True)
 
     def _response(self, size: int, content_type: str | None) -> web.StreamResponse:
         typed = {protocol.TYPE_HEADER: content_type} if content_type else {}
         return web.StreamResponse(headers=self._answers.headers | typed | {"Content-Length": str(size)})
+
+
+async def _answer_each(
+    request: web.Request, answer: Callable[[Wanted], Coroutine[Any, Any, T]], seconds: float
+) -> list[T | None]:
+    """An object that takes longer than `seconds` gets None, so that it does not hold up the others."""
+    try:
+        wanted = _decode_wanted(await request.read())
+    except ValueError as error:
+        raise web.HTTPBadRequest(text=f"the body is no list of wanted copies: {error}") from None
+    tasks = [asyncio.create_task(answer(one)) for one in wanted]
+    try:
+        await asyncio.wait(tasks, timeout=seconds)
+        return [task.result() if task.done() else None for task in tasks]
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
+def _cause(error: Exception) -> str:
+    """Text that can be encoded, whatever the error quotes."""
+    return str(error).encode(errors="replace").decode()
 
 
 async def _after(preface: bytes, chunks: AsyncGenerator[bytes, None]) -> AsyncGenerator[bytes, None]:
