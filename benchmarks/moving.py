@@ -196,10 +196,18 @@ def rclone_copy(source, target, *flags, remotes=None):
     return time.perf_counter() - began_at, children_seconds() - before
 
 
-def compare(title, size, count, ours, theirs):
+@contextlib.contextmanager
+def metered(servers, used, label):
+    """Adds to `used` the CPU time that the servers take meanwhile."""
+    before = sum(cpu_seconds(server.pid) for server in servers)
+    yield
+    used[label] = sum(cpu_seconds(server.pid) for server in servers) - before
+
+
+def compare(title, size, count, ours, theirs, servers_used=()):
     """`ours` and `theirs` are what `Pair.copy` and `rclone_copy` gave."""
     seconds = {"dynrep": ours[0], "rclone": theirs[0]}
-    cpu = dict(ours[1]) | {"rclone_client": theirs[1]}
+    cpu = dict(ours[1]) | {"rclone_client": theirs[1]} | dict(servers_used)
     figures = {
         "objects_per_second": {name: round(count / taken, 2) for name, taken in seconds.items()},
         "mib_per_second": {name: round(count * size / 2**20 / taken, 1) for name, taken in seconds.items()},
@@ -246,12 +254,15 @@ def buckets(rig, loads=ON_BUCKETS):
             for label, (size, count) in loads.items():
                 names = pair.seed(label, size, count)
                 os.sync()
-                ours = pair.copy(names, size)
+                used = {}
+                with metered([at_a, at_b], used, "minio_for_dynrep"):
+                    ours = pair.copy(names, size)
                 paths = (f"source:{source.name}/{label}", f"target:{target.name}/rclone-{label}")
-                by_rclone = rclone_copy(*paths, remotes=remotes)
+                with metered([at_a, at_b], used, "minio_for_rclone"):
+                    by_rclone = rclone_copy(*paths, remotes=remotes)
                 pair.check(target, names)
                 expect(target.read(f"rclone-{names[-1]}") == source.read(names[-1]), True)
-                headline |= compare(f"buckets_{label}", size, count, ours, by_rclone)
+                headline |= compare(f"buckets_{label}", size, count, ours, by_rclone, used)
     return headline
 
 

@@ -43,7 +43,8 @@ from controller.agent.stores.bucket_keys import BucketKeys
 from controller.agent.stores.bucket_lister import BucketLister
 from controller.agent.stores.disk import empty_folder, on_disk, spool, whole_if_small
 from controller.agent.stores.marker import MARKER, MARKER_NOTE, check_marker
-from controller.agent.stores.upload import PART_BYTES
+from controller.agent.stores.receipts import Receipts
+from controller.agent.stores.upload import PART_BYTES, Uploaded
 
 ASIDE = f"{names.OWN}/aside"
 LATELY_SECONDS = 10.0
@@ -74,6 +75,7 @@ class BucketStore:
         self._prefix = "".join(f"{part}/" for part in self._prefix_parts)
         self._keys = BucketKeys(client, self._prefix)
         self._lister = BucketLister(client, self._keys, self._prefix, storage_class)
+        self._receipts = Receipts(client, self._keys.neighbours)
         self.is_trusted = is_trusted
         self._shared_check = shared(self._check_identity)
         self._checked_at = -inf
@@ -190,26 +192,35 @@ class BucketStore:
     def streamer(self, size_bytes: int) -> StageStream | None:
         return _stage_stream if size_bytes > PART_BYTES else None
 
-    async def install(self, name: str, staged: Staged, *, replace: bool) -> None:
+    async def install(self, name: str, staged: Staged, *, replace: bool) -> Entry | None:
         self.check_name(name)
         stamp, _, size = staged.stamp.partition("-")
         headers = staged.headers | ({"content-type": staged.content_type} if staged.content_type else {})
 
         is_spent = False
+        uploaded = None
 
         async def upload(key: str) -> None:
-            nonlocal is_spent
+            nonlocal is_spent, uploaded
             if is_spent:
                 raise StoreError("the server refused the key after the bytes had passed")
             is_spent = staged.stream is not None
             chunks = staged.stream or self._staged_chunks(staged)
-            await self._put(key, chunks, int(size), headers, stamp=stamp, replace=replace, line=staged.line)
+            uploaded = await self._put(
+                key, chunks, int(size), headers, stamp=stamp, replace=replace, line=staged.line
+            )
 
+        # A client waits for a write that may replace, so that one waits for no others.
+        may_share = not replace and staged.content is not None
         try:
-            await self._keys.write(name, upload, replace=replace)
+            with self._receipts.expecting() if may_share else contextlib.nullcontext():
+                await self._keys.write(name, upload, replace=replace)
         except ChangedError:
             self._found_taken_at = time.monotonic()
             raise
+        if may_share and uploaded is not None and uploaded.key == self._prefix + name:
+            return await self._receipts.entry_of(uploaded)
+        return None
 
     async def _staged_chunks(self, staged: Staged) -> AsyncGenerator[bytes, None]:
         """It fails at the end, and so before an upload is complete, if the file was damaged as it waited."""
@@ -362,7 +373,7 @@ class BucketStore:
         stamp: str | None = None,
         replace: bool = False,
         line: str = "",
-    ) -> None:
+    ) -> Uploaded | None:
         async def check_free() -> None:
             if await self._head(name) is not None:
                 raise ChangedError("other bytes took the name")
@@ -373,7 +384,7 @@ class BucketStore:
         is_conditional = size <= PART_BYTES and self._keys.layout.refuses_taken
         if not replace and not is_conditional:
             await check_free()
-        await self._client.uploader.upload(
+        return await self._client.uploader.upload(
             self._prefix + name, chunks, size, attributes, None if replace else check_free, line
         )
 

@@ -10,6 +10,7 @@ import contextlib
 import email.utils
 import re
 from collections.abc import AsyncGenerator, Iterator
+from datetime import datetime
 from http import HTTPStatus
 from typing import Any
 
@@ -22,8 +23,8 @@ from controller.agent.stores.base import Entry, OldVersions, StoreError, StoreUs
 from controller.agent.stores.cloud import Client
 from controller.agent.stores.direct import Answer, DirectClient
 from controller.agent.stores.errors import NoLoginError, describe, translated
-from controller.agent.stores.listing import ListedKey, list_pages
-from controller.agent.stores.upload import Uploader
+from controller.agent.stores.listing import Level, ListedKey, Shown, list_level, list_pages
+from controller.agent.stores.upload import Uploaded, Uploader
 from controller.agent.stores.versions import judge_lifecycle
 
 PAGE_KEYS = 1000
@@ -127,6 +128,17 @@ class BucketClient:
         modified_at = meta["last_modified"].timestamp()
         return self._entry(meta["size"], meta["e_tag"], meta["version"], modified_at, result.attributes)
 
+    def entry_of_upload(self, uploaded: Uploaded, shown: Shown) -> Entry | None:
+        """What a HEAD would give, if the listing shows the bytes that were uploaded."""
+        etag = uploaded.etag
+        if not etag or (etag.strip('"'), uploaded.size) != (shown.etag.strip('"'), shown.size):
+            return None
+        try:
+            modified = datetime.fromisoformat(shown.modified).replace(microsecond=0)  # as in a header
+        except ValueError:
+            return None
+        return self._entry(uploaded.size, etag, uploaded.version, modified.timestamp(), uploaded.attributes)
+
     def _entry(
         self, size: int, etag: str | None, version: str | None, modified_at: float, attributes: dict[str, str]
     ) -> Entry:
@@ -190,6 +202,10 @@ class BucketClient:
             async with self._turns:
                 return bool(await anext(aiter(self._client.list(key, chunk_size=1)), None))
         return await self.first_key(f"{key}/") is not None
+
+    async def level(self, prefix: str, max_keys: int) -> Level:
+        async with self._turns:
+            return await list_level(self._direct, prefix, self._count_list, max_keys)
 
     async def first_key(self, prefix: str) -> str | None:
         async with contextlib.aclosing(self.pages(prefix, page_keys=1)) as pages:

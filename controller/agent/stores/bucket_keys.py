@@ -24,6 +24,7 @@ from controller.agent.stores.batching import Batcher
 from controller.agent.stores.bucket_client import BucketClient, needs_direct_request
 from controller.agent.stores.errors import BadRequestError, NoLoginError
 from controller.agent.stores.layout import KeyLayout
+from controller.agent.stores.neighbours import Neighbours
 from controller.sources.event_json import MAX_NAME_BYTES
 
 REQUESTS_AT_ONCE = 16
@@ -49,7 +50,8 @@ class BucketKeys:
         self._client = client
         self._prefix = prefix
         self.layout = KeyLayout(client, prefix)
-        self._arriving: Counter[str] = Counter()
+        self.neighbours = Neighbours(client, self.layout.is_tree)
+        self._arriving: Counter[str] = Counter()  # the names on their way into a tree, and their folders
         self._folder_looks = Batcher(self._are_there, max_jobs=256, max_rounds=2)
 
     def key_of(self, name: str, entry: Entry) -> str:
@@ -127,9 +129,11 @@ class BucketKeys:
 
     async def _add_to_tree(self, name: str, upload: UploadTo) -> bool:
         """False if another key is in the way."""
-        self._arriving[name] += 1
+        above = [name[: slash.start()] for slash in re.finditer("/", name)]
+        places = [name, *(f"{folder}/" for folder in above)]
+        self._arriving.update(places)
         try:
-            if await self._clashes(name):
+            if await self._clashes(name, above):
                 return False
             await upload(name)
         except (StoreError, ChangedError):
@@ -137,25 +141,29 @@ class BucketKeys:
                 return False
             raise
         finally:
-            self._arriving[name] -= 1
-            if not self._arriving[name]:
-                del self._arriving[name]
+            for place in places:
+                self._arriving[place] -= 1
+                if not self._arriving[place]:
+                    del self._arriving[place]
+        self.neighbours.note_added(self._prefix + name)
         return True
 
-    async def _clashes(self, name: str) -> bool:
+    async def _clashes(self, name: str, above: list[str]) -> bool:
         """Whether `name` is a folder of other keys, or lies below an object or a folder of the server's."""
         if _SEAWEEDS_OWN.search(name):
             return True
-        above = [name[: slash.start()] for slash in re.finditer("/", name)]
-        as_folder = f"{name}/"
-        if any(other.startswith(as_folder) or other in above for other in self._arriving):
+        if any(place in self._arriving for place in (f"{name}/", *above)):
             return True
         for start in range(0, len(above), REQUESTS_AT_ONCE):
             if any(
                 await asyncio.gather(*map(self._folder_looks.submit, above[start : start + REQUESTS_AT_ONCE]))
             ):
                 return True
-        return await self._client.has_keys_below(self._prefix + name)
+        key = self._prefix + name
+        level = await self.neighbours.around(key)
+        if level and level.is_complete and level.shows_nothing_at(key):
+            return False
+        return await self._client.has_keys_below(key)
 
     async def _are_there(self, keys: list[str]) -> list[bool | Exception]:
         """Names that arrive together mostly share their folders, and one look at each does for all."""

@@ -24,6 +24,37 @@ class KeyPage(Struct, frozen=True):
     next_token: str | None
 
 
+class Shown(Struct, frozen=True):
+    """An object as a listing shows it."""
+
+    size: int
+    etag: str
+    modified: str  # in ISO 8601
+
+
+class Level(Struct, frozen=True):
+    """What begins with some prefix, down to the next slash."""
+
+    keys: dict[str, Shown]
+    folders: set[str]  # each ends with its slash
+    is_complete: bool
+
+    def shows_nothing_at(self, key: str) -> bool:
+        """Neither an object, which may hide what is below it, nor a folder, nor a folder's marker."""
+        return key not in self.keys and f"{key}/" not in self.folders and f"{key}/" not in self.keys
+
+
+async def list_level(direct: DirectClient, prefix: str, count: Callable[[], None], max_keys: int) -> Level:
+    """One page from a server that speaks S3."""
+    query = {"list-type": "2", "encoding-type": "url", "delimiter": "/"}
+    query |= {"prefix": prefix, "max-keys": str(max_keys)}
+    answer = await direct.send("GET", "", count, query=query)
+    try:
+        return _s3_level(answer.xml())
+    except ValueError as error:
+        raise StoreError(f"the server's listing cannot be read: {error}") from None
+
+
 async def list_pages(
     direct: DirectClient, scheme: str, prefix: str, count: Callable[[], None], page_keys: int | None = None
 ) -> AsyncGenerator[list[ListedKey], None]:
@@ -68,6 +99,29 @@ def _s3_page(root: Element) -> KeyPage:
     if root.findtext("{*}IsTruncated") == "true" and not next_token:
         raise ValueError("it stops short, and does not say how to go on")
     return KeyPage(keys, next_token)
+
+
+def _s3_level(root: Element) -> Level:
+    if not root.tag.endswith("ListBucketResult"):
+        raise ValueError(f"it is a {root.tag}")
+    space = root.tag.removesuffix("ListBucketResult")  # a tag is found far sooner with its namespace
+    is_encoded = root.findtext(f"{space}EncodingType") == "url"
+
+    def key_in(item: Element, field: str) -> str:
+        if not (key := item.findtext(space + field)):
+            raise ValueError(f"an item has no {field}")
+        return unquote_plus(key, errors="surrogateescape") if is_encoded else key
+
+    keys = {
+        key_in(item, "Key"): Shown(
+            int(item.findtext(f"{space}Size", "")),
+            item.findtext(f"{space}ETag", ""),
+            item.findtext(f"{space}LastModified", ""),
+        )
+        for item in root.findall(f"{space}Contents")
+    }
+    folders = {key_in(item, "Prefix") for item in root.findall(f"{space}CommonPrefixes")}
+    return Level(keys, folders, is_complete=root.findtext(f"{space}IsTruncated") == "false")
 
 
 def _azure_page(root: Element) -> KeyPage:

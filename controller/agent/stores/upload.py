@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Awaitable, Callable
 
+from msgspec import Struct
 from obstore.store import AzureStore
 
 from controller.agent.stores.base import StoreError, StoreUsage
@@ -17,6 +18,16 @@ MAX_PARTS = 10_000  # S3's limit
 MAX_MULTIPART_UPLOADS = 4
 MAX_SMALL_UPLOADS = 64
 ABORT_SECONDS = 10.0
+
+
+class Uploaded(Struct, frozen=True):
+    """What a single PUT sent, and what the server answered."""
+
+    key: str
+    size: int
+    attributes: dict[str, str]
+    etag: str | None
+    version: str | None
 
 
 class Uploader:
@@ -36,24 +47,28 @@ class Uploader:
         attributes: dict[str, str],
         check_free: Callable[[], Awaitable[None]] | None = None,
         line: str = "",
-    ) -> None:
-        """Upload `size` bytes. With `check_free`, which raises if `key` is taken, they replace nothing."""
+    ) -> Uploaded | None:
+        """Upload `size` bytes. With `check_free`, which raises if `key` is taken, they replace nothing.
+
+        An upload in parts returns None.
+        """
         async with contextlib.aclosing(chunks):
             if size > PART_BYTES:
                 async with self._multipart_turns[line]:
                     await self._in_parts(key, chunks, size, attributes, check_free)
-                return
+                return None
             content = b"".join([chunk async for chunk in chunks])
             self._usage.puts += 1
             async with self._small_turns:
                 with translated():
-                    await self._client.put_async(
+                    answer = await self._client.put_async(
                         key,
                         content,
                         attributes=attributes,
                         mode="create" if check_free else "overwrite",
                         use_multipart=False,
                     )
+            return Uploaded(key, len(content), attributes, answer["e_tag"], answer["version"])
 
     async def _in_parts(
         self,

@@ -1,0 +1,91 @@
+"""Learns the entries of small uploads that run together from a shared listing, in place of a HEAD for each.
+
+An entry's fingerprint has the object's ETag, size, version, time and stamp. The upload and its answer give
+all but the time. A listing gives that, and counts only if it shows the very ETag and size that were uploaded.
+Should a stranger write the same bytes in between, the fingerprint has our stamp and the object does not. That
+is just what a write right after a HEAD would leave, and the next look finds the difference.
+
+A server might show an object differently in a listing than in a HEAD. So every few seconds one upload takes
+the HEAD too, and listings are used only for as long as the two agree.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Iterator
+from math import inf
+
+from controller.agent.stores.base import Entry
+from controller.agent.stores.bucket_client import BucketClient
+from controller.agent.stores.neighbours import MIN_GROUP, Neighbours
+from controller.agent.stores.upload import Uploaded
+
+GATHER_SECONDS = 0.2
+COMPARE_SECONDS = 10.0
+DISTRUST_SECONDS = 600.0
+
+
+class Receipts:
+    def __init__(self, client: BucketClient, neighbours: Neighbours) -> None:
+        self._client = client
+        self._neighbours = neighbours
+        self._under_way = 0
+        self._gathered = 0
+        self._may_go = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._comparing = asyncio.Lock()
+        self._agreed_at = -inf
+        self._differed_at = -inf
+
+    @contextlib.contextmanager
+    def expecting(self) -> Iterator[None]:
+        """Spans an upload, so that those that end before it know that waiting will bring company."""
+        self._under_way += 1
+        try:
+            yield
+        finally:
+            self._under_way -= 1
+            if not self._under_way:  # by the next turn, this upload has joined the others
+                asyncio.get_running_loop().call_soon(self._let_go)
+
+    async def entry_of(self, uploaded: Uploaded) -> Entry | None:
+        """None if the caller must look for itself."""
+        key = uploaded.key
+        has_company = self._under_way + self._gathered + 1 >= MIN_GROUP
+        if not has_company or self._is_distrusted() or not self._neighbours.may_list(key):
+            return None
+        await self._gather()
+        level = await self._neighbours.around(key)
+        listed = level.keys.get(key) if level else None
+        entry = self._client.entry_of_upload(uploaded, listed) if listed else None
+        if entry is None:
+            return None
+        async with self._comparing:
+            if self._is_distrusted():
+                return None
+            if time.monotonic() - self._agreed_at < COMPARE_SECONDS:
+                return entry
+            seen = await self._client.head(key)
+            if seen is not None and seen.fingerprint == entry.fingerprint:
+                self._agreed_at = time.monotonic()
+            else:
+                self._differed_at = time.monotonic()
+            return seen
+
+    def _is_distrusted(self) -> bool:
+        return time.monotonic() - self._differed_at < DISTRUST_SECONDS
+
+    async def _gather(self) -> None:
+        """Uploads end one by one. Each waits until the others have ended too, but not for long."""
+        self._gathered += 1
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(GATHER_SECONDS, self._let_go)
+        await self._may_go.wait()
+
+    def _let_go(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+            self._gathered = 0
+            self._may_go.set()
+            self._may_go = asyncio.Event()
