@@ -35,7 +35,7 @@ class Requests:
 ADOPTION = Requests(gets=4)
 SENDING = Requests(gets=1)
 RECEIVING = Requests(gets=2, puts=1)
-DROPPING = Requests(gets=4)
+DROPPING = Requests(gets=2)
 VOUCHING = Requests(gets=2)
 
 
@@ -83,7 +83,11 @@ class OwnRequests:
         holders = self._holders[decision.object]
         holders.remove(decision.site)
         further_parts = _further_parts(decision.size)
-        self.fees += (DROPPING.gets + further_parts) * self._get_fees[decision.site]
+        gets = DROPPING.gets + further_parts
+        # An old version's copy may be set aside or have a successor, so it is counted the costlier way too.
+        if not 0 < decision.size <= SMALL_BYTES or decision.reason in ("deleted", "overwritten"):
+            gets += 2  # the agent looks before it reads, and again before it deletes
+        self.fees += gets * self._get_fees[decision.site]
         if decision.reason != "deleted":  # or nothing is left to vouch for
             candidates = self._prices.sites if decision.reason == "overwritten" else holders
             self.fees += (VOUCHING.gets + further_parts) * self._witnesses_get_fees(

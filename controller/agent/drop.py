@@ -14,6 +14,8 @@ the agent deletes nothing until it has seen for itself that three things are tru
 
 In 2 and 3 the bytes are read through and hashed, unless the store itself attests that they are still those
 that were hashed before. `stores/bucket.py` says which stores can. Both sites first read their store's marker.
+The store also looks once more just before it deletes. Where a single request can show 2, it is made at that
+moment and serves for both. If it shows anything else, nothing is deleted and the drop starts over with 2.
 
 A site never vouches while it is dropping the same object, so two sites cannot each go on the other's word.
 """
@@ -24,10 +26,10 @@ from msgspec.structs import replace
 
 from controller.agent.answers import answer, note_suspect
 from controller.agent.create import adopt
-from controller.agent.local_objects import LocalObjects, LockedObject
+from controller.agent.local_objects import LocalObjects, LockedObject, recorded_entry
 from controller.agent.ports import PeerError, Peers
 from controller.agent.records import Copy
-from controller.agent.stores.base import ArchivedError, ChangedError, Entry
+from controller.agent.stores.base import ArchivedError, ChangedError, CheckedRemoval, Entry
 from controller.agent.succession import make_way
 from controller.agent.trash import Trash
 from controller.wire import Ack, Command, Witness
@@ -37,6 +39,12 @@ from policies.lifecycle import ROUNDING_SECONDS
 
 async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, command: Command) -> Ack:
     with objects.dropping(locked.name):
+        refusals = None
+        if removal := _checked_removal(objects, locked, command):
+            refusals = await _ask_witnesses(objects, peers, command)
+            if refusals is None and await _remove_if_sound(locked, removal):
+                return answer(command, "dropped")
+
         attested = await objects.attested(locked.name, locked.record)
         entry = attested or await objects.store.stat(locked.name)
         if entry is None:
@@ -68,12 +76,34 @@ async def drop(objects: LocalObjects, peers: Peers, locked: LockedObject, comman
             return answer(command, "rewritten")
 
         locked.note(leaving=False)  # an earlier try left the copy whole
-        if not command.deleted and (refusals := await _ask_witnesses(objects, peers, command)):
+        if not command.deleted and (refusals := refusals or await _ask_witnesses(objects, peers, command)):
             return answer(command, "no_witness", refusals)
         remove = partial(_remove, objects, locked, command, entry, copy, damaged)
         if command.successor is not None:
             return await make_way(objects, peers, locked, command, command.successor, remove)
         return await remove()
+
+
+def _checked_removal(objects: LocalObjects, locked: LockedObject, command: Command) -> CheckedRemoval | None:
+    """Only for a plain drop of the very copy that is on record, on which nothing has cast doubt."""
+    record = locked.record
+    copy = record.copy
+    if command.deleted or command.aside or command.successor is not None:
+        return None
+    if copy is None or record.suspect is not None or record.leaving:
+        return None
+    if (copy.version, copy.checksum) != (command.version, command.checksum):
+        return None
+    return objects.store.checked_removal(locked.name, recorded_entry(copy), copy.checksum)
+
+
+async def _remove_if_sound(locked: LockedObject, removal: CheckedRemoval) -> bool:
+    await locked.save(leaving=True)  # so that after a crash the site still does not vouch
+    if not await removal():
+        locked.note(leaving=False)
+        return False
+    locked.note(copy=None, leaving=False)
+    return True
 
 
 async def _remove(

@@ -54,7 +54,7 @@ class MemoryStore:
         self.staged = {}
         self.notes = {}
         self.full = self.swapped = False
-        self.is_bucket = site == "b"  # so that both ways to install are tried
+        self.is_bucket = site == "b"  # so that both ways to install and to remove are tried
         self.clock = network.clock
         self._site, self._network = site, network
 
@@ -143,6 +143,18 @@ class MemoryStore:
         await self._pause("remove")
         self._take(name, entry)
         await self._pause("removed")
+
+    def checked_removal(self, name, recorded, checksum):
+        async def remove():
+            await self._pause("remove")
+            entry = self._entry(name)
+            if not entry or (entry.fingerprint, sha(self.content(name))) != (recorded.fingerprint, checksum):
+                return False
+            self._take(name, entry)
+            await self._pause("removed")
+            return True
+
+        return remove if self.is_bucket else None
 
     async def set_aside(self, name, entry, key):
         await self._pause("set_aside")

@@ -41,6 +41,7 @@ def test_the_bill_has_each_store_request_once_at_its_sites_fee(from_logs):
         + fees(own.DROPPING, "us")
         + fees(own.VOUCHING, "eu")
         + fees(own.DROPPING, "eu")
+        + fees(own.Requests(gets=2), "eu")  # a delete looks before it reads, and again before it deletes
     )
     zuo = result.ledgers["zuo"]
     assert zuo.transfer == pytest.approx(10 + PUT["eu"])

@@ -4,7 +4,7 @@ Others may write to a store at any moment. So a caller first takes an `Entry`, a
 exactly that entry, or gets a `ChangedError`. New bytes are staged in full, and take their name in one step.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol
 
@@ -87,6 +87,9 @@ class StageStream(Protocol):
         headers: Mapping[str, str],
     ) -> Staged:
         """Leave `chunks` for `install` to read. If they raise, even at their end, the name gets nothing."""
+
+
+CheckedRemoval = Callable[[], Awaitable[bool]]  # False if it left the name alone, for whatever cause
 
 
 class StoreUsage(Struct):
@@ -185,6 +188,9 @@ class Store(Protocol):
 
     async def remove(self, name: str, entry: Entry) -> None:
         """Delete exactly `entry`, or raise `ChangedError`."""
+
+    def checked_removal(self, name: str, recorded: Entry, checksum: str) -> CheckedRemoval | None:
+        """A way to delete the recorded bytes if they are untouched and whole, if one request shows that."""
 
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         """Like `remove`, but keep the bytes under `key`. It is safe to repeat after a failure or a crash."""

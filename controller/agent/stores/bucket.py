@@ -2,9 +2,10 @@
 
 Bytes on their way in are staged in memory or in a local folder, or else streamed into an upload in parts that
 is completed only after their check. So only checked bytes become an object. Every range that is read is
-compared with the entry that the caller holds, so two versions never mix. A delete follows a HEAD that shows
-the very bytes that the caller means; a stranger's write between the two requests is the one race that
-remains. Bytes that are set aside are copied to `.dynrep/aside/KEY/` in full before the original is deleted.
+compared with the entry that the caller holds, so two versions never mix. A delete follows a HEAD or a short
+GET that shows the very bytes that the caller means; a stranger's write between the two requests is the one
+race that remains. Bytes that are set aside are copied to `.dynrep/aside/KEY/` in full before the original is
+deleted.
 
 A *trusted* server computes a checksum of each upload, shows it in the ETag, and keeps the bytes true to it.
 There an object need not be read again to be known. The agent once hashed the bytes that have this ETag:
@@ -30,6 +31,7 @@ from controller.agent.stores.base import (
     ArchivedError,
     BadNameError,
     ChangedError,
+    CheckedRemoval,
     Entry,
     OldVersions,
     Peek,
@@ -116,10 +118,13 @@ class BucketStore:
         is_wary = time.monotonic() - self._found_taken_at < WARY_SECONDS
         return size_bytes <= SMALL_BYTES and self._keys.layout.refuses_taken and not is_wary
 
-    async def attest(self, name: str, recorded: Entry) -> Entry | None:
+    def _can_attest(self, name: str, recorded: Entry) -> bool:
         was_read = recorded.stamp == recorded.fingerprint  # it is not our upload, so it was adopted
         is_known = was_read or recorded.stamp.startswith(CHECKED)
-        if not (self.is_trusted and is_known and recorded.size and self.reads_unseen(name)):
+        return self.is_trusted and is_known and recorded.size > 0 and self.reads_unseen(name)
+
+    async def attest(self, name: str, recorded: Entry) -> Entry | None:
+        if not self._can_attest(name, recorded):
             return None
         with contextlib.suppress(StoreError, ChangedError):
             piece = await self._client.get(self._prefix + name, (recorded.size - 1, recorded.size))
@@ -243,6 +248,25 @@ class BucketStore:
     async def remove(self, name: str, entry: Entry) -> None:
         await self._check_unchanged(name, entry)
         await self._keys.delete(name, entry)
+
+    def checked_removal(self, name: str, recorded: Entry, checksum: str) -> CheckedRemoval | None:
+        async def is_sound() -> bool:
+            if self._can_attest(name, recorded):
+                return await self.attest(name, recorded) is not None
+            with contextlib.suppress(StoreError, ChangedError):
+                content = await self._read_range(name, recorded, 0, recorded.size)
+                return hashlib.sha256(content).hexdigest() == checksum
+            return False
+
+        async def remove() -> bool:
+            if not await is_sound():
+                return False
+            await self._keys.delete(name, recorded)
+            return True
+
+        # A longer read would leave a stranger's write more time to come between the look and the delete.
+        is_short_read = 0 < recorded.size <= SMALL_BYTES and self.reads_unseen(name)
+        return remove if is_short_read or self._can_attest(name, recorded) else None
 
     async def _check_unchanged(self, name: str, entry: Entry) -> None:
         if await self.stat(name) != entry:

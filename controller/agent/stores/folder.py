@@ -246,6 +246,9 @@ class FolderStore:
         async with self._removal_turns:  # freeing a large file is slow
             await alone(work)
 
+    def checked_removal(self, name: str, recorded: Entry, checksum: str) -> None:
+        return None
+
     async def set_aside(self, name: str, entry: Entry, key: str) -> None:
         self.check_name(name)
         self.usage.puts += 1

@@ -56,9 +56,10 @@ class Receipts:
             return None
         await self._gather()
         level = await self._neighbours.around(key)
-        listed = level.keys.get(key) if level else None
-        entry = self._client.entry_of_upload(uploaded, listed) if listed else None
-        if entry is None:
+        if level is None or key not in level.keys:
+            return None
+        if (entry := self._client.entry_of_upload(uploaded, level.keys[key])) is None:
+            self._differed_at = time.monotonic()
             return None
         async with self._comparing:
             if self._is_distrusted():

@@ -1,6 +1,5 @@
 """The requests and reads that commands leave out on a real bucket, and the cases in which they must not."""
 
-import asyncio
 import contextlib
 import itertools
 import random
@@ -8,6 +7,7 @@ import secrets
 import time
 
 import pytest
+from msgspec.structs import replace
 
 from controller.agent.commands import Executor
 from controller.agent.local_objects import LocalObjects
@@ -22,6 +22,7 @@ from controller.config.site import SiteSection
 from controller.wire import Command, Witness
 from tests.agent.fakes import sha, stream
 from tests.agent.stores import raw_s3
+from tests.agent.stores.test_contract import aside_contents
 from tests.leave.stopped import Stopped
 from tests.leave.stores import Bucket
 
@@ -175,13 +176,54 @@ async def test_a_swap_is_noticed_at_once_by_a_transfer_that_does_more_than_fill_
         place.write(MARKER, marker)
 
 
-async def test_transfers_that_run_together_take_a_put_and_a_head_each(site):
-    await site.store.check_identity()
-    usage = site.store.usage
-    gets, puts = usage.gets, usage.puts
-    assert set(await asyncio.gather(*(site.do("transfer", name=f"p/{n}") for n in range(20)))) == {"held"}
-    assert usage.puts - puts == 20
-    assert 20 <= usage.gets - gets <= 22  # the marker and the folder are looked at once for all
+@pytest.mark.parametrize("is_trusted", [False, True])
+async def test_a_drop_takes_one_look_besides_the_marker(place, is_trusted):
+    async with place.opened(trust_store_checksums=is_trusted) as state:
+        site = Site(state)
+        assert await site.do("transfer") == "held"
+        gets = site.store.usage.gets
+        assert await site.bytes_read_by(site.do("drop")) == (1 if is_trusted else len(CONTENT))
+        assert (site.store.usage.gets - gets, place.names()) == (2, [])
+
+
+@pytest.mark.parametrize("is_trusted", [False, True])
+@pytest.mark.parametrize(("written", "outcome"), [(CONTENT, "rewritten"), (OTHER, "changed")])
+async def test_a_write_while_the_witness_is_asked_outlives_the_drop(place, is_trusted, written, outcome):
+    async def vouch_slowly(name, witness):
+        place.write("x", written)
+        return Voucher("b", "another store")
+
+    async with place.opened(trust_store_checksums=is_trusted) as state:
+        site = Site(state)
+        assert await site.do("transfer") == "held"
+        site.vouch = vouch_slowly
+        assert (await site.do("drop"), place.read("x")) == (outcome, written)
+        assert not (await site.objects.records.get("x")).leaving
+
+
+async def test_a_witness_that_refuses_is_asked_once_and_the_copy_stays(place, site):
+    async def refuse(name, witness):
+        asked.append(name)
+        raise PeerError("it does not hold that version")
+
+    asked = []
+    assert await site.do("transfer") == "held"
+    site.vouch = refuse
+    assert (await site.do("drop"), asked, await site.vouches()) == ("no_witness", ["x"], True)
+
+
+async def test_a_drop_sets_aside_a_copy_that_has_rotted(place, monkeypatch):
+    async def rotten(key, span):
+        piece = await real_get(key, span)
+        return replace(piece, content=memoryview(OTHER)) if span and key == "data/x" else piece
+
+    async with place.opened() as state:
+        site = Site(state)
+        assert await site.do("transfer") == "held"
+        real_get = site.store._client.get
+        monkeypatch.setattr(site.store._client, "get", rotten)
+        assert await site.do("drop") == "dropped"
+        assert list((await aside_contents(site.store)).values()) == [("x", OTHER)]
 
 
 async def test_a_large_object_needs_no_file_and_is_never_completed_with_wrong_bytes(place, site, monkeypatch):

@@ -1,0 +1,134 @@
+"""The listings that transfers into one folder of a real bucket share, and what those must not hide."""
+
+import asyncio
+import random
+
+import pytest
+from msgspec.structs import replace
+
+from controller.agent.stores import neighbours, receipts
+from controller.agent.stores.base import StoreError
+from tests.agent.stores import raw_s3
+from tests.agent.stores.test_contract import contents
+from tests.agent.stores.test_shortcuts import CONTENT, OTHER, Site
+
+COUNT = 20
+
+
+@pytest.fixture
+async def crowded_site(bucket_place, monkeypatch):
+    monkeypatch.setattr(receipts, "GATHER_SECONDS", 60)  # so that a slow machine forms the same rounds
+    async with bucket_place.opened(trust_store_checksums=True) as state:
+        await state.store.check_identity()
+        yield Site(state)
+
+
+def crowd(stem):
+    return [f"p/{stem}{number:02}" for number in range(COUNT)]
+
+
+async def transfer_all(site, names):
+    outcomes = await asyncio.gather(*(site.do("transfer", name=name) for name in names))
+    return dict(zip(names, outcomes, strict=True))
+
+
+async def check_records(site, names):
+    for name in names:
+        copy = (await site.objects.records.get(name)).copy
+        assert copy.fingerprint == (await site.store.stat(name)).fingerprint
+
+
+def alter_listings(site, monkeypatch, alter):
+    """`alter` takes the real method and its arguments."""
+    real = site.store._client.level
+    monkeypatch.setattr(site.store._client, "level", lambda *arguments: alter(real, *arguments))
+
+
+@pytest.mark.parametrize("stem", ["", "a b+é%20&<"])
+@pytest.mark.parametrize("versioning", [None, "Enabled", "Suspended"])
+async def test_transfers_that_run_together_take_only_a_put_each(bucket_place, crowded_site, versioning, stem):
+    if versioning:
+        setting = f"<VersioningConfiguration><Status>{versioning}</Status></VersioningConfiguration>"
+        raw_s3.configure(bucket_place.s3, bucket_place.bucket, "versioning=", setting.encode())
+    usage = crowded_site.store.usage
+    before = replace(usage)
+    assert set((await transfer_all(crowded_site, crowd(stem))).values()) == {"held"}
+    assert (usage.puts - before.puts, usage.lists - before.lists) == (COUNT, 2)
+    if versioning != "Suspended":  # there a PUT and a HEAD may name the version differently
+        assert usage.gets - before.gets <= 3  # the marker, the folder, and the HEAD that is compared
+    await check_records(crowded_site, crowd(stem))
+
+
+@pytest.mark.parametrize("listing", ["whole", "cut short", "refused"])
+async def test_a_crowd_hides_no_key_below_one_of_its_names(bucket_place, crowded_site, monkeypatch, listing):
+    async def alter(real, prefix, max_keys):
+        if listing == "refused":
+            raise StoreError("the server answered 403 Forbidden")
+        return await real(prefix, 1 if listing == "cut short" else max_keys)
+
+    alter_listings(crowded_site, monkeypatch, alter)
+    expected = {}
+    for stem in "ab":  # the first listing is of the whole folder, and the second of a part
+        for name in (f"p/{stem}03/below", f"p/{stem}17/far/below"):
+            bucket_place.write(name, OTHER)
+            expected[name] = OTHER
+        assert set((await transfer_all(crowded_site, crowd(stem))).values()) == {"held"}
+        expected |= dict.fromkeys(crowd(stem), CONTENT)
+    assert await contents(crowded_site.store) == expected
+
+
+@pytest.mark.parametrize(
+    ("written", "outcomes"), [(OTHER, ["changed"] * 2), (CONTENT, ["held", "rewritten"])]
+)
+async def test_a_write_between_an_upload_and_its_listing_is_not_taken_for_the_copy(
+    bucket_place, crowded_site, monkeypatch, written, outcomes
+):
+    async def write_first(real, *arguments):
+        if bucket_place.read("p/b07"):
+            bucket_place.write("p/b07", written)
+        return await real(*arguments)
+
+    await transfer_all(crowded_site, crowd("a"))  # which takes the HEAD that is compared
+    alter_listings(crowded_site, monkeypatch, write_first)
+    transferred = await transfer_all(crowded_site, crowd("b"))
+    assert [transferred["p/b07"], await crowded_site.do("drop", name="p/b07")] == outcomes
+    assert bucket_place.read("p/b07") == written
+
+
+@pytest.mark.parametrize("time", ["2001-01-01T00:00:00.000Z", "yesterday"])
+async def test_a_listing_that_differs_from_a_head_is_not_believed(crowded_site, monkeypatch, time):
+    async def misdated(real, *arguments):
+        level = await real(*arguments)
+        return replace(level, keys={key: replace(shown, modified=time) for key, shown in level.keys.items()})
+
+    alter_listings(crowded_site, monkeypatch, misdated)
+    await transfer_all(crowded_site, crowd("a"))
+    await check_records(crowded_site, crowd("a"))
+
+
+@pytest.mark.parametrize("is_large_at_first", [False, True])
+async def test_a_large_folder_of_a_tree_is_listed_only_once(crowded_site, monkeypatch, is_large_at_first):
+    async def counted(real, prefix, max_keys):
+        listed.append(prefix)
+        return replace(await real(prefix, max_keys), is_complete=not is_large_at_first)
+
+    listed = []
+    if not is_large_at_first:
+        monkeypatch.setattr(neighbours, "MAX_TREE_FOLDER_KEYS", 2)
+    alter_listings(crowded_site, monkeypatch, counted)
+    for stem in "ab":
+        assert set((await transfer_all(crowded_site, crowd(stem))).values()) == {"held"}
+    assert listed == ["data/p/"]
+
+
+def test_each_group_is_large_and_shares_its_stem():
+    chance = random.Random(0)
+    for _ in range(200):
+        keys = {"".join(chance.choices("ab1", k=chance.randint(1, 6))) for _ in range(chance.randint(1, 300))}
+        groups = list(neighbours._groups(sorted(keys)))
+        grouped = [key for _, group in groups for key in group]
+        assert len(grouped) == len(keys & set(grouped))
+        assert bool(groups) == (len(keys) >= neighbours.MIN_GROUP)
+        for stem, group in groups:
+            assert len(group) >= neighbours.MIN_GROUP
+            assert all(key.startswith(stem) for key in group)
