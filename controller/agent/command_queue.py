@@ -21,8 +21,7 @@ from controller.wire import UNASKED, Ack, Command
 log = logging.getLogger(__name__)
 MAX_LANE_COMMANDS = 5_000
 MAX_QUEUED_ACKS = 20_000
-# How many commands for small objects count as one. Each create and drop can take a connection to a bucket.
-SMALL_PER_WORKER = {"transfer": 32, "create": 16, "drop": 16}
+SMALL_PER_WORKER = 32  # so many commands for small objects count as one
 
 
 class _Kind(NamedTuple):
@@ -86,7 +85,7 @@ class CommandQueue:
         return _Kind(
             peer if peer in self._peers else None,
             is_miss=command.urgent or (command.command == "transfer" and command.reason == "miss"),
-            per_worker=SMALL_PER_WORKER[command.command] if is_small else 1,
+            per_worker=SMALL_PER_WORKER if is_small else 1,
         )
 
     async def run(self) -> None:

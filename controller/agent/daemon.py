@@ -47,6 +47,7 @@ from controller.agent.writes import Writes
 from controller.config.model import Config
 from controller.config.site import find_site
 from controller.errors import DynrepError, UsageError
+from controller.process.open_files import allow_many_open_files
 from controller.wire import Usage
 from policies.events import Event
 
@@ -59,6 +60,7 @@ async def run_agent(config: Config, name: str) -> None:
     """Runs until it is cancelled. If one of its tasks dies, so does the whole."""
     name, site = find_site(config.sites, name)
     port = _port(config, name)
+    allow_many_open_files()
     client_token = config.agent.endpoint_token()
     metrics = Metrics(other for other, section in config.sites.items() if other != name and section.url)
     async with open_peers(config, metrics, name) as peers, take_charge(name, site) as state:

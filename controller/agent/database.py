@@ -17,6 +17,7 @@ from controller.agent.ports import Space
 from controller.agent.records import Record, Trashed, TrashTotal
 from controller.agent.stores.base import StoreError
 from controller.agent.stores.batching import Batcher
+from controller.agent.stores.turns import turn
 from controller.errors import UsageError
 from policies.events import Event
 
@@ -269,7 +270,7 @@ class AgentDatabase:
         """Each work's result or error. If one fails, all are undone and each is run alone."""
 
         def transaction() -> list[Any]:
-            with self._db:
+            with self._db, turn():
                 return [work() for work in works]
 
         try:

@@ -52,4 +52,4 @@ async def test_a_miss_waits_for_no_bulk_work(monkeypatch, size, action, mark):
         queue.submit(miss, 0)
         assert (await queue.acks.get())[1].seq == miss.seq
         working.cancel()
-    assert running.count("drain") == (2 * command_queue.SMALL_PER_WORKER[action] if size == 10 else 2)
+    assert running.count("drain") == (2 * command_queue.SMALL_PER_WORKER if size == 10 else 2)

@@ -5,6 +5,9 @@ names, counts the work, and keeps it off the event loop. Short jobs share a thre
 `rounds` describes.
 """
 
+# Or each call would work out the annotations of its inner functions again.
+from __future__ import annotations
+
 import asyncio
 import contextlib
 import itertools

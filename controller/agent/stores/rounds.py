@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from controller.agent.stores.batching import Batcher
 from controller.agent.stores.disk import on_disk, store_error
 from controller.agent.stores.syncing import sync_all
+from controller.agent.stores.turns import turn
 
 T = TypeVar("T")
 MAX_JOBS = 64  # each may keep a few files open until they are synced
@@ -32,7 +33,7 @@ class DiskRounds:
             partial(on_disk, _look_at_all), MAX_JOBS, MAX_ROUNDS
         )
         self._changes: Batcher[Job[Any], Any] = Batcher(partial(on_disk, _run_round), MAX_JOBS, MAX_ROUNDS)
-        self._removals: Batcher[Job[Any], Any] = Batcher(partial(on_disk, _run_round), MAX_JOBS)
+        self._removals: Batcher[Job[Any], Any] = Batcher(partial(on_disk, _run_round), MAX_JOBS, MAX_ROUNDS)
 
     def look(self, job: Callable[[], T]) -> Awaitable[T]:
         return self._looks.submit(job)
@@ -52,11 +53,12 @@ async def alone(job: Job[None]) -> None:
 def _look_at_all(jobs: list[Callable[[], Any]]) -> list[Any]:
     """Each job's result or error. It blocks."""
     results: list[Any] = []
-    for job in jobs:
-        try:
-            results.append(job())
-        except Exception as error:
-            results.append(_for_caller(error))
+    with turn():
+        for job in jobs:
+            try:
+                results.append(job())
+            except Exception as error:
+                results.append(_for_caller(error))
     return results
 
 
@@ -66,19 +68,24 @@ def _run_round(jobs: list[Job[Any]]) -> list[Any]:
     syncs = _Syncs()
     running = {number: job(partial(syncs.ask, number)) for number, job in enumerate(jobs)}
     failures: dict[int, OSError] = {}
+
+    def take_step(number: int) -> None:
+        try:
+            if number in failures:
+                running[number].throw(failures[number])
+            else:
+                next(running[number])
+            return
+        except StopIteration as end:
+            results[number] = end.value
+        except Exception as error:
+            results[number] = _for_caller(error)
+        del running[number]
+
     while running:
-        for number, steps in list(running.items()):
-            try:
-                if number in failures:
-                    steps.throw(failures[number])
-                else:
-                    next(steps)
-                continue
-            except StopIteration as end:
-                results[number] = end.value
-            except Exception as error:
-                results[number] = _for_caller(error)
-            del running[number]
+        with turn():
+            for number in list(running):
+                take_step(number)
         failures = syncs.make()
     return results
 
@@ -103,15 +110,21 @@ class _Syncs:
 
     def make(self) -> dict[int, OSError]:
         """Returns the failures, by asker."""
-        failures = {}
+        failures: dict[int, OSError] = {}
+        if not self._askers:
+            return failures
         try:
             for device, on_device in self._descriptors.items():
                 for descriptor, error in sync_all(device, list(on_device.values())).items():
                     failures.update(dict.fromkeys(self._askers[descriptor], error))
         finally:
+            self._close()
+        return failures
+
+    def _close(self) -> None:
+        with turn():
             for descriptor in self._askers:
                 with contextlib.suppress(OSError):
                     os.close(descriptor)
-            self._descriptors.clear()
-            self._askers.clear()
-        return failures
+        self._descriptors.clear()
+        self._askers.clear()

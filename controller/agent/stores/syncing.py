@@ -17,6 +17,7 @@ import sys
 from pathlib import Path
 
 from controller.agent.stores.disk import start_writing_out
+from controller.agent.stores.turns import turn
 
 MIN_FILES = 8
 MAX_UNWRITTEN_KIB = 64 * 1024
@@ -47,8 +48,9 @@ def sync_all(device: int, descriptors: list[int]) -> dict[int, OSError]:
 
 def _sync_together(descriptors: list[int]) -> None:
     _check(_libc().syncfs(descriptors[0]))
-    for descriptor in descriptors:
-        _check(_libc().sync_file_range(descriptor, _WHOLE, _WHOLE, _ONLY_WAIT))
+    with turn():
+        for descriptor in descriptors:
+            _check(_libc().sync_file_range(descriptor, _WHOLE, _WHOLE, _ONLY_WAIT))
     # Without a journal, ext4 writes its last blocks after it has flushed the disk. This flushes it again.
     os.fsync(descriptors[0])
 
