@@ -1,6 +1,7 @@
 """Sends a bucket the few requests that obstore cannot: plain HTTP, signed by a `Login`."""
 
 import asyncio
+import contextlib
 import re
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
@@ -45,6 +46,8 @@ class Answer(Struct, frozen=True):
     def xml(self) -> ElementTree.Element:
         """The body of a success. Each control character that XML forbids reads as DEL."""
         self.check()
+        with contextlib.suppress(ElementTree.ParseError):
+            return ElementTree.fromstring(self.body)
         try:
             return ElementTree.fromstring(_NOT_XML.sub(b"\x7f", self.body))
         except ElementTree.ParseError as error:
@@ -101,7 +104,7 @@ class DirectClient:
 
 
 async def _exchange(request: DirectRequest, span: tuple[int, int] | None) -> Answer:
-    """These requests are rare or large, so each has its own connection, and a store needs no closing."""
+    """These requests are rare, large or shared, so each has its own connection, and a store needs no closing."""
     async with (
         aiohttp.ClientSession(
             timeout=_TIMEOUT, auto_decompress=False, trust_env=True, max_field_size=MAX_HEADER_BYTES

@@ -22,7 +22,6 @@ from controller.agent.stores.listing import Level
 
 MIN_GROUP = 16  # Amazon charges as much for a listing as for 12.5 HEADs
 LISTED_PER_KEY = 16  # reading past many more of a key's neighbours takes longer than asking for the key
-MAX_MISSES = 3
 # MinIO reads all of a folder's names for any listing in it, so there a large folder's keys ask alone.
 MAX_TREE_FOLDER_KEYS = 10_000
 MAX_FOLDERS = 1000
@@ -34,11 +33,12 @@ class _Folder:
     """What decides whether listings pay here. No answer depends on it."""
 
     keys: int | None = None  # roughly; only a tree's are counted
-    misses: int = 0  # listings in a row that failed or were cut short
+    min_stem_length: int = 0  # a shorter stem has had too many keys
+    has_failed: bool = False
 
     @property
     def pays(self) -> bool:
-        return self.misses < MAX_MISSES and (self.keys or 0) < MAX_TREE_FOLDER_KEYS
+        return not self.has_failed and (self.keys or 0) < MAX_TREE_FOLDER_KEYS
 
 
 class Neighbours:
@@ -84,7 +84,7 @@ class Neighbours:
             whole = await self._list(folder, path, PAGE_KEYS)
             folder.keys = len(whole.keys) + len(whole.folders) if whole.is_complete else MAX_TREE_FOLDER_KEYS
             return dict.fromkeys(keys, whole)
-        groups = list(_groups(keys))
+        groups = [(stem, group) for stem, group in _groups(keys) if len(stem) >= folder.min_stem_length]
         levels = await asyncio.gather(
             *(self._list(folder, stem, LISTED_PER_KEY * len(group)) for stem, group in groups)
         )
@@ -94,8 +94,10 @@ class Neighbours:
         try:
             level = await self._client.level(stem, min(max_keys, PAGE_KEYS))
         except StoreError:  # each key's own request will tell if the fault matters
-            level = Level({}, set(), is_complete=False)
-        folder.misses = 0 if level.is_complete else folder.misses + 1
+            folder.has_failed = True
+            return Level({}, set(), is_complete=False)
+        if not level.is_complete:
+            folder.min_stem_length = max(folder.min_stem_length, len(stem) + 1)
         return level
 
 
