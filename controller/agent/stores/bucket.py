@@ -218,7 +218,7 @@ class BucketStore:
         # A client waits for a write that may replace, so that one waits for no others.
         may_share = not replace and staged.content is not None
         try:
-            with self._receipts.expecting() if may_share else contextlib.nullcontext():
+            with self._receipts.expecting(self._prefix + name) if may_share else contextlib.nullcontext():
                 await self._keys.write(name, upload, replace=replace)
         except ChangedError:
             self._found_taken_at = time.monotonic()

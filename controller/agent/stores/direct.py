@@ -104,7 +104,7 @@ class DirectClient:
 
 
 async def _exchange(request: DirectRequest, span: tuple[int, int] | None) -> Answer:
-    """These requests are rare, large or shared, so each has its own connection, and a store needs no closing."""
+    """These requests are few, so each has its own connection, and a store needs no closing."""
     async with (
         aiohttp.ClientSession(
             timeout=_TIMEOUT, auto_decompress=False, trust_env=True, max_field_size=MAX_HEADER_BYTES

@@ -59,18 +59,18 @@ class Neighbours:
         if len(self._folders) >= MAX_FOLDERS or time.monotonic() - self._forgot_at > FORGET_SECONDS:
             self._folders.clear()
             self._forgot_at = time.monotonic()
-        folder = self._folders.get(_folder_of(key))
+        folder = self._folders.get(folder_of(key))
         return self._client.scheme == "s3" and (folder is None or folder.pays)
 
     def note_added(self, key: str) -> None:
-        folder = self._folders.get(_folder_of(key))
+        folder = self._folders.get(folder_of(key))
         if folder is not None and folder.keys is not None:
             folder.keys += 1
 
     async def _list_for_all(self, keys: list[str]) -> list[Level | None]:
         by_folder = defaultdict(list)
         for key in sorted(set(keys)):
-            by_folder[_folder_of(key)].append(key)
+            by_folder[folder_of(key)].append(key)
         found: dict[str, Level] = {}
         crowds = {path: crowd for path, crowd in by_folder.items() if len(crowd) >= MIN_GROUP}
         for levels in await asyncio.gather(*itertools.starmap(self._list_in, crowds.items())):
@@ -101,7 +101,7 @@ class Neighbours:
         return level
 
 
-def _folder_of(key: str) -> str:
+def folder_of(key: str) -> str:
     return key[: key.rfind("/") + 1]
 
 

@@ -12,15 +12,17 @@ the HEAD too, and listings are used only for as long as the two agree.
 import asyncio
 import contextlib
 import time
+from collections import Counter
 from collections.abc import Iterator
 from math import inf
 
 from controller.agent.stores.base import Entry
 from controller.agent.stores.bucket_client import BucketClient
-from controller.agent.stores.neighbours import MIN_GROUP, Neighbours
+from controller.agent.stores.neighbours import MIN_GROUP, Neighbours, folder_of
 from controller.agent.stores.upload import Uploaded
 
-GATHER_SECONDS = 0.2
+GATHER_SECONDS = 1.0
+MAX_GATHERED = 128  # half of the small transfers that run at once by default, so that the rest keep working
 COMPARE_SECONDS = 10.0
 DISTRUST_SECONDS = 600.0
 
@@ -29,8 +31,8 @@ class Receipts:
     def __init__(self, client: BucketClient, neighbours: Neighbours) -> None:
         self._client = client
         self._neighbours = neighbours
-        self._under_way = 0
-        self._gathered = 0
+        self._under_way: Counter[str] = Counter()  # by folder
+        self._gathered: Counter[str] = Counter()
         self._may_go = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._comparing = asyncio.Lock()
@@ -38,23 +40,27 @@ class Receipts:
         self._differed_at = -inf
 
     @contextlib.contextmanager
-    def expecting(self) -> Iterator[None]:
+    def expecting(self, key: str) -> Iterator[None]:
         """Spans an upload, so that those that end before it know that waiting will bring company."""
-        self._under_way += 1
+        folder = folder_of(key)
+        self._under_way[folder] += 1
         try:
             yield
         finally:
-            self._under_way -= 1
+            self._under_way[folder] -= 1
+            if not self._under_way[folder]:
+                del self._under_way[folder]
             if not self._under_way:  # by the next turn, this upload has joined the others
                 asyncio.get_running_loop().call_soon(self._let_go)
 
     async def entry_of(self, uploaded: Uploaded) -> Entry | None:
         """None if the caller must look for itself."""
         key = uploaded.key
-        has_company = self._under_way + self._gathered + 1 >= MIN_GROUP
+        folder = folder_of(key)
+        has_company = self._under_way[folder] + self._gathered[folder] + 1 >= MIN_GROUP
         if not has_company or self._is_distrusted() or not self._neighbours.may_list(key):
             return None
-        await self._gather()
+        await self._gather(folder)
         level = await self._neighbours.around(key)
         if level is None or key not in level.keys:
             return None
@@ -76,9 +82,11 @@ class Receipts:
     def _is_distrusted(self) -> bool:
         return time.monotonic() - self._differed_at < DISTRUST_SECONDS
 
-    async def _gather(self) -> None:
-        """Uploads end one by one. Each waits until the others have ended too, but not for long."""
-        self._gathered += 1
+    async def _gather(self, folder: str) -> None:
+        """Uploads end one by one. Each waits until enough others or all have ended, but not for long."""
+        self._gathered[folder] += 1
+        if self._gathered.total() == MAX_GATHERED:
+            asyncio.get_running_loop().call_soon(self._let_go)
         if self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(GATHER_SECONDS, self._let_go)
         await self._may_go.wait()
@@ -87,6 +95,6 @@ class Receipts:
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
-            self._gathered = 0
+            self._gathered.clear()
             self._may_go.set()
             self._may_go = asyncio.Event()
