@@ -45,7 +45,7 @@ ON_FOLDERS = {"small": (SMALL_BYTES, 5000), "large": (LARGE_BYTES, 4)}
 ON_BUCKETS = {"small": (SMALL_BYTES, 1500), "large": (LARGE_BYTES, 2)}
 COUNTED_OBJECTS = 400
 POLL_SECONDS = 0.05
-FAR_OFF_OBJECTS = 1000
+NEAR_OBJECTS = 256  # which may all end at once
 PATIENCE_SECONDS = 600
 
 
@@ -150,15 +150,18 @@ class Pair:
             lines = re.findall(rf"^dynrep_agent_{re.escape(name)}\S* (\S+)$", text, re.MULTILINE)
             return sum(map(float, lines))
 
-        give_up_at = time.monotonic() + PATIENCE_SECONDS
-        while time.monotonic() < give_up_at:
+        began_at = time.monotonic()
+        left_at_first = None
+        while time.monotonic() < began_at + PATIENCE_SECONDS:
             text = http(f"{self.live.url(site)}/metrics")[1].decode()
             left = len(self._checksums) - metric(f'commands_total{{command="{command}",outcome="{outcome}"}}')
             has_bytes = metric("received_bytes_total") >= received_bytes
             if left <= 0 and has_bytes and not metric("pending_commands"):
                 return
             # Each look takes the agent's time, so they are rare while the end is far off.
-            time.sleep(POLL_SECONDS * (5 if left > FAR_OFF_OBJECTS else 1))
+            left_at_first = left if left_at_first is None else left_at_first
+            seconds_left = left * (time.monotonic() - began_at) / max(left_at_first - left, 1)
+            time.sleep(POLL_SECONDS * (5 if left > NEAR_OBJECTS and seconds_left > 1 else 1))
         raise RuntimeError(f"{site} has yet to give {left} acks")
 
     def settle(self):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from controller.agent.database import AgentDatabase
 from controller.agent.reserve import Reserve
 from controller.agent.stores.base import StoreError
+from controller.agent.stores.bucket import BucketStore
 from controller.agent.stores.folder import FolderStore
 from controller.agent.stores.location import open_store
 from controller.agent.stores.marker import MarkedStore, claim, own_id, refuse_nested
@@ -27,7 +28,9 @@ class SiteState(NamedTuple):
 @contextlib.asynccontextmanager
 async def take_charge(name: str, site: SiteSection) -> AsyncIterator[SiteState]:
     store = open_store(name, site)
-    with contextlib.ExitStack() as stack:
+    async with contextlib.AsyncExitStack() as stack:
+        if isinstance(store, BucketStore):
+            await stack.enter_async_context(store.keeping_connections())
         try:
             found = await own_id(store, name)
             folders = _state_folders(name, site, store)

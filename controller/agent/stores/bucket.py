@@ -83,6 +83,9 @@ class BucketStore:
         self._checked_at = -inf
         self._found_taken_at = -inf
 
+    def keeping_connections(self) -> contextlib.AbstractAsyncContextManager[None]:
+        return self._client.keeping_connections()
+
     def check_name(self, name: str) -> None:
         names.check_name(name)
 

@@ -59,6 +59,9 @@ class BucketClient:
         self._direct = direct
         self._turns = asyncio.Semaphore(MAX_LOOKS)
 
+    def keeping_connections(self) -> contextlib.AbstractAsyncContextManager[None]:
+        return self._direct.keeping_connections()
+
     async def head(self, key: str) -> Entry | None:
         async with self._turns:
             piece = await self.get(key, None)

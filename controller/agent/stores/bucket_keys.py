@@ -12,6 +12,7 @@ Keys here are relative to the store's prefix.
 
 import asyncio
 import contextlib
+import functools
 import re
 from collections import Counter
 from collections.abc import Awaitable, Callable
@@ -49,6 +50,9 @@ class BucketKeys:
     def __init__(self, client: BucketClient, prefix: str) -> None:
         self._client = client
         self._prefix = prefix
+        self._is_ordinary = functools.lru_cache(1024)(
+            self._judge_ordinary
+        )  # each step of a command asks again
         self.layout = KeyLayout(client, prefix)
         self.neighbours = Neighbours(client, self.layout.is_tree)
         self._arriving: Counter[str] = Counter()  # the names on their way into a tree, and their folders
@@ -72,7 +76,7 @@ class BucketKeys:
     def _is_mistakable(self, name: str) -> bool:
         return needs_direct_request(name) or _MISTAKEN[self._client.scheme].search(name) is not None
 
-    def _is_ordinary(self, name: str) -> bool:
+    def _judge_ordinary(self, name: str) -> bool:
         if self.is_unreachable(name) or self._is_mistakable(name) or names.has_long_part(name):
             return False
         return _REFUSED[self._client.scheme].search(name) is None

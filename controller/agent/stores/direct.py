@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from http import HTTPStatus
 from http.client import responses
 from urllib.parse import quote, urlencode
@@ -57,6 +57,16 @@ class Answer(Struct, frozen=True):
 class DirectClient:
     def __init__(self, login: Login) -> None:
         self._login = login
+        self._session: aiohttp.ClientSession | None = None
+
+    @contextlib.asynccontextmanager
+    async def keeping_connections(self) -> AsyncIterator[None]:
+        """Outside this, each request has a connection of its own, so that nothing needs closing."""
+        async with _new_session() as self._session:
+            try:
+                yield
+            finally:
+                self._session = None
 
     async def send(
         self,
@@ -82,7 +92,8 @@ class DirectClient:
         while True:
             request = await asyncio.to_thread(self._signed, method, path, sent)
             try:
-                answer = await _exchange(request, span)
+                async with self._some_session() as session:
+                    answer = await _exchange(session, request, span)
             except (aiohttp.ClientError, OSError, ValueError) as error:
                 if not pauses:
                     raise StoreError(describe(error) or type(error).__name__) from None
@@ -91,6 +102,9 @@ class DirectClient:
                 if answer.status not in _BUSY or not pauses:
                     return answer
             await asyncio.sleep(pauses.pop(0))
+
+    def _some_session(self) -> contextlib.AbstractAsyncContextManager[aiohttp.ClientSession]:
+        return _new_session() if self._session is None else contextlib.nullcontext(self._session)
 
     def _signed(self, method: str, path: str, headers: dict[str, str]) -> DirectRequest:
         try:
@@ -103,16 +117,24 @@ class DirectClient:
         return request
 
 
-async def _exchange(request: DirectRequest, span: tuple[int, int] | None) -> Answer:
-    """These requests are few, so each has its own connection, and a store needs no closing."""
-    async with (
-        aiohttp.ClientSession(
-            timeout=_TIMEOUT, auto_decompress=False, trust_env=True, max_field_size=MAX_HEADER_BYTES
-        ) as session,
-        session.request(
-            request.method, URL(request.url, encoded=True), headers=request.headers, allow_redirects=False
-        ) as response,
-    ):
+def _new_session() -> aiohttp.ClientSession:
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0),  # callers bound their own requests
+        cookie_jar=aiohttp.DummyCookieJar(),
+        timeout=_TIMEOUT,
+        auto_decompress=False,
+        trust_env=True,
+        max_field_size=MAX_HEADER_BYTES,
+    )
+
+
+async def _exchange(
+    session: aiohttp.ClientSession, request: DirectRequest, span: tuple[int, int] | None
+) -> Answer:
+    url = URL(request.url, encoded=True)
+    async with session.request(
+        request.method, url, headers=request.headers, allow_redirects=False
+    ) as response:
         headers = {name.decode("latin-1").lower(): _text(value) for name, value in response.raw_headers}
         if span is None or response.status != HTTPStatus.OK:
             return Answer(response.status, headers, await response.read())
