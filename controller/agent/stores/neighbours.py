@@ -47,7 +47,7 @@ class Neighbours:
     def __init__(self, client: BucketClient, is_tree: Callable[[], Awaitable[bool]]) -> None:
         self._client = client
         self._is_tree = is_tree
-        self._rounds = Batcher(self._list_for_all, max_jobs=PAGE_KEYS, max_rounds=2)
+        self._rounds = Batcher(self._list_for_all, max_jobs=PAGE_KEYS)
         self._folders: dict[str, _Folder] = {}
         self._forgot_at = time.monotonic()
 

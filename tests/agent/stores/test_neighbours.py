@@ -59,6 +59,23 @@ async def test_transfers_that_run_together_take_only_a_put_each(bucket_place, cr
     await check_records(crowded_site, crowd(stem))
 
 
+async def test_where_keys_cannot_clash_a_crowd_takes_one_listing(crowded_site):
+    crowded_site.store._keys.layout._is_tree = False
+    usage = crowded_site.store.usage
+    before = replace(usage)
+    await transfer_all(crowded_site, crowd("a"))
+    assert usage.lists - before.lists == 1
+    assert usage.gets - before.gets <= 2  # the marker, and the HEAD that is compared
+    await check_records(crowded_site, crowd("a"))
+
+
+async def test_names_in_folders_of_their_own_share_no_listing(crowded_site, monkeypatch):
+    monkeypatch.setattr(crowded_site.store._client, "level", None)
+    names = [f"{name}/file" for name in crowd("a")]
+    assert set((await transfer_all(crowded_site, names)).values()) == {"held"}
+    await check_records(crowded_site, names)
+
+
 @pytest.mark.parametrize("listing", ["whole", "cut short", "refused"])
 async def test_a_crowd_hides_no_key_below_one_of_its_names(bucket_place, crowded_site, monkeypatch, listing):
     async def alter(real, prefix, max_keys):
