@@ -19,7 +19,7 @@ from controller.agent.stores.syncing import sync_all
 from controller.agent.stores.turns import turn
 
 T = TypeVar("T")
-MAX_JOBS = 64  # each may keep a few files open until they are synced
+MAX_JOBS = 128  # each may keep a few files open until they are synced
 MAX_ROUNDS = 2  # so that one can work while the other waits for the disk
 SyncLater = Callable[[int], None]  # takes an open file or folder, which the job may then close
 Steps = Generator[None, None, T]
