@@ -7,6 +7,7 @@ from msgspec import Struct
 
 MEMORY_PERIODS = 16  # counts decay over this many break-even times
 SHARE_READS = 6.0  # the weight of a site's share of all reads against its share of the object's
+RECENCY_STEPS = 3  # a context's remainder by this says how long its read came after the one before
 
 
 class Outlook(Struct, gc=False):
@@ -17,6 +18,11 @@ class Outlook(Struct, gc=False):
     previous_context: int  # of the site's previous read, or -1 if there was none
     rate: float  # the site's expected reads per second
     span_seconds: float  # the time that the object's counts cover
+    site_reads: float = 1.0  # its count for this object
+
+    def keeps_pace(self) -> bool:
+        """Whether the site's previous read came about as soon after the one before it."""
+        return self.previous_context >= 0 and not (self.context - self.previous_context) % RECENCY_STEPS
 
 
 class Demand:
@@ -80,7 +86,22 @@ class Demand:
         memo[context_key] = context
 
         rate = (here - 1.0 + SHARE_READS * share) / (reads - 1.0 + SHARE_READS) * reads / span
-        return Outlook(gap, context, previous_context, rate, span)
+        return Outlook(gap, context, previous_context, rate, span, here)
+
+    def time_key(self, site: str) -> str:
+        """Where the memo has the time of the site's latest read."""
+        return self._keys[site][1]
+
+    def count_burst(self, memo: dict[str, float], site: str, reads: float, seconds: float) -> None:
+        """Count a site's further reads, which came within `seconds`. The object's count has them already."""
+        count_key, _, _ = self._keys[site]
+        memo[count_key] = memo[count_key] * exp(-seconds / self._memory) + reads
+        self.site_reads[site] += reads
+        self.total += reads
+
+    def context(self, memo: dict[str, float], site: str) -> int:
+        """That of the site's latest counted read, or -1 if there was none."""
+        return int(memo.get(self._keys[site][2], -1))
 
     def latest(self, memo: dict[str, float], site: str, now: float) -> tuple[int, float]:
         """The context of the site's latest read, or -1 if there was none, and its silence since."""

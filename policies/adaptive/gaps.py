@@ -107,6 +107,12 @@ class Gaps:
         context.fresh += 1
         context.waiting[0] += 1.0
 
+    def count_burst(self, key: int, rereads: float, seconds: float) -> None:
+        """Count re-reads in this context that waited for `seconds` in all, each within the first bin."""
+        if (context := self.contexts.get(key)) is not None:
+            context.rereads[0] += rereads
+            context.waited_seconds[0] += seconds
+
     def plan(self, key: int, period: float) -> Plan:
         """The plan for a copy that breaks even after `period`, just after a read in this context."""
         derived = self._derived.get(key) or self._derive(key)

@@ -31,12 +31,15 @@ PERIODS_PER_DOUBLING = 4  # break-even times are rounded, so that a few plans se
 class Forecast(Struct, gc=False):
     """One object's demand, just after a read."""
 
+    memo: dict[str, float]
+    time: float
     outlook: Outlook  # of the site that read
-    rates: dict[str, float]  # each site's expected reads per second
+    rates: dict[str, float]  # expected reads per second: the reader's, and the others' once they are needed
     trust: float  # the share of those rates that is expected to last
     copy_seconds: float  # the time in which a copy must pay off
-    anchor_seconds: float  # the same for a move of the anchor
-    stay_seconds: float  # the same for a move that cannot make any read more expensive
+    # These two are set by `Appraiser.forecast_anchor`.
+    anchor_seconds: float = 0.0  # the same for a move of the anchor
+    stay_seconds: float = 0.0  # the same for a move that cannot make any read more expensive
 
 
 class Worth(Struct, gc=False):
@@ -51,6 +54,7 @@ class Appraiser:
         self.lifespans = Lifespans()
         self._prices = prices
         self._learning = learning
+        self._longest_seconds = MAX_HORIZON_PERIODS * learning.period
         self._per_byte = prices.per_byte
         self._others = {site: [other for other in prices.sites if other != site] for site in prices.sites}
         self._gains = lru_cache(maxsize=4096)(self._find_gains)
@@ -58,25 +62,32 @@ class Appraiser:
         self.hubs = lru_cache(maxsize=4096)(self._find_hubs)
 
     def forecast(self, copies: Copies, site: str, outlook: Outlook, now: float) -> Forecast:
+        """What it takes to appraise a copy."""
         memo = copies.memo
-        span = outlook.span_seconds
-        rates = self._learning.demand.rates(memo, self._others[site], now, span)
-        rates[site] = outlook.rate
         # An object is only looked at because it was read, so one of its reads says nothing.
         trust = 1.0 - 1.0 / memo["reads"]
-        longest = MAX_HORIZON_PERIODS * self._learning.period
-        copy_seconds = COPY_SPANS * span if COPY_SPANS * span < longest else longest
-        anchor_seconds = ANCHOR_SPANS * span if ANCHOR_SPANS * span < longest else longest
-        lifespans = self.lifespans
-        stay_seconds = lifespans.age_seconds(now)
-        if lifespans.ended_bytes:
-            lived = now - memo["born"]
-            copy_seconds = lifespans.expected_seconds(copy_seconds, lived)
-            anchor_seconds = lifespans.expected_seconds(anchor_seconds, lived)
-            stay_seconds = lifespans.expected_seconds(stay_seconds, lived)
-        if stay_seconds < anchor_seconds:
-            stay_seconds = anchor_seconds
-        return Forecast(outlook, rates, trust, copy_seconds, anchor_seconds, stay_seconds)
+        seconds = COPY_SPANS * outlook.span_seconds
+        if seconds > self._longest_seconds:
+            seconds = self._longest_seconds
+        if self.lifespans.ended_bytes:
+            seconds = self.lifespans.expected_seconds(seconds, now - memo["born"])
+        return Forecast(memo, now, outlook, {site: outlook.rate}, trust, seconds)
+
+    def forecast_anchor(self, forecast: Forecast) -> None:
+        """Add what it takes to appraise a move of the anchor."""
+        self._add_other_rates(forecast)
+        lived = forecast.time - forecast.memo["born"]
+        horizon = min(ANCHOR_SPANS * forecast.outlook.span_seconds, self._longest_seconds)
+        forecast.anchor_seconds = self.lifespans.expected_seconds(horizon, lived)
+        forecast.stay_seconds = max(self.stay_seconds(forecast.time, lived), forecast.anchor_seconds)
+
+    def _add_other_rates(self, forecast: Forecast) -> None:
+        if len(forecast.rates) == 1:
+            (reader,) = forecast.rates
+            span = forecast.outlook.span_seconds
+            forecast.rates |= self._learning.demand.rates(
+                forecast.memo, self._others[reader], forecast.time, span
+            )
 
     def stay_seconds(self, now: float, lived_seconds: float) -> float:
         """For how long a version is expected to be stored: for as long again as such have been seen to."""
@@ -85,8 +96,11 @@ class Appraiser:
     def copy(self, size: int, site: str, holders: tuple[str, ...], forecast: Forecast, setup: float) -> Worth:
         """Appraise a copy at `site` beside those at `holders`. Making it again would cost `setup`."""
         saved_per_byte = 0.0
+        rates = forecast.rates
         for reader, gain in self._gains(site, holders):
-            saved_per_byte += forecast.rates[reader] * gain
+            if reader not in rates:
+                self._add_other_rates(forecast)
+            saved_per_byte += rates[reader] * gain
         saved_per_second = size * saved_per_byte
         if saved_per_second <= 0.0:
             return Worth(0.0, 0.0)

@@ -10,6 +10,7 @@ from policies.adaptive.learning import Learning, decode_stored
 from policies.base import Policy
 from policies.copies import Copies
 from policies.frugal.appraisal import Appraiser, Forecast, Worth
+from policies.frugal.bursts import Bursts
 from policies.frugal.downloads import Downloads, Sequel
 from policies.frugal.homes import Home
 from policies.frugal.lifespans import Lifespans
@@ -19,10 +20,18 @@ from policies.terms import Terms
 
 FORMAT = 1
 FRESH_SHARE = 1 / 16  # a lease is not planned again until this much of it has passed, or its context changes
+DRIFT_SHARE = 1 / 64  # the same if only the counts in the context have changed, as they often do
 # The share of the balance that one read may add to a copy's rent. Without a limit, the first large object
 # ties up a young balance for weeks, and starves the copies that would have made it grow.
 STAKE_SHARE = 1 / 4
 FIRST_RENT_GAPS = 4  # a new copy must be able to wait this many times as long as its reader just did
+# The anchor's place follows from all of an object's reads, so one more of many is no reason to look again,
+# unless it cost more than a PUT.
+REVIEW_GROWTH = 2.0  # otherwise it is reviewed when their count has grown by this factor...
+REVIEW_PERIODS = 1 / 16  # ...or after this share of a break-even time
+REVIEW_READS = "vn"  # in the memo: the count and the time at which that is
+REVIEW_AT = "vt"
+MIN_BURST_READS = 4.0  # a site's first few reads are what tells a busy site from a chance reader
 ADOPTED = "adopted"  # in the memo of a version whose birth this policy did not see
 
 
@@ -52,6 +61,7 @@ class Frugal(Policy):
         # The two halves of `Learning.count`, which saves a call on every whole read.
         self._count_demand = self._learning.demand.count
         self._count_gap = self._learning.gaps.count
+        self._bursts = Bursts(self.prices.sites, self._learning)
         self._appraiser = Appraiser(self.prices, self._learning)
         self._downloads = Downloads(self.prices.sites)
         self._reasons = Reasons(self.prices.sites)
@@ -99,14 +109,26 @@ class Frugal(Policy):
         self._guard.expire(copies, site, moment)
 
     def on_read(self, copies: Copies, site: str, now: float) -> None:
+        memo = copies.memo
+        end_key, tally_key, time_key = self._bursts.keys[site]
+        if end_key in memo:
+            if now < memo[end_key] and site in copies.until:  # most reads end here
+                memo[tally_key] += 1
+                memo[time_key] = now
+                memo["reads"] += 1.0  # at once, because other sites' purchases depend on it
+                self._guard.earn_hit(copies, site)
+                return
+            self._bursts.end(memo, site)
         read = self._guard.pay_read(copies, site, copies.size, now)
         if read.returned_from is not None:
             self._note_return(copies, read, read.returned_from)
         if copies.size:
-            outlook = self._count_demand(copies.memo, site, now)
+            outlook = self._count_demand(memo, site, now)
             self._count_gap(outlook, now)
             if not self._is_settled(copies, read, outlook):
                 self._decide(copies, read, outlook, 0.0)
+            if outlook.site_reads >= MIN_BURST_READS and site in copies.until:
+                self._bursts.begin(memo, site, now, copies.until[site], outlook.gap_seconds)
 
     def on_range_read(self, copies: Copies, site: str, now: float, sent_bytes: int) -> None:
         read = self._guard.pay_read(copies, site, sent_bytes, now)
@@ -116,6 +138,7 @@ class Frugal(Policy):
             return
         part = self._downloads.count(copies.memo, site, now, sent_bytes, copies.size)
         if part.counts_as_read:
+            self._bursts.end(copies.memo, site)
             outlook = self._learning.count(copies.memo, site, now)
             if not self._is_settled(copies, read, outlook):
                 self._decide(copies, read, outlook, part.following_bytes)
@@ -144,23 +167,29 @@ class Frugal(Policy):
         self._reasons.note(copies.memo, read.anchor, Choice.RETURNED, read.time, 0.0, price)
 
     def _is_settled(self, copies: Copies, read: Moment, outlook: Outlook) -> bool:
-        """Whether this read can change nothing that matters. Most reads end here."""
+        """Whether this read can change nothing that matters."""
         until = copies.until.get(read.site)
         if until is None:
             return copies.until[read.anchor] == inf and not read.home.per_byte[read.anchor][read.site]
         if until == inf:
             return True
         decided_at = self._reasons.decided_at(copies.memo, read.site)
-        if decided_at is None or outlook.context != outlook.previous_context:
+        if decided_at is None:
             return False
-        return read.time - decided_at < FRESH_SHARE * (until - decided_at)
+        share = FRESH_SHARE
+        if outlook.context != outlook.previous_context:
+            share = DRIFT_SHARE if outlook.keeps_pace() else 0.0
+        return read.time - decided_at < share * (until - decided_at)
 
     def _decide(self, copies: Copies, read: Moment, outlook: Outlook, following_bytes: float) -> None:
         """Act on a whole read. `following_bytes` of its download are still to come."""
         site = read.site
         forecast = self._appraiser.forecast(copies, site, outlook, read.time)
-        if read.home.anchors:
-            self._consider_anchors(copies, read, forecast, following_bytes)
+        memo = copies.memo
+        is_due = memo["reads"] >= memo.get(REVIEW_READS, 0.0) or read.time >= memo[REVIEW_AT]
+        is_expensive = following_bytes or read.paid > self.prices.put_fees.get(site, 0.0)
+        if (is_due or is_expensive) and read.home.anchors:
+            self._review_anchor(copies, read, forecast, following_bytes)
         if site in copies.until:
             self._renew(copies, site, read, forecast)
             return
@@ -169,14 +198,30 @@ class Frugal(Policy):
         if not self._consider_copies(copies, holders, candidates, read, forecast, following_bytes):
             self._renew(copies, source, read, forecast)
 
-    def _consider_anchors(self, copies: Copies, read: Moment, forecast: Forecast, following: float) -> None:
-        """Move the anchor to the site that is expected to save the most, if any saves more than it costs."""
+    def _review_anchor(self, copies: Copies, read: Moment, forecast: Forecast, following: float) -> None:
+        anchor = read.anchor
+        if (best := self._best_anchor(copies, read, forecast, following)) is not None:
+            site, worth = best
+            self._move_anchor(copies, site, read.time + worth.lifetime_seconds, worth.saving, read)
+            if read.anchor == anchor:  # the balance fell short, so the review stays due
+                return
+            # The former anchor is one more copy now, and one that costs nothing to make.
+            if self._appraise(copies, anchor, read, forecast).saving > 0:
+                self._renew(copies, anchor, read, forecast)
+        copies.memo[REVIEW_READS] = REVIEW_GROWTH * copies.memo["reads"]
+        copies.memo[REVIEW_AT] = read.time + REVIEW_PERIODS * self._learning.period
+
+    def _best_anchor(
+        self, copies: Copies, read: Moment, forecast: Forecast, following: float
+    ) -> tuple[str, Worth] | None:
+        """The site at which the anchor is expected to save the most, if any saves more than it costs."""
         anchor = read.anchor
         home = read.home
         candidates = self._anchor_sites(home, anchor, read.site, tuple(copies.until))
         if not candidates:
-            return
+            return None
         appraiser = self._appraiser
+        appraiser.forecast_anchor(forecast)
         serving = appraiser.serving(copies, anchor, read, forecast, forecast.anchor_seconds)
         best_gain = 0.0
         best = None
@@ -195,12 +240,7 @@ class Frugal(Policy):
             if saving > 0.0 and saving - price > best_gain:
                 best_gain = saving - price
                 best = site, Worth(lifetime, saving)
-        if best is not None:
-            site, worth = best
-            self._move_anchor(copies, site, read.time + worth.lifetime_seconds, worth.saving, read)
-            # The former anchor is one more copy now, and one that costs nothing to make.
-            if read.anchor != anchor and self._appraise(copies, anchor, read, forecast).saving > 0:
-                self._renew(copies, anchor, read, forecast)
+        return best
 
     def _find_anchor_sites(self, home: Home, anchor: str, reader: str, holders: tuple[str, ...]) -> list[str]:
         """Where the anchor might go. It pays rent nowhere but at the reader."""

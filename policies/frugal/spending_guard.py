@@ -61,6 +61,7 @@ class SpendingGuard:
         self._prices = terms.prices
         self._sites = terms.prices.sites
         self._unit_bytes = terms.prices.unit_bytes
+        self._per_byte = terms.prices.per_byte
         self._rules = terms.rules
         self._home_of = Homes(terms).of
         self._allowed = 1 + terms.max_overspend
@@ -142,10 +143,18 @@ class SpendingGuard:
         self._note_anchor(copies, home, moment, reserve=0.0)
         copies.drop(site, "expired")
 
-    def pay_read(self, copies: Copies, site: str, sent_bytes: int, now: float) -> Moment:
-        """Earn and pay for a read from the copies as they are. Call it first for each read.
+    def earn_hit(self, copies: Copies, site: str) -> None:
+        """Earn for a whole read at a site with a copy, when nothing is to be bought."""
+        if copies.binding is None:  # then home is the first site alone, which saves looking it up
+            per_byte = self._per_byte[copies.first][site]
+        else:
+            per_byte = self._home_of(copies).read_price[site] / self._unit_bytes
+        self.funds.balance += self._allowed * per_byte * copies.size
 
-        It runs for every read, so `_earn` and `moment` are written out in it.
+    def pay_read(self, copies: Copies, site: str, sent_bytes: int, now: float) -> Moment:
+        """Earn and pay for a read from the copies as they are. Call it before any purchase.
+
+        It is a measured hot path, so `_earn` and `moment` are written out in it.
         """
         funds = self.funds
         if now > funds.as_of:
