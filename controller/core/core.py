@@ -26,7 +26,7 @@ from controller.core.state import Doubt, Recovered, Recovery, decode_inbox_messa
 from controller.core.usage import USAGE_PARTITION, book_usage
 from controller.core.working_set import WorkingSet
 from controller.errors import DynrepError
-from controller.sources import make_parser
+from controller.sources import make_parsers
 from controller.wire import Ack, Acks, Status
 from offline_audit.journal import Gap
 
@@ -57,7 +57,7 @@ class Core:
         self._started_at = wall
         self._view = reader.view()
         self._viewed_at = -inf
-        self._parse = make_parser(settings.source, settings.terms.prices.sites)
+        self._parsers = make_parsers(settings.source, settings.terms.prices.sites)
         self._objects = WorkingSet(reader, {row.partition for row in rows}, settings.cache_objects)
         self.partitions = {row.partition: Partition(row, settings, self._objects, wall) for row in rows}
         for partition in self.partitions.values():
@@ -91,7 +91,7 @@ class Core:
         early_after = (
             min(wall + EARLY_SECONDS, reject_after) if self._settings.follow_wall_clock else reject_after
         )
-        self.feeds[number].add(records, position, self._parse, Limits(wall, early_after, reject_after))
+        self.feeds[number].add(records, position, self._parsers, Limits(wall, early_after, reject_after))
 
     def probe(self, number: int, end: int, asked_at: float) -> None:
         """Kafka, asked at that wall time, said that the partition ends before offset `end`."""

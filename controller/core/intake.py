@@ -8,18 +8,22 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import repeat
 from math import inf
+from operator import attrgetter
 from typing import NamedTuple
 
 from msgspec.structs import astuple, replace
 
-from controller.core.ports import DeadLetter, Message
-from controller.sources import Parse
+from controller.core.ports import DeadLetter, Message, Messages
+from controller.sources import Parse, Parsers
 from controller.sources.event_json import RejectedError
 from policies.events import Event
 
 PATIENCE_SECONDS = 3.0  # how long the others wait for a partition whose records do not come
 BEHIND_EVENTS = 10_000
 MAX_PROBES = 64
+CHUNK_RECORDS = 256  # parsed together, unless one of them is unusual
+
+_object_of = attrgetter("object")
 
 
 class EarlyEvent(Event, frozen=True, gc=False):
@@ -57,6 +61,13 @@ class Run(NamedTuple):
     def items(self) -> Iterator[OrderedRecord]:
         return zip(self.orders, repeat(self.partition), self.offsets, self.events, strict=False)
 
+    def names(self) -> list[str]:
+        """The object of each event."""
+        try:
+            return list(map(_object_of, self.events))  # several times faster than a test of each
+        except AttributeError:
+            return [event.object for event in self.events if isinstance(event, Event)]
+
 
 class Feed:
     """One partition's records between Kafka and the ledger."""
@@ -80,14 +91,41 @@ class Feed:
     def lag(self) -> int:
         return max(0, max(self.end or 0, self.position) - self.offset)
 
-    def add(self, records: Iterable[Message], position: int, parse: Parse, limits: Limits) -> None:
+    def add(self, records: Iterable[Message], position: int, parsers: Parsers, limits: Limits) -> None:
         """Each record's order is the latest time so far, so that the orders never fall."""
+        if isinstance(records, Messages):
+            columns = records
+        else:
+            columns = Messages()
+            columns.extend(records)
+        for start in range(0, len(columns.values), CHUNK_RECORDS):
+            offsets = columns.offsets[start : start + CHUNK_RECORDS]
+            values = columns.values[start : start + CHUNK_RECORDS]
+            events = parsers.usual(values)
+            if events is None or not self._add_if_timely(offsets, events, limits):
+                self._add_each(Messages(offsets, values), parsers.one, limits)
+        self.position = position
+        self._fed_at = limits.wall
+
+    def _add_if_timely(self, offsets: list[int], events: list[Event], limits: Limits) -> bool:
+        """Returns False, and adds nothing, if one of the events is ahead of the wall clock."""
+        order = self._latest
+        orders = [order := event.time if event.time > order else order for event in events]
+        if order > limits.early_after:
+            return False
+        self.waiting.orders.extend(orders)
+        self.waiting.offsets.extend(offsets)
+        self.waiting.events.extend(events)
+        self._latest = order
+        return True
+
+    def _add_each(self, records: Messages, parse: Parse, limits: Limits) -> None:
         number, orders, offsets, events = self.waiting
         order = self._latest
         early_after = limits.early_after
-        for record in records:
+        for offset, value in zip(records.offsets, records.values, strict=True):
             try:
-                event = parse(record.value)
+                event = parse(value)
                 if event is not None and event.time > order:
                     if event.time > early_after:
                         event = _early(event, limits)
@@ -96,12 +134,10 @@ class Feed:
                         order = event.time
                 events.append(event)
             except RejectedError as error:
-                events.append(DeadLetter(number, record.offset, record.value, error.reason, str(error)))
+                events.append(DeadLetter(number, offset, value, error.reason, str(error)))
             orders.append(order)
-            offsets.append(record.offset)
+            offsets.append(offset)
         self._latest = order
-        self.position = position
-        self._fed_at = limits.wall
 
     def probe(self, end: int, asked_at: float) -> None:
         """Kafka, asked at that wall time, said that the partition ends before offset `end`."""

@@ -30,6 +30,10 @@ from policies.lifecycle import Verdict, judge
 from policies.placer import Placer
 from policies.terms import Terms
 
+LOOKAHEAD_WINDOWS = (
+    16  # a backlog passes many windows in a step, and one search for expiries serves this many
+)
+
 
 class Partition:
     """Applies one Kafka partition's events to the policy, and keeps its clock, ledger and journal.
@@ -63,7 +67,8 @@ class Partition:
         # For the current step:
         self.wall = wall
         self.touched: dict[str, CachedObject] = {}  # to be saved
-        self._touched_copies: dict[str, Copies] = {}  # theirs, for `sweep` to run through quickly
+        self._expiring: dict[str, Copies] = {}  # of those, at least all that are due before `_soon`
+        self._soon = -inf
         self.changed: dict[str, CachedObject] = {}  # to be reconciled and saved
         self.misses: dict[tuple[CachedObject, str], None] = {}  # with their sites, in order
         self.has_imported = False
@@ -92,16 +97,16 @@ class Partition:
         progress = self.progress
         place = self.placer.apply
         plain: dict[str, Copies] = {}
-        # The reads since the last other record are added to `progress` together.
-        count = last_offset = 0
+        start = 0  # the reads since the last other record are added to `progress` together
         clock = progress.clock
         latest = self._latest_plain_time()
-        for offset, event in zip(run.offsets, run.events, strict=True):
+        soon = self._soon
+        for index, event in enumerate(run.events):
             if type(event) is Event:
-                now = event.time
                 copies = plain.get(event.object)
                 if copies is None and (copies := self._touch_if_plain(event.object)) is not None:
                     plain[event.object] = copies
+                now = event.time
                 if (
                     copies is not None
                     and clock <= now <= latest
@@ -109,28 +114,29 @@ class Partition:
                     and event.size == copies.size
                 ):
                     clock = now
-                    last_offset = offset
-                    count += 1
                     place(copies, "read", event, now)
+                    if copies.due < soon:
+                        self._expiring[event.object] = copies
                     continue
             if isinstance(event, Event):  # an early one too: it may give the object other copies
                 plain.pop(event.object, None)
-            self._count_plain_reads(count, last_offset, clock)
-            yield 0.0, self.number, offset, event
-            count = 0
+            self._count_plain_reads(run, start, index, clock)
+            yield 0.0, self.number, run.offsets[index], event
+            start = index + 1
             clock = progress.clock
             latest = self._latest_plain_time()
-        self._count_plain_reads(count, last_offset, clock)
+            soon = self._soon
+        self._count_plain_reads(run, start, len(run.events), clock)
 
     def _latest_plain_time(self) -> float:
         progress = self.progress
         return -inf if progress.window_end is None or progress.flood else progress.window_end
 
-    def _count_plain_reads(self, count: int, last_offset: int, clock: float) -> None:
-        if count:
+    def _count_plain_reads(self, run: Run, start: int, stop: int, clock: float) -> None:
+        if stop > start:
             progress = self.progress
-            progress.events += count
-            progress.offset = last_offset + 1
+            progress.events += stop - start
+            progress.offset = run.offsets[stop - 1] + 1
             progress.clock = clock
             progress.idled = progress.closed = False
 
@@ -142,12 +148,13 @@ class Partition:
         return cached.record.copies
 
     def _touch(self, cached: CachedObject) -> None:
-        """Call again if the record gets other `copies`."""
+        """Call again if the record gets other `copies`, or an earlier expiry."""
         self.touched[cached.name] = cached
-        if (copies := cached.record.copies) is None:
-            self._touched_copies.pop(cached.name, None)
+        copies = cached.record.copies
+        if copies is not None and copies.due < self._soon:
+            self._expiring[cached.name] = copies
         else:
-            self._touched_copies[cached.name] = copies
+            self._expiring.pop(cached.name, None)
 
     def apply(self, cached: CachedObject, event: Event, time: float, version_id: str) -> None:
         """Apply an event after `advance` to `time`. `version_id` names any version that it begins."""
@@ -287,10 +294,13 @@ class Partition:
         due, complete = self._objects.due(self.number, EXPIRY, before, limit, self._swept_to)
         if due and before > progress.clock:  # later events must not land before these expiries
             self._set_idle_clock(before)
+        if before > self._soon:
+            self._soon = before + LOOKAHEAD_WINDOWS * self._settings.window_seconds
+            due += self.touched.values()
         for cached in due:
             self._touch(cached)
         # The stored timers do not show what this step has changed.
-        for name, copies in self._touched_copies.items():
+        for name, copies in self._expiring.items():
             if copies.due < before:
                 self.placer.expire(name, copies, before)
         if complete:
@@ -336,7 +346,7 @@ class Partition:
         self.has_imported = False
         self.journal = []
         self.touched = {}
-        self._touched_copies = {}
+        self._expiring = {}
         self.changed = {}
         self.misses = {}
         self._swept_to = -inf

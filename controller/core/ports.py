@@ -1,6 +1,6 @@
 """What the core is given, what it may ask of the catalog, and what it returns."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
@@ -58,6 +58,21 @@ class Message(Struct, gc=False):
 
     offset: int
     value: bytes | None
+
+
+class Messages(Struct, gc=False):
+    """Consecutive records in columns, since an object for each costs half as much as parsing it."""
+
+    offsets: list[int] = []
+    values: list[bytes | None] = []
+
+    def __iter__(self) -> Iterator[Message]:
+        return map(Message, self.offsets, self.values)
+
+    def extend(self, records: Iterable[Message]) -> None:
+        for record in records:
+            self.offsets.append(record.offset)
+            self.values.append(record.value)
 
 
 class PartitionRow(NamedTuple):

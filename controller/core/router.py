@@ -71,7 +71,7 @@ class Router:
         """Whether each run has only its own partition's objects, so that their order does not matter."""
         askers: dict[str, int] = {}
         for run in runs:
-            own = {event.object: run.partition for event in run.events if isinstance(event, Event)}
+            own = dict.fromkeys(run.names(), run.partition)
             if not askers.keys().isdisjoint(own):
                 return False
             askers |= own
@@ -236,4 +236,4 @@ class Router:
 
 def _version_id(event: Event, partition: int, offset: int) -> str:
     """Where and when a version's event first arrived. The time tells a topic from one that was made anew."""
-    return f"{partition}-{offset}-{event.time * 1000:.0f}"
+    return f"{partition}-{offset}-{round(event.time * 1000)}"

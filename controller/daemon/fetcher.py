@@ -13,14 +13,13 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Mapping
-from operator import attrgetter
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
-from controller.core.ports import Message
+from controller.core.ports import Message, Messages
 from controller.daemon.health import Health
 from controller.errors import DynrepError
 from controller.kafka.compat import high_watermarks, take_withheld
@@ -37,8 +36,6 @@ BUFFERED_STEPS = 2  # how many steps' records may wait
 MIN_SHARE = 1000  # records, for each partition
 MAX_UNPARSED_BYTES = 64 * 2**20
 
-_value = attrgetter("value")
-
 
 class OffsetsMovedError(Exception):
     """A position has left the topic. The next start of the assignment says what was lost."""
@@ -48,7 +45,7 @@ class Fetched(NamedTuple):
     """Consecutive records of one partition."""
 
     partition: int
-    records: list[Message]
+    records: Iterable[Message]
     position: int  # the next offset that Kafka will deliver
 
 
@@ -138,10 +135,12 @@ class Fetcher:
             for number, partition in self._partitions.items():
                 position = await consumer.position(partition)
                 if position != self._positions[number]:
-                    records = batches.get(partition, [])
-                    self._check_for_loss(partition, range(self._positions[number], position), len(records))
+                    (records,) = batches.get(partition) or [Messages()]
+                    self._check_for_loss(
+                        partition, range(self._positions[number], position), len(records.values)
+                    )
                     # Packed, because it runs for each record.
-                    self._unparsed_bytes += sum(map(len, filter(None, map(_value, records))))
+                    self._unparsed_bytes += sum(map(len, filter(None, records.values)))
                     self._fetched.append(Fetched(number, records, position))
                     self._positions[number] = position
                     self._news.set()

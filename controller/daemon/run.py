@@ -49,7 +49,7 @@ async def run_controller(
     """
     # The working set is large and has no cycles: keep young collections short, and full ones rare.
     gc.freeze()
-    gc.set_threshold(2000, 2, 10_000)
+    gc.set_threshold(10_000, 2, 10_000)
     needs = ["catalog", "kafka"] if settings.dry_run else ["catalog", "kafka", "mqtt"]
     health = Health(config.run.stall_seconds, needs)
     link = SiteLink(config.mqtt, settings.terms.prices.sites, lambda up: health.has.update(mqtt=up))

@@ -6,15 +6,16 @@ login ends. Consumers that do not ask for `BareRecords` keep their full records.
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from aiokafka import TopicPartition
 from aiokafka.conn import AIOKafkaConnection, OAuthAuthenticator
 from aiokafka.consumer.fetcher import READ_UNCOMMITTED, PartitionRecords
 from aiokafka.errors import SaslAuthenticationFailed
+from msgspec import Struct
 
-from controller.core.ports import Message
+from controller.core.ports import Message, Messages
 
 
 def cluster_client(client: Any) -> Any:
@@ -44,10 +45,12 @@ async def committed_offsets(consumer: Any, partitions: list[TopicPartition]) -> 
 class BareRecords:
     """Give one to a consumer as its `value_deserializer`, and the consumer yields bare `Message`s.
 
-    aiokafka's full records cost more to build than events cost to parse.
+    aiokafka's full records cost more to build than events cost to parse. With `in_columns`, `getmany` gives
+    each partition's records as one `Messages`, which is cheaper still.
     """
 
-    def __init__(self, note_withheld: bool = False) -> None:
+    def __init__(self, note_withheld: bool = False, in_columns: bool = False) -> None:
+        self.in_columns = in_columns
         self.withheld: dict[TopicPartition, set[range]] | None = defaultdict(set) if note_withheld else None
 
 
@@ -83,6 +86,62 @@ class _NotingBatches:
         return self._batch
 
 
+class _DrainedBatch(Struct, gc=False):
+    """A batch that the reader checks as usual. If it then asks for the records, they all go to `taken`."""
+
+    validate_crc: Callable[[], bool]
+    producer_id: int
+    is_transactional: bool
+    base_offset: int
+    next_offset: int
+    batch: Any
+    first_wanted: int
+    taken: Messages
+    is_control_batch: bool = False
+
+    def __iter__(self) -> Iterator[Any]:
+        records = list(self.batch)
+        offsets = range(self.base_offset, self.next_offset)
+        if len(records) == len(offsets) and self.base_offset >= self.first_wanted:
+            self.taken.offsets += offsets
+            self.taken.values += [record.value for record in records]
+        else:  # compaction has been at it, or the fetch began within it
+            self.taken.extend(record for record in records if record.offset >= self.first_wanted)
+        return iter(())
+
+
+class _DrainingBatches:
+    """Stands between a fetch's batches and their reader, and keeps the reader from visiting each record."""
+
+    def __init__(self, reader: Any, taken: Messages) -> None:
+        self._batches = reader._records
+        self._first_wanted = reader.next_fetch_offset
+        self._taken = taken
+        self.has_next = self._batches.has_next
+
+    def next_batch(self) -> Any:
+        batch = self._batches.next_batch()
+        if batch.is_control_batch or batch.producer_id is None:  # the latter is of Kafka's old formats
+            return batch
+        return _DrainedBatch(
+            batch.validate_crc,
+            batch.producer_id,
+            batch.is_transactional,
+            batch.base_offset,
+            batch.next_offset,
+            batch,
+            self._first_wanted,
+            self._taken,
+        )
+
+
+def _in_columns(reader: Any) -> Iterator[Messages]:
+    taken = Messages()
+    reader._records = _DrainingBatches(reader, taken)
+    taken.extend(reader._records_iterator)
+    return iter([taken] if taken.offsets else [])
+
+
 def _message(_partition: TopicPartition, record: Any) -> Message:
     return Message(record.offset, record.value)
 
@@ -94,7 +153,7 @@ def _iterate_records(reader: Any) -> Iterator[Any]:
         if wanted.withheld is not None and not isinstance(reader._records, _NotingBatches):
             reader._records = _NotingBatches(reader, wanted.withheld[reader._tp])
         reader._consumer_record = _message
-        records = reader._records_iterator
+        records = _in_columns(reader) if wanted.in_columns else reader._records_iterator
     return records
 
 

@@ -42,7 +42,7 @@ async def join_group(kafka: KafkaSection, group: str, instance: str | None) -> A
     """
     async with open_consumer(
         kafka,
-        value_deserializer=BareRecords(note_withheld=True),
+        value_deserializer=BareRecords(note_withheld=True, in_columns=True),
         group_id=group,
         group_instance_id=instance,
         session_timeout_ms=int(kafka.session_seconds * 1000),

@@ -1,6 +1,7 @@
 """Turns the messages of a topic into events. `formats` has the stores' logs, and `files` reads traces."""
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from controller.config.source import SourceSection
 from controller.sources.demand import DemandFilter
@@ -13,13 +14,24 @@ from policies.events import Event
 Parse = Callable[[bytes | None], Event | None]
 
 
+class Parsers(NamedTuple):
+    one: Parse
+    # The same events for many messages at less cost, or None unless each is an event of the usual shape.
+    usual: Callable[[list[bytes | None]], list[Event] | None]
+
+
 def make_parser(source: SourceSection, sites: Iterable[str]) -> Parse:
     """The parser of the controller and the audit. Its result depends on the message alone, so they agree."""
+    return make_parsers(source, sites).one
+
+
+def make_parsers(source: SourceSection, sites: Iterable[str]) -> Parsers:
     sites = list(sites)
     events = EventParser(sites)
     if source.format == "dynrep":
-        return events.parse
-    return MessageParser(source, events, DemandFilter(source, sites, live=True)).parse
+        return Parsers(events.parse, events.parse_usual)
+    parser = MessageParser(source, events, DemandFilter(source, sites, live=True))
+    return Parsers(parser.parse, lambda _: None)
 
 
 class MessageParser:

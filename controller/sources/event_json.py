@@ -5,8 +5,9 @@ not fit goes the long way, through pydantic and `EventParser.check`, which also 
 test holds the two ways to the same result.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Annotated, Any, Literal, NotRequired, Self
 
 import msgspec
@@ -20,6 +21,7 @@ MAX_EVENT_BYTES = 65_536
 MAX_NAME_BYTES = 1024
 MAX_BUCKET_BYTES = 63
 MAX_VERSION_CHARS = 256
+MAX_SHARED_NAMES = 32_768
 MAX_SIZE_BYTES = 2**50
 MAX_SECONDS = 1e11  # the year 5138; Unix milliseconds lie above it
 
@@ -96,6 +98,46 @@ class EventParser:
         if sites is not None:
             self._sites = {spelling: site for site in sites for spelling in (site, site.lower())}
         self._live = live
+        self._names: dict[str, str] = {}  # events that share a name's string are quicker to look up
+
+    @cached_property
+    def _decode_usual(self) -> Callable[[Any], _Plain]:
+        """Also checks the sites, and gives the config's own strings for them."""
+        # Of two sites whose names differ only in case, one may stand for both.
+        site: Any = Literal[tuple(name for name, meant in (self._sites or {}).items() if name == meant)]
+        fields: list[Any] = [("site", site), ("served_by", site | None, None)]
+        usual: Any = msgspec.defstruct("Usual", fields, bases=(_Plain,))
+        return msgspec.json.Decoder(usual).decode
+
+    def parse_usual(self, messages: list[Any]) -> list[Event] | None:
+        """What `parse` gives for each message, or None unless all have the usual shape. Packed for speed."""
+        try:
+            # JSON has no other way to write a NUL.
+            if (
+                not self._sites
+                or max(map(len, messages)) > MAX_EVENT_BYTES
+                or b"\\u0000" in b"".join(messages)
+            ):
+                return None
+            if len(self._names) > MAX_SHARED_NAMES:
+                self._names.clear()
+            shared = self._names.setdefault
+            return [
+                Event(
+                    m.time,
+                    shared(m.object, m.object),
+                    m.site,
+                    m.size,
+                    m.op,
+                    m.version,
+                    m.sent,
+                    m.served_by,
+                    m.via,
+                )
+                for m in map(self._decode_usual, messages)
+            ]
+        except (TypeError, ValueError):  # the first is for a record with no value
+            return None
 
     def parse(self, message: bytes | None) -> Event | None:
         """None if the parser is live and the event is for replays only. A measured hot path, so packed."""

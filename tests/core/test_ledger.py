@@ -98,6 +98,23 @@ def test_the_short_cut_for_plain_reads_changes_nothing(seed, monkeypatch):
     assert outcome() == (*short, pytest.approx(cost, rel=1e-12))
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_each_checkpoint_has_every_earlier_expiry_however_far_a_sweep_looks_ahead(seed, monkeypatch):
+    events = [event | {"size": 5} for event in workload(seed, 600)]
+
+    def storage_costs(lookahead_windows):
+        monkeypatch.setattr("controller.core.partition.LOOKAHEAD_WINDOWS", lookahead_windows)
+        catalog = Catalog(Sqlite(None))
+        Driver(catalog, [events]).finish()
+        entries = [entry for _, batch in catalog.journal(0, 0, 10**6) for entry in batch]
+        return {entry.time: entry.storage for entry in entries if isinstance(entry, Checkpoint)}
+
+    searched_each_time = storage_costs(0)
+    assert len(searched_each_time) > 100
+    for lookahead_windows in 2, 16, 10**6:
+        assert storage_costs(lookahead_windows) == pytest.approx(searched_each_time, rel=1e-12)
+
+
 @pytest.mark.parametrize(
     "change",
     [

@@ -2,13 +2,14 @@
 
 import inspect
 
+import pytest
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.client import AIOKafkaClient
 from aiokafka.conn import AIOKafkaConnection
 from aiokafka.consumer.fetcher import FetchResult, PartitionRecords
 
 from controller.config.model import KafkaSection
-from controller.core.ports import Message
+from controller.core.ports import Message, Messages
 from controller.kafka import compat
 from controller.kafka.connection import open_consumer, open_producer
 
@@ -35,10 +36,15 @@ async def test_a_static_member_can_be_made_to_leave(kafka):
         assert consumer._coordinator._group_instance_id is None
 
 
-async def test_bare_records_withheld_offsets_and_the_high_watermark(kafka):
+@pytest.mark.parametrize(
+    ("in_columns", "kept"),
+    [(False, Message(2, b"kept")), (True, Messages([2], [b"kept"]))],
+    ids=["rows", "columns"],
+)
+async def test_bare_records_withheld_offsets_and_the_high_watermark(kafka, in_columns, kept):
     section = KafkaSection(bootstrap_servers=kafka.bootstrap)
     partition = TopicPartition(kafka.create_topic(), 0)
-    options = {"value_deserializer": compat.BareRecords(note_withheld=True), "fetch_max_wait_ms": 20}
+    options = {"value_deserializer": compat.BareRecords(True, in_columns), "fetch_max_wait_ms": 20}
     async with (
         open_producer(section, transactional_id=partition.topic) as producer,
         open_consumer(section, **options) as consumer,
@@ -56,5 +62,27 @@ async def test_bare_records_withheld_offsets_and_the_high_watermark(kafka):
             consumer.seek(partition, 0)
             assert await compat.high_watermarks(consumer, [partition]) == {partition: 5}
             assert await consumer.end_offsets([partition]) == {partition: 4}
-            assert await consumer.getmany(timeout_ms=60_000) == {partition: [Message(2, b"kept")]}
+            assert await consumer.getmany(timeout_ms=60_000) == {partition: [kept]}
             assert compat.take_withheld(consumer, partition) == {range(1), range(1, 2), range(3, 4)}
+
+
+@pytest.mark.parametrize("compression", [None, "gzip"])
+async def test_columns_begin_at_the_position_even_within_a_batch(kafka, compression):
+    section = KafkaSection(bootstrap_servers=kafka.bootstrap)
+    partition = TopicPartition(kafka.create_topic(), 0)
+    values = [b"0", b"1", None, b"3", b"4", b"5"]
+    async with (
+        open_producer(section, compression_type=compression) as producer,
+        open_consumer(section, value_deserializer=compat.BareRecords(in_columns=True)) as consumer,
+    ):
+        for some in values[:3], values[3:]:
+            batch = producer.create_batch()
+            for value in some:
+                batch.append(key=b"key", value=value, timestamp=None)
+            await (await producer.send_batch(batch, partition.topic, partition=0))
+        consumer.assign([partition])
+        consumer.seek(partition, 1)
+        assert await consumer.getmany(timeout_ms=60_000) == {
+            partition: [Messages([1, 2, 3, 4, 5], values[1:])]
+        }
+        assert await consumer.position(partition) == 6

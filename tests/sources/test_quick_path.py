@@ -2,12 +2,14 @@
 
 import json
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.sources.event_json import EventParser, RejectedError
+from controller.sources.event_json import MAX_EVENT_BYTES, EventParser, RejectedError
 
 PARSER = EventParser(["us", "EU"])
+USUAL = b'{"time":1,"object":"a","site":"us","size":5}'
 NUMBERS = st.sampled_from([0, -0.0, -1, 1e11, 2**50, 2**50 + 1, 2**64, 4.0, True, None, "1"]) | st.floats()
 FIELDS = st.fixed_dictionaries(
     {
@@ -39,3 +41,28 @@ def test_both_give_the_same_event_or_reason(fields, escaped, end):
     message = json.dumps(fields, ensure_ascii=escaped).encode(errors="surrogatepass")
     for candidate in message, message[:-1] + end:
         assert outcome(PARSER.parse, candidate) == outcome(PARSER.parse_any, candidate)
+        if (together := PARSER.parse_usual([USUAL, candidate])) is not None:
+            assert together == [PARSER.parse_any(USUAL), PARSER.parse_any(candidate)]
+
+
+def test_usual_messages_are_parsed_together():
+    write = b'{"time":2.5,"object":"b","site":"EU","size":1,"op":"write","version":"v","via":"agent"}'
+    assert PARSER.parse_usual([USUAL, write]) == [PARSER.parse_any(USUAL), PARSER.parse_any(write)]
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        None,
+        b"",
+        USUAL + b" " * MAX_EVENT_BYTES,
+        USUAL + USUAL,
+        USUAL.replace(b'"a"', b'"a\\u0000"'),
+        USUAL.replace(b'"us"', b'"eu"'),
+        USUAL.replace(b"}", b',"held_at":"us"}'),
+        USUAL.replace(b"}", b',"other":1}'),
+    ],
+    ids=["no value", "empty", "too long", "two", "NUL", "site in other case", "held_at", "unknown key"],
+)
+def test_one_unusual_message_leaves_all_to_be_parsed_singly(other):
+    assert PARSER.parse_usual([USUAL, other]) is None

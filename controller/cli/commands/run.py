@@ -56,7 +56,9 @@ def command(
     settings = settings_of(
         loaded, dry_run=dry_run, follow_wall_clock=clock is ClockChoice.wall, stop_at_end=stop_at_end
     )
-    if run_until_signal(run_controller(loaded, config, settings, promote, skip_lost_events)):
+    is_at_end = run_until_signal(run_controller(loaded, config, settings, promote, skip_lost_events))
+    gc.freeze()  # or the exit would wait while the working set is searched and freed, object by object
+    if is_at_end:
         if loaded.audit.enabled:
             from controller.audit.once import audit_once  # brings in NumPy, which a controller does not need
 
