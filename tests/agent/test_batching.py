@@ -5,6 +5,7 @@ import contextlib
 import errno
 import itertools
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -216,6 +217,22 @@ async def test_a_file_that_is_written_during_a_round_of_removals_stays(store, mo
     assert [type(result) for result in results] == [ChangedError] * 2 + [type(None)] * 18
     kept = {name: (store.own.parent / name).read_bytes() for name in present(store)}
     assert kept == {NAMES[0]: b"before its rename", NAMES[1]: b"p1/1 and after"}
+
+
+async def test_a_round_keeps_within_a_low_limit_on_open_files(store):
+    async def put(name):
+        return await store.install(name, await store.stage(stream(b"x"), None), replace=False)
+
+    names = [f"{number}/file" for number in range(rounds.MAX_JOBS)]
+    entries = await asyncio.gather(*map(put, names))
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 100, limits[1]))  # noqa: PTH208
+    try:
+        results = await asyncio.gather(*map(store.remove, names, entries), return_exceptions=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert list(store.own.glob("leaving/*")) == []
+    assert set(results) == {None}
 
 
 async def test_a_change_ends_before_its_caller_is_cancelled():

@@ -253,8 +253,12 @@ class BucketStore:
         await self._keys.delete(name, entry)
 
     def checked_removal(self, name: str, recorded: Entry, checksum: str) -> CheckedRemoval | None:
+        # A longer read would leave a stranger's write more time to come between the look and the delete.
+        is_short_read = 0 < recorded.size <= SMALL_BYTES and self.reads_unseen(name)
+        can_attest = self._can_attest(name, recorded)  # decided once, as it may change before the removal
+
         async def is_sound() -> bool:
-            if self._can_attest(name, recorded):
+            if can_attest:
                 return await self.attest(name, recorded) is not None
             with contextlib.suppress(StoreError, ChangedError):
                 content = await self._read_range(name, recorded, 0, recorded.size)
@@ -267,9 +271,7 @@ class BucketStore:
             await self._keys.delete(name, recorded)
             return True
 
-        # A longer read would leave a stranger's write more time to come between the look and the delete.
-        is_short_read = 0 < recorded.size <= SMALL_BYTES and self.reads_unseen(name)
-        return remove if is_short_read or self._can_attest(name, recorded) else None
+        return remove if is_short_read or can_attest else None
 
     async def _check_unchanged(self, name: str, entry: Entry) -> None:
         if await self.stat(name) != entry:

@@ -241,6 +241,12 @@ class BucketClient:
             except InvalidPathError as error:
                 raise StoreError(f"cannot list past one key ({describe(error)}): {refused}") from None
 
+    async def versioning(self) -> str | None:
+        """`Enabled` or `Suspended`, or None if it was never on. Not for Azure."""
+        answer = await self._direct.send("GET", "", self._count_get, query={"versioning": ""})
+        status = answer.xml().findtext("{*}Status")
+        return status if status in ("Enabled", "Suspended") else None
+
     async def old_versions(self, prefix: str) -> OldVersions:
         if self.scheme == "az":
             return OldVersions(
@@ -248,9 +254,7 @@ class BucketClient:
                 "Azure does not show versioning, soft delete or lifecycle rules to a storage client;"
                 " see the storage account's data protection settings",
             )
-        versioning = await self._direct.send("GET", "", self._count_get, query={"versioning": ""})
-        status = versioning.xml().findtext("{*}Status")
-        if status not in ("Enabled", "Suspended"):
+        if (status := await self.versioning()) is None:
             if self.scheme == "gs":
                 return OldVersions(
                     "none", "versioning is off; soft delete, if on, bills a drop for its period"

@@ -165,7 +165,8 @@ class BucketKeys:
                 return True
         key = self._prefix + name
         level = await self.neighbours.around(key)
-        if level and level.is_complete and level.shows_nothing_at(key):
+        # SeaweedFS and RustFS end a listing at a run of delete markers, and still call it complete.
+        if level and level.is_complete and level.shows_nothing_at(key) and await self.layout.is_unversioned():
             return False
         return await self._client.has_keys_below(key)
 

@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import secrets
+import time
+from math import inf
 
 from controller.agent.stores import names
 from controller.agent.stores.base import ChangedError, StoreError
@@ -11,6 +13,7 @@ from controller.agent.stores.errors import BadRequestError
 from controller.agent.stores.marker import MARKER
 
 CLASHES_NOTE = f"{names.ESCAPED}.clashes"
+VERSIONING_SECONDS = 10.0  # for how long an answer about versioning counts
 
 
 class KeyLayout:
@@ -21,6 +24,9 @@ class KeyLayout:
         self._prefix = prefix
         self._is_tree: bool | None = False
         self._lock = asyncio.Lock()
+        self._is_unversioned = False
+        self._asked_versioning_at = -inf
+        self._asking_versioning = asyncio.Lock()
 
     async def load(self) -> None:
         """Only the site's agent calls this, as it starts. It starts also on a bucket that takes no writes."""
@@ -35,6 +41,16 @@ class KeyLayout:
             if self._is_tree is None:
                 self._is_tree = not await self._keeps_both()
             return self._is_tree
+
+    async def is_unversioned(self) -> bool:
+        """Whether the bucket surely holds no delete markers."""
+        async with self._asking_versioning:
+            if time.monotonic() - self._asked_versioning_at > VERSIONING_SECONDS:
+                self._is_unversioned = False
+                with contextlib.suppress(StoreError):
+                    self._is_unversioned = await self._client.versioning() is None
+                self._asked_versioning_at = time.monotonic()
+            return self._is_unversioned
 
     async def merges_slashes(self) -> bool:
         """Whether the server answers for `a//b` with `a/b`."""

@@ -6,7 +6,8 @@ Should a stranger write the same bytes in between, the fingerprint has our stamp
 is just what a write right after a HEAD would leave, and the next look finds the difference.
 
 A server might show an object differently in a listing than in a HEAD. So every few seconds one upload takes
-the HEAD too, and listings are used only for as long as the two agree.
+the HEAD too, and listings are used only for as long as the two agree. That is done for each kind of upload
+that a server might treat differently, since one that rounds its times up would agree for some of them.
 """
 
 import asyncio
@@ -14,10 +15,13 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Iterator
+from datetime import datetime
 from math import inf
+from typing import NamedTuple
 
 from controller.agent.stores.base import Entry
 from controller.agent.stores.bucket_client import BucketClient
+from controller.agent.stores.listing import Shown
 from controller.agent.stores.neighbours import MIN_GROUP, Neighbours, folder_of
 from controller.agent.stores.upload import Uploaded
 
@@ -25,6 +29,12 @@ GATHER_SECONDS = 1.0
 MAX_GATHERED = 128  # half of the small transfers that run at once by default, so that the rest keep working
 COMPARE_SECONDS = 10.0
 DISTRUST_SECONDS = 600.0
+
+
+class _Kind(NamedTuple):
+    has_version: bool  # with versioning suspended, a HEAD may name a version that the PUT did not
+    is_on_the_second: bool
+    is_in_first_half: bool
 
 
 class Receipts:
@@ -36,7 +46,7 @@ class Receipts:
         self._may_go = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._comparing = asyncio.Lock()
-        self._agreed_at = -inf
+        self._agreed_at: dict[_Kind, float] = {}
         self._differed_at = -inf
 
     @contextlib.contextmanager
@@ -67,14 +77,15 @@ class Receipts:
         if (entry := self._client.entry_of_upload(uploaded, level.keys[key])) is None:
             self._differed_at = time.monotonic()
             return None
+        kind = _kind_of(uploaded, level.keys[key])
         async with self._comparing:
             if self._is_distrusted():
                 return None
-            if time.monotonic() - self._agreed_at < COMPARE_SECONDS:
+            if time.monotonic() - self._agreed_at.get(kind, -inf) < COMPARE_SECONDS:
                 return entry
             seen = await self._client.head(key)
             if seen is not None and seen.fingerprint == entry.fingerprint:
-                self._agreed_at = time.monotonic()
+                self._agreed_at[kind] = time.monotonic()
             else:
                 self._differed_at = time.monotonic()
             return seen
@@ -98,3 +109,8 @@ class Receipts:
             self._gathered.clear()
             self._may_go.set()
             self._may_go = asyncio.Event()
+
+
+def _kind_of(uploaded: Uploaded, shown: Shown) -> _Kind:
+    fraction = datetime.fromisoformat(shown.modified).microsecond / 1e6
+    return _Kind(uploaded.version is not None, fraction == 0, fraction < 0.5)

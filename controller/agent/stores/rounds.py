@@ -8,6 +8,7 @@ in the same order as it would alone, and a crash can leave only what it could ha
 
 import contextlib
 import os
+import resource
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Generator
 from functools import partial
@@ -21,6 +22,7 @@ from controller.agent.stores.turns import turn
 T = TypeVar("T")
 MAX_JOBS = 128  # each may keep a few files open until they are synced
 MAX_ROUNDS = 2  # so that one can work while the other waits for the disk
+OPEN_FILES_SHARE = 16  # a round takes at most this part of the limit on open files, and then syncs at once
 SyncLater = Callable[[int], None]  # takes an open file or folder, which the job may then close
 Steps = Generator[None, None, T]
 Job = Callable[[SyncLater], Steps[T]]
@@ -100,11 +102,15 @@ class _Syncs:
     def __init__(self) -> None:
         self._descriptors: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by device and inode
         self._askers: defaultdict[int, list[int]] = defaultdict(list)  # by descriptor
+        self._max_open = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // OPEN_FILES_SHARE
 
     def ask(self, asker: int, descriptor: int) -> None:
         status = os.fstat(descriptor)
         on_device = self._descriptors[status.st_dev]
         if status.st_ino not in on_device:
+            if len(self._askers) >= self._max_open:  # even putting a file back takes descriptors
+                os.fsync(descriptor)
+                return
             on_device[status.st_ino] = os.dup(descriptor)
         self._askers[on_device[status.st_ino]].append(asker)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from datetime import datetime, timedelta
 
 import pytest
 from msgspec.structs import replace
@@ -13,6 +14,7 @@ from tests.agent.stores.test_contract import contents
 from tests.agent.stores.test_shortcuts import CONTENT, OTHER, Site
 
 COUNT = 20
+MAX_COMPARED = 3  # a HEAD for a time on the second, and for one in each half of a second
 
 
 @pytest.fixture
@@ -23,8 +25,9 @@ async def crowded_site(bucket_place, monkeypatch):
         yield Site(state)
 
 
-def crowd(stem):
-    return [f"p/{stem}{number:02}" for number in range(COUNT)]
+def crowd(stem, folder="p/"):
+    """With versioning on, SeaweedFS answers for a folder as for an object, and names in it are escaped."""
+    return [f"{folder}{stem}{number:02}" for number in range(COUNT)]
 
 
 async def transfer_all(site, names):
@@ -38,24 +41,34 @@ async def check_records(site, names):
         assert copy.fingerprint == (await site.store.stat(name)).fingerprint
 
 
+def set_versioning(place, status):
+    setting = f"<VersioningConfiguration><Status>{status}</Status></VersioningConfiguration>"
+    raw_s3.configure(place.s3, place.bucket, "versioning=", setting.encode())
+
+
 def alter_listings(site, monkeypatch, alter):
     """`alter` takes the real method and its arguments."""
     real = site.store._client.level
     monkeypatch.setattr(site.store._client, "level", lambda *arguments: alter(real, *arguments))
 
 
+def alter_uploads(site, monkeypatch, alter):
+    real = site.store._client.uploader.upload
+    monkeypatch.setattr(site.store._client.uploader, "upload", lambda *arguments: alter(real, *arguments))
+
+
 @pytest.mark.parametrize("stem", ["", "a b+é%20&<"])
 @pytest.mark.parametrize("versioning", [None, "Enabled", "Suspended"])
-async def test_transfers_that_run_together_take_only_a_put_each(bucket_place, crowded_site, versioning, stem):
+async def test_transfers_that_run_together_share_their_looks(bucket_place, crowded_site, versioning, stem):
     if versioning:
-        setting = f"<VersioningConfiguration><Status>{versioning}</Status></VersioningConfiguration>"
-        raw_s3.configure(bucket_place.s3, bucket_place.bucket, "versioning=", setting.encode())
+        set_versioning(bucket_place, versioning)
     usage = crowded_site.store.usage
     before = replace(usage)
     assert set((await transfer_all(crowded_site, crowd(stem))).values()) == {"held"}
-    assert (usage.puts - before.puts, usage.lists - before.lists) == (COUNT, 2)
+    own_listings = COUNT if versioning else 0  # each looks for keys below its name
+    assert (usage.puts - before.puts, usage.lists - before.lists) == (COUNT, 2 + own_listings)
     if versioning != "Suspended":  # there a PUT and a HEAD may name the version differently
-        assert usage.gets - before.gets <= 3  # the marker, the folder, and the HEAD that is compared
+        assert usage.gets - before.gets <= 3 + MAX_COMPARED  # the marker, the folder, and the versioning
     await check_records(crowded_site, crowd(stem))
 
 
@@ -65,7 +78,7 @@ async def test_where_keys_cannot_clash_a_crowd_takes_one_listing(crowded_site):
     before = replace(usage)
     await transfer_all(crowded_site, crowd("a"))
     assert usage.lists - before.lists == 1
-    assert usage.gets - before.gets <= 2  # the marker, and the HEAD that is compared
+    assert usage.gets - before.gets <= 1 + MAX_COMPARED  # and the marker
     await check_records(crowded_site, crowd("a"))
 
 
@@ -92,6 +105,20 @@ async def test_a_crowd_hides_no_key_below_one_of_its_names(bucket_place, crowded
         assert set((await transfer_all(crowded_site, crowd(stem))).values()) == {"held"}
         expected |= dict.fromkeys(crowd(stem), CONTENT)
     assert await contents(crowded_site.store) == expected
+
+
+async def test_delete_markers_hide_no_key_below_a_name(bucket_place, crowded_site, monkeypatch):
+    """After a page's worth of them, SeaweedFS ends a listing and calls it complete."""
+    set_versioning(bucket_place, "Enabled")
+    for number in range(5):
+        bucket_place.write(f"a00-{number}", OTHER)
+        bucket_place.delete(f"a00-{number}")
+    bucket_place.write("a17/below", OTHER)
+    keys = []
+    alter_uploads(crowded_site, monkeypatch, lambda real, key, *rest: keys.append(key) or real(key, *rest))
+    alter_listings(crowded_site, monkeypatch, lambda real, prefix, _: real(prefix, 2))
+    await transfer_all(crowded_site, crowd("a", ""))
+    assert {f"data/{name}" for name in crowd("a", "")} - set(keys) == {"data/a17"}
 
 
 @pytest.mark.parametrize(
@@ -121,6 +148,41 @@ async def test_a_listing_that_differs_from_a_head_is_not_believed(crowded_site, 
     alter_listings(crowded_site, monkeypatch, misdated)
     await transfer_all(crowded_site, crowd("a"))
     await check_records(crowded_site, crowd("a"))
+
+
+@pytest.mark.parametrize("offsets", [(0.2, -0.2), (0.0, -0.8)], ids=["to the nearest second", "up"])
+async def test_a_server_that_rounds_its_times_is_not_believed_for_agreeing_once(
+    crowded_site, monkeypatch, offsets
+):
+    def exact(shown):
+        in_header = datetime.fromisoformat(shown.modified).replace(microsecond=0)
+        return replace(shown, modified=(in_header + timedelta(seconds=offsets[stem == "b"])).isoformat())
+
+    async def unrounded(real, *arguments):
+        level = await real(*arguments)
+        return replace(level, keys={key: exact(shown) for key, shown in level.keys.items()})
+
+    monkeypatch.setattr(receipts, "COMPARE_SECONDS", 600)
+    alter_listings(crowded_site, monkeypatch, unrounded)
+    for stem in "ab":
+        await transfer_all(crowded_site, crowd(stem))
+    await check_records(crowded_site, crowd("b"))
+
+
+async def test_uploads_are_compared_again_once_their_answers_name_no_version(
+    bucket_place, crowded_site, monkeypatch
+):
+    """So it is at Amazon when versioning is suspended, while a HEAD still names one."""
+
+    async def unnamed(real, *arguments):
+        return replace(await real(*arguments), version=None)
+
+    monkeypatch.setattr(receipts, "COMPARE_SECONDS", 600)
+    set_versioning(bucket_place, "Enabled")
+    await transfer_all(crowded_site, crowd("a", ""))
+    alter_uploads(crowded_site, monkeypatch, unnamed)
+    await transfer_all(crowded_site, crowd("b", ""))
+    await check_records(crowded_site, crowd("b", ""))
 
 
 @pytest.mark.parametrize("is_large_at_first", [False, True])

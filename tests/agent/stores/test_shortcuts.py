@@ -201,6 +201,25 @@ async def test_a_write_while_the_witness_is_asked_outlives_the_drop(place, is_tr
         assert not (await site.objects.records.get("x")).leaving
 
 
+async def test_a_first_clash_during_a_drop_does_not_make_it_read_a_large_copy_in_one_piece(
+    place, site, monkeypatch
+):
+    async def vouch_during_a_clash(name, witness):
+        await site.store._keys.layout.note_clash()
+        return Voucher("b", "another store")
+
+    async def get(key, span):
+        assert span is None or span[1] - span[0] <= PART_BYTES
+        return await real_get(key, span)
+
+    site.sent = LARGE
+    assert await site.do("transfer", LARGE) == "held"
+    real_get = site.store._client.get
+    monkeypatch.setattr(site.store._client, "get", get)
+    site.vouch = vouch_during_a_clash
+    assert (await site.do("drop", LARGE), place.names()) == ("dropped", [])
+
+
 async def test_a_witness_that_refuses_is_asked_once_and_the_copy_stays(place, site):
     async def refuse(name, witness):
         asked.append(name)
