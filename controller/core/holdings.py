@@ -43,10 +43,10 @@ def is_unconfirmed(record: ObjectRecord) -> bool:
     """Whether a live object has no confirmed copy, and a site has failed to give one."""
     if record.version is None:
         return False
-    current = [holding for holding in record.holdings.values() if holding.old is None]
-    if any(holding.confirmed_at is not None for holding in current):
-        return False
-    return not any(_awaits_first_answer(holding) for holding in current)
+    for holding in record.holdings.values():
+        if holding.old is None and (holding.confirmed_at is not None or _awaits_first_answer(holding)):
+            return False
+    return True
 
 
 def _awaits_first_answer(holding: Holding) -> bool:

@@ -6,7 +6,7 @@ come down to asking whether the reads so far would have paid for the storage.
 """
 
 from functools import lru_cache
-from math import expm1, inf, log2, pow
+from math import expm1, floor, inf, log2, pow
 
 from msgspec import Struct
 
@@ -26,6 +26,8 @@ MAX_HORIZON_PERIODS = 4.0  # in break-even times; nothing is learnt about longer
 MIN_LIFETIME_PERIODS = 0.25  # a copy that was worth making is not given up for want of evidence
 MAX_EXPONENT = 50.0  # keeps a busy copy's expected life from overflowing; the horizon is far shorter
 PERIODS_PER_DOUBLING = 4  # break-even times are rounded, so that a few plans serve all objects
+
+Payer = tuple[str, float, float, float]  # a site, its price per byte read, and a copy's rate and fee there
 
 
 class Forecast(Struct, gc=False):
@@ -59,6 +61,7 @@ class Appraiser:
         self._others = {site: [other for other in prices.sites if other != site] for site in prices.sites}
         self._gains = lru_cache(maxsize=4096)(self._find_gains)
         self._paying = lru_cache(maxsize=4096)(self._find_paying)
+        self._gaining = lru_cache(maxsize=4096)(self._find_gaining)
         self.hubs = lru_cache(maxsize=4096)(self._find_hubs)
 
     def forecast(self, copies: Copies, site: str, outlook: Outlook, now: float) -> Forecast:
@@ -75,19 +78,24 @@ class Appraiser:
 
     def forecast_anchor(self, forecast: Forecast) -> None:
         """Add what it takes to appraise a move of the anchor."""
-        self._add_other_rates(forecast)
-        lived = forecast.time - forecast.memo["born"]
-        horizon = min(ANCHOR_SPANS * forecast.outlook.span_seconds, self._longest_seconds)
-        forecast.anchor_seconds = self.lifespans.expected_seconds(horizon, lived)
-        forecast.stay_seconds = max(self.stay_seconds(forecast.time, lived), forecast.anchor_seconds)
+        lifespans = self.lifespans
+        seconds = ANCHOR_SPANS * forecast.outlook.span_seconds
+        if seconds > self._longest_seconds:
+            seconds = self._longest_seconds
+        stay_seconds = lifespans.age_seconds(forecast.time)
+        if lifespans.ended_bytes:
+            lived = forecast.time - forecast.memo["born"]
+            seconds = lifespans.expected_seconds(seconds, lived)
+            stay_seconds = lifespans.expected_seconds(stay_seconds, lived)
+        forecast.anchor_seconds = seconds
+        forecast.stay_seconds = seconds if stay_seconds < seconds else stay_seconds
 
     def _add_other_rates(self, forecast: Forecast) -> None:
-        if len(forecast.rates) == 1:
-            (reader,) = forecast.rates
-            span = forecast.outlook.span_seconds
-            forecast.rates |= self._learning.demand.rates(
-                forecast.memo, self._others[reader], forecast.time, span
-            )
+        (reader,) = forecast.rates
+        span = forecast.outlook.span_seconds
+        forecast.rates |= self._learning.demand.rates(
+            forecast.memo, self._others[reader], forecast.time, span
+        )
 
     def stay_seconds(self, now: float, lived_seconds: float) -> float:
         """For how long a version is expected to be stored: for as long again as such have been seen to."""
@@ -121,27 +129,30 @@ class Appraiser:
         shortest = MIN_LIFETIME_PERIODS * period
         return Worth(shortest if shortest > plan.lifetime_seconds else plan.lifetime_seconds, saving)
 
-    def most_saved(
-        self, copies: Copies, site: str, read: Moment, forecast: Forecast, serving: float
-    ) -> float:
-        """More than moving the anchor to `site` can save: as if all reads were free afterwards.
+    def most_saved(self, copies: Copies, site: str, read: Moment, forecast: Forecast) -> float:
+        """The most that moving the anchor to `site` can save. This is quick, and rules out most moves.
 
-        `serving` is what they are expected to cost as the anchor stands.
+        The reads that become cheaper are taken to be free afterwards, and no other to cost more.
         """
-        rate = read.home.rate
-        most = serving
+        home = read.home
+        rate = home.rate
+        most = self._serving(
+            copies, self._gaining(home, read.anchor, site), read, forecast, forecast.anchor_seconds
+        )
         if rate[read.anchor] > rate[site]:
             most += (rate[read.anchor] - rate[site]) * copies.size * forecast.stay_seconds
-        if rate[read.anchor] > rate[read.home.site]:
-            most += self._way_home(copies, read.anchor, read.home)
+        if rate[read.anchor] > rate[home.site]:
+            most += self._way_home(copies, read.anchor, home)
+        if rate[site] > rate[home.site]:
+            most -= self._way_home(copies, site, home)
         return most
 
-    def anchor(self, copies: Copies, site: str, read: Moment, forecast: Forecast, serving: float) -> float:
+    def anchor(self, copies: Copies, site: str, read: Moment, forecast: Forecast) -> float:
         """What moving the anchor to `site` saves, if it can stay there without rent."""
         seconds = forecast.anchor_seconds
         stays = site != read.home.site and self._prices.can_stand_in(site, read.home.site)
         stored_seconds = forecast.stay_seconds if stays else seconds
-        return self._saving(copies, site, read, forecast, serving, seconds, stored_seconds)
+        return self._saving(copies, site, read, forecast, seconds, stored_seconds)
 
     def rented_anchor(
         self, copies: Copies, read: Moment, forecast: Forecast, lifetime_seconds: float
@@ -150,17 +161,22 @@ class Appraiser:
         rate = forecast.outlook.rate * forecast.trust
         renewed = expm1(min(rate * lifetime_seconds, MAX_EXPONENT)) / rate if rate else lifetime_seconds
         seconds = min(renewed, forecast.anchor_seconds)
-        serving = self.serving(copies, read.anchor, read, forecast, seconds)
-        saving = self._saving(copies, read.site, read, forecast, serving, seconds, seconds)
+        saving = self._saving(copies, read.site, read, forecast, seconds, seconds)
         return saving - self._way_home(copies, read.site, read.home)
 
-    def serving(self, copies: Copies, anchor: str, read: Moment, forecast: Forecast, seconds: float) -> float:
-        """What the other sites cost, if each keeps a copy or reads from `anchor`, as is cheaper."""
+    def _serving(
+        self, copies: Copies, payers: list[Payer], read: Moment, forecast: Forecast, seconds: float
+    ) -> float:
+        """What these sites cost, if each keeps a copy or reads from the anchor, as is cheaper."""
+        trust = forecast.trust
+        if not trust:
+            return 0.0
         size = float(copies.size)
         rates = forecast.rates
-        trust = forecast.trust
         total = 0.0
-        for site, per_byte, rate, put_fee in self._paying(read.home, anchor):  # a measured hot loop
+        for site, per_byte, rate, put_fee in payers:  # a measured hot loop
+            if site not in rates:
+                self._add_other_rates(forecast)
             fetch = per_byte * size
             remote = rates[site] * trust * seconds * fetch
             local = rate * size * seconds
@@ -175,22 +191,23 @@ class Appraiser:
         site: str,
         read: Moment,
         forecast: Forecast,
-        serving: float,
         seconds: float,
         stored_seconds: float,
     ) -> float:
-        rate = read.home.rate
-        saving = (rate[read.anchor] - rate[site]) * copies.size * stored_seconds + serving
-        saving -= self.serving(copies, site, read, forecast, seconds)
-        if rate[read.anchor] > rate[read.home.site]:
-            saving += self._way_home(copies, read.anchor, read.home)
+        home = read.home
+        rate = home.rate
+        saving = (rate[read.anchor] - rate[site]) * copies.size * stored_seconds
+        saving += self._serving(copies, self._paying(home, read.anchor), read, forecast, seconds)
+        saving -= self._serving(copies, self._paying(home, site), read, forecast, seconds)
+        if rate[read.anchor] > rate[home.site]:
+            saving += self._way_home(copies, read.anchor, home)
         return saving
 
     def _way_home(self, copies: Copies, site: str, home: Home) -> float:
         return 0.0 if site == home.site else self._prices.transfer_cost(site, home.site, copies.size)
 
-    def _find_paying(self, home: Home, anchor: str) -> list[tuple[str, float, float, float]]:
-        """The sites that pay to read beside this anchor: the price per byte, and a copy's rate and fee."""
+    def _find_paying(self, home: Home, anchor: str) -> list[Payer]:
+        """The sites that pay to read beside this anchor."""
         prices = self._prices
         return [
             (
@@ -202,6 +219,12 @@ class Appraiser:
             for site, per_byte in home.per_byte[anchor].items()
             if per_byte
         ]
+
+    def _find_gaining(self, home: Home, anchor: str, site: str) -> list[Payer]:
+        """Those of them that would pay less if the anchor were at `site`."""
+        before = home.per_byte[anchor]
+        after = home.per_byte[site]
+        return [payer for payer in self._paying(home, anchor) if after[payer[0]] < before[payer[0]]]
 
     def _find_gains(self, site: str, holders: tuple[str, ...]) -> list[tuple[str, float]]:
         """The readers that a copy at `site` serves for less than the other holders, and the gain per byte."""
@@ -224,4 +247,4 @@ class Appraiser:
 def _rounded(period: float) -> float:
     if not 0.0 < period < inf:
         return period
-    return pow(2.0, round(log2(period) * PERIODS_PER_DOUBLING) / PERIODS_PER_DOUBLING)
+    return pow(2.0, floor(log2(period) * PERIODS_PER_DOUBLING + 0.5) / PERIODS_PER_DOUBLING)

@@ -222,18 +222,20 @@ class Frugal(Policy):
             return None
         appraiser = self._appraiser
         appraiser.forecast_anchor(forecast)
-        serving = appraiser.serving(copies, anchor, read, forecast, forecast.anchor_seconds)
         best_gain = 0.0
         best = None
         for site in candidates:
+            most = appraiser.most_saved(copies, site, read, forecast)
+            if most <= 0.0:
+                continue
             price = self._guard.price_of_copy(copies, site, read)
             if following:
                 price -= self._saved_on_download(copies, site, read, following)
-            if appraiser.most_saved(copies, site, read, forecast, serving) < price:
+            if most < price:
                 continue
             if home.rate[site] <= home.rate[home.site]:
                 lifetime = inf
-                saving = appraiser.anchor(copies, site, read, forecast, serving)
+                saving = appraiser.anchor(copies, site, read, forecast)
             else:
                 lifetime = self._appraise(copies, site, read, forecast).lifetime_seconds
                 saving = appraiser.rented_anchor(copies, read, forecast, lifetime)
@@ -267,8 +269,10 @@ class Frugal(Policy):
         if not rent:
             return wanted
         paid_until = copies.until.get(site, read.time)
-        stake = STAKE_SHARE * max(0.0, self._guard.funds.balance)
-        return min(wanted, paid_until + stake / rent)
+        balance = self._guard.funds.balance
+        stake = STAKE_SHARE * balance if balance > 0.0 else 0.0
+        staked = paid_until + stake / rent
+        return staked if staked < wanted else wanted
 
     def _move_anchor(self, copies: Copies, site: str, until: float, saving: float, moment: Moment) -> None:
         former = moment.anchor
