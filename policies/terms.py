@@ -27,7 +27,7 @@ class Terms:
 
     def rule_for(self, name: str) -> Rule | None:
         """The placement rule that binds this object. With none, one copy anywhere is enough."""
-        return find_rule(self.rules, name)
+        return find_rule(self.rules, name) if self.rules else None
 
     def pins(self, name: str) -> bool:
         """Whether this object's first copy must never be dropped."""

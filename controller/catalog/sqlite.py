@@ -113,7 +113,10 @@ class Sqlite(Database):
             row = f"({','.join('?' * len(table.given))})"
             values = ",".join([row] * count)
             conflict = table.on_conflict(replace)
-            self._inserts[key] = f"INSERT INTO {table.name} ({columns}) VALUES {values} {conflict}"
+            # Any error ends the transaction anyway, so SQLite need keep no journal to undo this statement.
+            self._inserts[key] = (
+                f"INSERT OR ROLLBACK INTO {table.name} ({columns}) VALUES {values} {conflict}"
+            )
         return self._inserts[key]
 
     def get(self, table: Table, keys: Collection[Any]) -> list[Row]:

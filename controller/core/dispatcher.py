@@ -92,10 +92,11 @@ class Dispatcher:
 
     def acknowledge(self, acks: Sequence[tuple[str, Ack]], changes: Changes) -> None:
         """Take in the sites' acks, each with its site."""
-        awaited = [(site, ack) for site, ack in acks if site in self.sites and self.sites[site].awaits(ack)]
+        sites = self.sites
+        awaited = [(site, ack) for site, ack in acks if site in sites and ack.object in sites[site].pending]
         self._objects.load({ack.object: None for _, ack in awaited})
         for site, ack in awaited:
-            if self.sites[site].awaits(ack):  # unless it came twice
+            if sites[site].awaits(ack):
                 self._acknowledge(site, ack, changes)
         for site, ack in acks:
             if ack.seq == UNASKED:

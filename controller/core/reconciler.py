@@ -46,6 +46,8 @@ class Reconciler:
 
         timers: Timers = {}
         unsettled = _unsettled(record, wanted)
+        if not unsettled:
+            return timers
         for site, holding in unsettled.items():
             if holding.command is None and holding.state != "held" and site not in spoiled:
                 self._bring(partition, cached, site, sources, timers)
@@ -247,4 +249,7 @@ def _is_missed(record: ObjectRecord, site: str) -> bool:
 
 def _reader_lacks_source(record: ObjectRecord) -> bool:
     """Whether a reader's transfer waits for a first copy to be confirmed, as in an import."""
-    return any(_is_missed(record, site) for site in record.placed) and not confirmed_sites(record)
+    for _, reason in record.placed.values():
+        if reason == "miss":
+            return not confirmed_sites(record)
+    return False

@@ -57,7 +57,8 @@ class Site:
     def add_pending(self, command: Command, partition: int, sent_at: float) -> None:
         resend_at = sent_at + self._run.resend_seconds
         self.pending[command.object] = PendingCommand(command, partition, resend_at)
-        self._resend_at = min(self._resend_at, resend_at)
+        if resend_at < self._resend_at:
+            self._resend_at = resend_at
         if command.command == "transfer":
             self._transfer_bytes += command.size
 

@@ -92,10 +92,12 @@ class WorkingSet:
             if at < self._earliest.get((partition, queue), -inf):
                 self._earliest[partition, queue] = at
                 self.empty_queues.discard(queue)
-        if timers != stored:
-            changes.timers += [(name, q, partition, at) for q, at in timers.items() if stored.get(q) != at]
-            changes.cleared_timers += [(name, queue) for queue in stored if queue not in timers]
-            record.timers = timers
+            if stored.get(queue) != at:
+                changes.timers.append((name, queue, partition, at))
+        for queue in stored:
+            if queue not in timers:
+                changes.cleared_timers.append((name, queue))
+        record.timers = timers
         if changed:
             self._encoded.pop(name, None)
         elif len(record.holdings) > 1:
