@@ -59,9 +59,12 @@ class Demand:
         share = site_reads / total
 
         count_key, time_key, context_key = self._keys[site]
+        previous_context = -1
         if time_key in memo:
             gap = now - memo[time_key]
             here = memo[count_key] = memo[count_key] * exp(-gap / memory) + 1.0
+            if context_key in memo:
+                previous_context = floor(memo[context_key])  # twice as fast as `int`
         else:
             gap = inf
             here = memo[count_key] = 1.0
@@ -82,7 +85,6 @@ class Demand:
             context += 6 if here >= 16.0 else 3
         if gap >= period * 0.0625:
             context += 2 if gap >= period else 1
-        previous_context = floor(memo.get(context_key, -1))  # twice as fast as `int`
         memo[context_key] = context
 
         rate = (here - 1.0 + SHARE_READS * share) / (reads - 1.0 + SHARE_READS) * reads / span
@@ -92,16 +94,16 @@ class Demand:
         """Where the memo has the time of the site's latest read."""
         return self._keys[site][1]
 
-    def count_burst(self, memo: dict[str, float], site: str, reads: float, seconds: float) -> None:
-        """Count a site's further reads, which came within `seconds`. The object's count has them already."""
-        count_key, _, _ = self._keys[site]
+    def count_burst(self, memo: dict[str, float], site: str, reads: float, seconds: float) -> int:
+        """Count a site's further reads, which came within `seconds`, and return their context.
+
+        The object's count has them already.
+        """
+        count_key, _, context_key = self._keys[site]
         memo[count_key] = memo[count_key] * exp(-seconds / self._memory) + reads
         self.site_reads[site] += reads
         self.total += reads
-
-    def context(self, memo: dict[str, float], site: str) -> int:
-        """That of the site's latest counted read, or -1 if there was none."""
-        return int(memo.get(self._keys[site][2], -1))
+        return floor(memo[context_key])
 
     def latest(self, memo: dict[str, float], site: str, now: float) -> tuple[int, float]:
         """The context of the site's latest read, or -1 if there was none, and its silence since."""

@@ -65,6 +65,8 @@ class Gaps:
         steps = min(MAX_BINS - 1, ceil(log2(last / first)))
         self.ends = [last * (first / last) ** (step / steps) for step in range(steps, -1, -1)]
         self._widths = [end - start for start, end in zip([0.0, *self.ends], self.ends, strict=False)]
+        self._last_bin = steps
+        self._longest_gap = self.ends[-1]
         self._stale_seconds = longest_period / 4
         self.contexts: dict[int, Context] = {}
         self._derived: dict[int, _Derived] = {}
@@ -81,23 +83,24 @@ class Gaps:
         contexts = self.contexts
         ends = self.ends
         gap = read.gap_seconds
-        context = contexts.get(read.previous_context)
-        if context is not None and gap <= ends[-1]:
+        if gap <= self._longest_gap and read.previous_context in contexts:
+            context = contexts[read.previous_context]
             index = 0 if gap <= ends[0] else bisect_left(ends, gap)
             context.rereads[index] += 1.0
             # Taking part of it from the next bin leaves this one exactly the seconds that were waited in it.
             unspent = (ends[index] - gap) / self._widths[index]
             waiting = context.waiting
             waiting[index] -= unspent
-            if index + 1 < len(ends):
+            if index < self._last_bin:
                 waiting[index + 1] -= 1.0 - unspent
 
-        context = contexts.get(read.context)
-        if context is None:
+        try:
+            context = contexts[read.context]
+        except KeyError:
             zeros = [0.0] * len(ends)
             rates = [read.rate] * len(ends)
             context = contexts[read.context] = Context(now, 0, zeros, zeros.copy(), zeros.copy(), rates)
-        elif (
+        if (
             context.fresh >= MAX_FRESH_READS
             or context.fresh * 8.0 > context.waited_seconds[0] / ends[0] + context.rereads[0]
             or now - context.renewed_at > self._stale_seconds

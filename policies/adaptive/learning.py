@@ -48,11 +48,6 @@ class Learning:
         self.gaps.count(outlook, now)
         return outlook
 
-    def count_burst(self, memo: dict[str, float], site: str, reads: float, seconds: float) -> None:
-        """Count reads that followed the site's last counted one within `seconds`, as if in its context."""
-        self.demand.count_burst(memo, site, reads, seconds)
-        self.gaps.count_burst(self.demand.context(memo, site), reads, seconds)
-
     def read_rate(self, memo: dict[str, float], site: str, now: float, span_seconds: float) -> float:
         """The chance per second that a site reads, given how long it has been silent."""
         context, silence = self.demand.latest(memo, site, now)

@@ -58,6 +58,8 @@ class Appraiser:
         self._learning = learning
         self._longest_seconds = MAX_HORIZON_PERIODS * learning.period
         self._per_byte = prices.per_byte
+        self._rate = prices.rate
+        self._payoff = learning.gaps.appraise
         self._others = {site: [other for other in prices.sites if other != site] for site in prices.sites}
         self._gains = lru_cache(maxsize=4096)(self._find_gains)
         self._paying = lru_cache(maxsize=4096)(self._find_paying)
@@ -112,7 +114,7 @@ class Appraiser:
         saved_per_second = size * saved_per_byte
         if saved_per_second <= 0.0:
             return Worth(0.0, 0.0)
-        rent = self._prices.rate[site] * size
+        rent = self._rate[site] * size
         saving = (saved_per_second * forecast.trust - rent) * forecast.copy_seconds
         if not rent:
             return Worth(inf, saving)
@@ -120,12 +122,12 @@ class Appraiser:
         # The other sites' reads are taken to fade as this site's do, so they add to what each of those saves.
         context = forecast.outlook.context
         period = saved_per_second / forecast.outlook.rate / rent
-        plan = self._learning.gaps.appraise(context, _rounded(period))
+        plan = self._payoff(context, _rounded(period))
         if plan.gain_seconds * rent > saving:
             saving = plan.gain_seconds * rent
         if setup and saving > 0.0:  # a copy that is expensive to make again is worth keeping for longer
             at_stake = setup if setup < saving else saving
-            plan = self._learning.gaps.appraise(context, _rounded(period + at_stake / rent))
+            plan = self._payoff(context, _rounded(period + at_stake / rent))
         shortest = MIN_LIFETIME_PERIODS * period
         return Worth(shortest if shortest > plan.lifetime_seconds else plan.lifetime_seconds, saving)
 

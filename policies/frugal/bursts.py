@@ -40,6 +40,8 @@ class Bursts:
             return
         began_at = memo.pop(end_key) - self._seconds
         if reads := memo.pop(tally_key):
-            # A release that knows no bursts may have counted later reads in the meantime.
-            seconds = min(memo[time_key] - began_at, self._seconds)
-            self._learning.count_burst(memo, site, reads, seconds)
+            seconds = memo[time_key] - began_at
+            if seconds > self._seconds:  # a release that knows no bursts has counted later reads
+                seconds = self._seconds
+            context = self._learning.demand.count_burst(memo, site, reads, seconds)
+            self._learning.gaps.count_burst(context, reads, seconds)

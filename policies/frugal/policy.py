@@ -61,6 +61,7 @@ class Frugal(Policy):
         # The two halves of `Learning.count`, which saves a call on every whole read.
         self._count_demand = self._learning.demand.count
         self._count_gap = self._learning.gaps.count
+        self._put_fees = dict.fromkeys(self.prices.sites, 0.0) | self.prices.put_fees
         self._bursts = Bursts(self.prices.sites, self._learning)
         self._appraiser = Appraiser(self.prices, self._learning)
         self._downloads = Downloads(self.prices.sites)
@@ -168,9 +169,9 @@ class Frugal(Policy):
 
     def _is_settled(self, copies: Copies, read: Moment, outlook: Outlook) -> bool:
         """Whether this read can change nothing that matters."""
-        until = copies.until.get(read.site)
-        if until is None:
+        if read.site not in copies.until:
             return copies.until[read.anchor] == inf and not read.home.per_byte[read.anchor][read.site]
+        until = copies.until[read.site]
         if until == inf:
             return True
         decided_at = self._reasons.decided_at(copies.memo, read.site)
@@ -186,8 +187,8 @@ class Frugal(Policy):
         site = read.site
         forecast = self._appraiser.forecast(copies, site, outlook, read.time)
         memo = copies.memo
-        is_due = memo["reads"] >= memo.get(REVIEW_READS, 0.0) or read.time >= memo[REVIEW_AT]
-        is_expensive = following_bytes or read.paid > self.prices.put_fees.get(site, 0.0)
+        is_due = REVIEW_AT not in memo or memo["reads"] >= memo[REVIEW_READS] or read.time >= memo[REVIEW_AT]
+        is_expensive = following_bytes or read.paid > self._put_fees[site]
         if (is_due or is_expensive) and read.home.anchors:
             self._review_anchor(copies, read, forecast, following_bytes)
         if site in copies.until:
@@ -348,7 +349,7 @@ class Frugal(Policy):
         holders = _holders(copies, read)
         if site == read.anchor:  # the copy at home would take its place
             holders += (read.home.site,)
-        setup = self.prices.put_fees.get(site, 0.0)
+        setup = self._put_fees[site]
         if self.terms.served_remotely:  # a read that misses does not bring the copy with it
             source = self.prices.read_source(holders, site)
             setup = self.prices.transfer_cost(source, site, copies.size)

@@ -34,7 +34,7 @@ class Reasons:
         self, memo: dict[str, float], site: str, choice: Choice, now: float, saving: float, price: float
     ) -> None:
         choice_key, time_key, saving_key, price_key = self._keys[site]
-        memo[choice_key] = int(choice)
+        memo[choice_key] = +choice  # a plain number
         memo[time_key] = now
         memo[saving_key] = saving or 0  # a whole number is stored in one byte, and a float in nine
         memo[price_key] = price or 0

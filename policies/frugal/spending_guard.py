@@ -201,18 +201,23 @@ class SpendingGuard:
 
         Returns False, and changes nothing, if the site is not allowed or the balance does not cover the copy.
         """
-        left = self.funds.balance + self._unused_rent(copies, site, moment)
+        is_anchor = site == moment.anchor
+        rent = _rent(copies, site, moment.home, is_anchor)
+        left = self.funds.balance
         if site not in copies.until:
             left -= self.price_of_copy(copies, site, moment)
             if left < 0 or site not in moment.home.allowed:
                 return False
-        is_anchor = site == moment.anchor
-        if rent := _rent(copies, site, moment.home, is_anchor):
-            until = min(until, moment.time + max(left, 0.0) / rent)
+        elif rent:
+            left += rent * (copies.until[site] - moment.time)
+        if rent:
+            covered = moment.time + left / rent if left > 0.0 else moment.time
+            if covered < until:
+                until = covered
         elif is_anchor or site in moment.home.fixed:
             until = inf
         self._keep(copies, site, until, moment, reason)
-        self.funds.balance = left - self._unused_rent(copies, site, moment)
+        self.funds.balance = left - rent * (copies.until[site] - moment.time) if rent else left
         return True
 
     def move_anchor(self, copies: Copies, site: str, until: float, moment: Moment, reason: str) -> bool:
@@ -290,7 +295,8 @@ class SpendingGuard:
     def _income_of(self, copies: Copies, moment: Moment) -> float:
         home = moment.home
         at_home = home.rate[home.site]
-        income = self._allowed * at_home - min(at_home, home.rate[moment.anchor])
+        at_anchor = home.rate[moment.anchor]
+        income = self._allowed * at_home - (at_anchor if at_anchor < at_home else at_home)
         return (income + (self._allowed - 1) * home.fixed_rate) * copies.size
 
     def _collect(self, copies: Copies, moment: Moment) -> None:
