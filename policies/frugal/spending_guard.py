@@ -30,7 +30,7 @@ from policies.terms import Terms
 # Keys in an object's memo. Each is absent while it does not apply.
 ANCHOR = "anchor"  # the index of the anchor's site, while that is not home
 RESERVE = "reserve"
-REFUND = "refund"  # freed by an expiry, and added to the balance at the object's next event
+REFUND = "refund"  # freed by an expiry, and added to the balance at a later event of the object
 INHERITED_AT = "inherited"  # the version's storage has not been counted in the income since then
 
 
