@@ -23,6 +23,7 @@ from controller.agent.namespace import Condition, ConditionFailedError, NoSuchOb
 from controller.agent.ports import PeerError
 
 PATIENCE_SECONDS = 10.0  # for other claims to end
+MEETING_SECONDS = 5.0  # sites that start together have met by then, so until then a writer waits
 FIRST_PAUSE_SECONDS = 0.005
 MAX_PAUSE_SECONDS = 0.2
 DECIDE_SECONDS = 4 * CALL_SECONDS  # the deciding site may have to ask others
@@ -57,6 +58,7 @@ class Claims:
         self._database = replica.database
         self._sites = replica.sites or [replica.objects.site]
         self._answer_self = answer_self
+        self._started_at = replica.steady()
         self._running: set[str] = set()  # the tokens of this process's claims
         self._deciding: set[str] = set()  # names
 
@@ -124,6 +126,8 @@ class Claims:
         await self._replica.record(claim.known)
         latest = await self._replica.latest(claim.name)
         if not self._replica.is_complete:
+            if self._replica.steady() < self._started_at + MEETING_SECONDS:
+                return Reply(verdict="busy")
             raise PeerError("conditional changes need every agent upgraded, and its objects in the directory")
         # While a site is being added or removed, another site may take itself for the deciding one.
         if any(other.has_other_sites for other in self._replica.neighbours.values()):

@@ -10,7 +10,7 @@ from controller.agent.directory.messages import Release
 from controller.agent.namespace import Condition, ConditionFailedError, NoSuchObjectError
 from controller.agent.ports import PeerError
 from tests.agent.directory.mesh import in_mesh, put, seen
-from tests.agent.fakes import sha
+from tests.agent.fakes import MemoryRecords, sha
 
 ABSENT = Condition(absent=True)
 
@@ -36,6 +36,20 @@ async def test_exactly_one_of_the_racing_writers_wins(mesh):
         assert {await seen(site, NAME) for site in mesh.sites.values()} == {sha(winner)}
         condition = Condition(etag=results[winner].etag)
     assert sum(len(site.records.events) for site in mesh.sites.values()) == 3
+
+
+@pytest.mark.parametrize("late_seconds", [0.0, 0.5])
+@in_mesh
+async def test_the_first_writer_waits_while_new_sites_meet(mesh, late_seconds):
+    mesh.stop(mesh.a, mesh.b, mesh.c)
+    for site in mesh.sites.values():
+        site.records = MemoryRecords(site.name, mesh)
+    await mesh.start(mesh.c)
+    writing = asyncio.create_task(put(mesh.c, NAME, b"first", ABSENT))
+    await asyncio.sleep(late_seconds)
+    await mesh.start(mesh.a, mesh.b)
+    await writing
+    assert await seen(mesh.a, NAME) == sha(b"first")
 
 
 @in_mesh
