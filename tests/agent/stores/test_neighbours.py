@@ -122,21 +122,32 @@ async def test_delete_markers_hide_no_key_below_a_name(bucket_place, crowded_sit
 
 
 @pytest.mark.parametrize(
-    ("written", "outcomes"), [(OTHER, ["changed"] * 2), (CONTENT, ["held", "rewritten"])]
+    ("written", "compare_seconds", "outcomes"),
+    [
+        (OTHER, 600, ["changed"] * 2),
+        (CONTENT, 600, ["held", "rewritten"]),
+        (CONTENT, 0, ["held", "dropped"]),  # a HEAD shows the write, so the transfer adopts it
+    ],
 )
 async def test_a_write_between_an_upload_and_its_listing_is_not_taken_for_the_copy(
-    bucket_place, crowded_site, monkeypatch, written, outcomes
+    bucket_place, crowded_site, monkeypatch, written, compare_seconds, outcomes
 ):
     async def write_first(real, *arguments):
         if bucket_place.read("p/b07"):
             bucket_place.write("p/b07", written)
         return await real(*arguments)
 
+    monkeypatch.setattr(receipts, "COMPARE_SECONDS", compare_seconds)
+    monkeypatch.setattr(receipts, "_kind_of", lambda *_: "one kind, whatever the clock says")
     await transfer_all(crowded_site, crowd("a"))  # which takes the HEAD that is compared
     alter_listings(crowded_site, monkeypatch, write_first)
     transferred = await transfer_all(crowded_site, crowd("b"))
+    copy = (await crowded_site.objects.records.get("p/b07")).copy
     assert [transferred["p/b07"], await crowded_site.do("drop", name="p/b07")] == outcomes
-    assert bucket_place.read("p/b07") == written
+    if "dropped" in outcomes:
+        assert copy.came_by == "adoption"
+    else:
+        assert bucket_place.read("p/b07") == written
 
 
 @pytest.mark.parametrize("time", ["2001-01-01T00:00:00.000Z", "yesterday"])
